@@ -1,0 +1,178 @@
+// The dense score source: tiles read in place from a [track, onset, offset] tensor of any strides.
+#pragma once
+
+#include "tile.h"
+
+namespace semicrf::SEMICRF_ISA {
+
+// Copies between a tensor and a group's tiles, always with vectors along the contiguous axis.
+template <class Stored, bool kWrite>
+class TileCopy {
+ public:
+  using Real = RealOf<Stored>;
+
+  TileCopy(const SemicrfArray& array, bool transposed, Group group, Window window)
+      : track_step_(array.stride[0]),
+        row_step_(array.stride[transposed ? 2 : 1]),
+        column_step_(array.stride[transposed ? 1 : 2]),
+        corner_(static_cast<Stored*>(array.data) + group.first * track_step_ +
+                window.row0 * row_step_ + window.col0 * column_step_),
+        tracks_(group.count),
+        begin_(window.begin),
+        end_(lesser(window.end, columns_before(group.longest, window.row0))),
+        columns_(columns_before(group.longest, window.col0)),
+        above_(window.diagonal() && !transposed),
+        below_(window.diagonal() && transposed) {}
+
+  void run(Tile<Real>* tiles) const {
+    if (track_step_ == 1 && tracks_ > 1) return across_tracks(tiles);
+    for (int t = 0; t < tracks_; ++t) {
+      if (row_step_ == 1 && column_step_ != 1) {
+        across_rows(tiles[t], t);
+      } else {
+        along_rows(tiles[t], t);
+      }
+    }
+  }
+
+ private:
+  static constexpr int kWidth = kLanes<Real>;
+
+  Stored* address(int track, int r, int c) const {
+    return corner_ + track * track_step_ + r * row_step_ + c * column_step_;
+  }
+
+  // Moves `count` tile vectors, `step` apart, which hold the columns from c on. In the tensor,
+  // each column is one contiguous run of `count` values.
+  SEMICRF_INLINE void move_square(Stored* stored, int c, Real* real, int64_t step,
+                                  int count) const {
+    Vec<Real> square[kWidth];
+    SEMICRF_UNROLL
+    for (int n = 0; n < kWidth; ++n) {
+      if constexpr (kWrite) {
+        square[n] = load(real + lesser(n, count - 1) * step);
+      } else {
+        square[n] = gather(stored + lesser(n, columns_ - c - 1) * column_step_, 1, count);
+      }
+    }
+    transpose(square);
+    SEMICRF_UNROLL
+    for (int n = 0; n < kWidth; ++n) {
+      if constexpr (kWrite) {
+        if (c + n < columns_) scatter(stored + n * column_step_, 1, count, square[n]);
+      } else {
+        if (n < count) store(real + n * step, square[n]);
+      }
+    }
+  }
+
+  // A last, partial square steps back over its neighbour, which keeps its vectors whole.
+  static int whole_start(int start, int first, int end) {
+    return greater(first, lesser(start, end - kWidth));
+  }
+
+  void across_tracks(Tile<Real>* tiles) const {
+    constexpr int64_t kStep = sizeof(Tile<Real>) / sizeof(Real);
+    const int count = lesser(tracks_, kWidth);
+    for (int c = 0; c < columns_; c += kWidth) {
+      const int end = above_ ? lesser(end_, c + kWidth) : end_;
+      for (int r = below_ ? greater(begin_, c) : begin_; r < end; ++r) {
+        for (int next = 0; next < tracks_; next += kWidth) {
+          const int t = whole_start(next, 0, tracks_);
+          move_square(address(t, r, c), c, &tiles[t].at[r][c], kStep, count);
+        }
+      }
+    }
+  }
+
+  void across_rows(Tile<Real>& tile, int t) const {
+    for (int c = 0; c < columns_; c += kWidth) {
+      for (int next = begin_; next < end_; next += kWidth) {
+        const int r = whole_start(next, begin_, end_);
+        move_square(address(t, r, c), c, &tile.at[r][c], kTile, lesser(end_ - r, kWidth));
+      }
+    }
+  }
+
+  void along_rows(Tile<Real>& tile, int t) const {
+    for (int r = begin_; r < end_; ++r) {
+      for (int c = 0; c < columns_; c += kWidth) {
+        if constexpr (kWrite) {
+          scatter(address(t, r, c), column_step_, columns_ - c, load(&tile.at[r][c]));
+        } else {
+          store(&tile.at[r][c], gather(address(t, r, c), column_step_, columns_ - c));
+        }
+      }
+    }
+  }
+
+  const int64_t track_step_, row_step_, column_step_;
+  Stored* const corner_;
+  const int tracks_, begin_, end_, columns_;
+  const bool above_, below_;  // only that side of the diagonal holds intervals
+};
+
+template <class Stored>
+class Dense {
+ public:
+  using Real = RealOf<Stored>;
+  class Gradient;
+  static constexpr bool kFused = false;
+
+  // Tracks that share cache lines are swept together, in groups whose tiles fit the second-level
+  // cache. A track's arithmetic does not depend on its group.
+  static int group_size(const SemicrfProblem& problem, int threads) {
+    if (problem.scores.stride[0] != 1) return 1;
+    const int64_t largest = 192 / sizeof(Real);
+    const int64_t groups = ceil_div(problem.tracks, largest * threads) * threads;
+    return int(ceil_div(problem.tracks, groups));
+  }
+
+  Dense(const SemicrfProblem& problem, int group_size, bool transposed, bool /*look_ahead*/)
+      : problem_(problem), transposed_(transposed), tiles_(group_size) {}
+
+  void bind(Group group) { group_ = group; }
+  void open(int64_t /*col0*/) {}
+
+  Tile<Real>* tiles(Window window) {
+    TileCopy<Stored, false>(problem_.scores, transposed_, group_, window).run(tiles_.data());
+    for (int t = 0; t < group_.count; ++t) {
+      mask(tiles_[t], window, problem_.lengths[group_.first + t], problem_.band, transposed_);
+    }
+    return tiles_.data();
+  }
+
+ private:
+  const SemicrfProblem& problem_;
+  const bool transposed_;
+  Buffer<Tile<Real>> tiles_;
+  Group group_{};
+};
+
+// Writes tiles of score gradients into the zeroed dense gradient.
+template <class Stored>
+class Dense<Stored>::Gradient {
+ public:
+  Gradient(Dense& source, const SemicrfReverseSweep& sweep) : source_(source), sweep_(sweep) {}
+
+  void open() {}
+  void close() {}
+
+  // `needed` is, for each track, the part of the window that holds anything.
+  void add(Window window, const Window* needed) {
+    for (int t = 0; t < source_.group_.count; ++t) {
+      for (int r = window.begin; r < window.end; ++r) {
+        if (r >= needed[t].begin && r < needed[t].end) continue;
+        memset(source_.tiles_[t].at[r], 0, kTile * sizeof(Real));
+      }
+    }
+    TileCopy<Stored, true>(sweep_.dscores, false, source_.group_, window)
+        .run(source_.tiles_.data());
+  }
+
+ private:
+  Dense& source_;
+  const SemicrfReverseSweep& sweep_;
+};
+
+}  // namespace semicrf::SEMICRF_ISA

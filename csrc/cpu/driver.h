@@ -1,0 +1,230 @@
+// Shares a sweep out among threads and feeds it tiles.
+//
+// A track's arithmetic is the same whichever thread runs it, and whatever runs beside it, so
+// results do not depend on the number of threads.
+#pragma once
+
+#include <sched.h>
+
+#include "dense.h"
+#include "inner_product.h"
+#include "kernels.h"
+#include "log_sweep.h"
+#include "max_sweep.h"
+#include "reverse_sweep.h"
+
+namespace semicrf::SEMICRF_ISA {
+
+// Hands out 0, 1, 2, ... to whichever thread is free.
+class Tickets {
+ public:
+  int64_t take() { return __atomic_fetch_add(&next_, 1, __ATOMIC_RELAXED); }
+
+ private:
+  int64_t next_ = 0;
+};
+
+// Runs work() once on each of `threads` threads. It must allocate before it takes a ticket.
+template <class Work>
+int run_on_threads(const SemicrfContext& context, int64_t threads, Work work) {
+  struct State {
+    Work& work;
+    int status;
+  } state{work, SEMICRF_OK};
+  const SemicrfTask task = [](int64_t, int64_t, void* erased) {
+    State& state = *static_cast<State*>(erased);
+    try {
+      state.work();
+    } catch (const OutOfMemory&) {
+      __atomic_store_n(&state.status, SEMICRF_OUT_OF_MEMORY, __ATOMIC_RELAXED);
+    }
+  };
+  if (threads <= 1) {
+    task(0, 1, &state);
+  } else if (context.parallel_for(0, threads, 1, task, &state)) {
+    return kThreadPoolFailed;
+  }
+  return state.status;
+}
+
+inline Group group_at(const SemicrfProblem& problem, int64_t first, int size) {
+  Group group{first, int(lesser<int64_t>(size, problem.tracks - first)), 0};
+  for (int t = 0; t < group.count; ++t) {
+    group.longest = greater<int64_t>(group.longest, problem.lengths[first + t]);
+  }
+  return group;
+}
+
+// One thread's part in a log or max sweep.
+template <class Source, class Block>
+class Sweeper {
+ public:
+  Sweeper(const SemicrfProblem& problem, const typename Block::Arguments& sweep, int group_size,
+          bool shared)
+      : problem_(problem),
+        sweep_(sweep),
+        transposed_(Block::transposed(sweep)),
+        source_(problem, group_size, transposed_, shared),
+        blocks_(group_size) {}
+
+  void sweep(Group group) {
+    for (int64_t step = 0; step * kTile < group.longest; ++step) solve(group, open(group, step));
+  }
+
+  // One block of a track that threads share. Tickets go out in order, so the block waited for is
+  // always in the hands of a running thread.
+  void share(Group group, int64_t step, int64_t& solved) {
+    if (step * kTile >= group.longest) return;
+    const int64_t col0 = open(group, step);
+    if constexpr (Source::kFused) source_.compute_ahead();
+    while (__atomic_load_n(&solved, __ATOMIC_ACQUIRE) < step) sched_yield();
+    solve(group, col0);
+    __atomic_store_n(&solved, step + 1, __ATOMIC_RELEASE);
+  }
+
+ private:
+  int64_t open(Group group, int64_t step) {
+    const int64_t col0 = (transposed_ ? (group.longest - 1) / kTile - step : step) * kTile;
+    source_.bind(group);
+    source_.open(col0);
+    return col0;
+  }
+
+  void solve(Group group, int64_t col0) {
+    const auto for_tracks = [&](int64_t frame, auto visit) {
+      for (int t = 0; t < group.count; ++t) {
+        if (frame < problem_.lengths[group.first + t]) visit(t);
+      }
+    };
+    for_tracks(col0, [&](int t) { blocks_[t].open(problem_, sweep_, group.first + t, col0); });
+    for_band(col0, problem_.band, group.longest, transposed_, [&](Window window) {
+      const auto* tiles = source_.tiles(window);
+      for_tracks(greater(col0, window.row0), [&](int t) { blocks_[t].fold(tiles[t], window); });
+    });
+    const auto* tiles = source_.tiles(window_over(col0, col0, col0, group.longest));
+    for_tracks(col0, [&](int t) { blocks_[t].solve(tiles[t], col0); });
+  }
+
+  const SemicrfProblem& problem_;
+  const typename Block::Arguments& sweep_;
+  const bool transposed_;
+  Source source_;
+  Buffer<Block> blocks_;
+};
+
+// Threads take whole groups of tracks. With few tracks, those left over after an even deal are
+// shared block by block, so that no thread idles.
+template <class Source, class Block>
+int run_sweep(const SemicrfContext& context, const SemicrfProblem& problem,
+              const typename Block::Arguments& sweep) {
+  const int size = Source::group_size(problem, context.threads);
+  const int64_t groups = ceil_div<int64_t>(problem.tracks, size);
+  const int64_t blocks = ceil_div<int64_t>(problem.frames, kTile);
+  const bool few = Source::kFused && groups < 8 * context.threads && blocks >= 4;
+  const int64_t shared = few ? groups % context.threads : 0, whole = groups - shared;
+  const int64_t items = whole + shared * blocks;
+  Buffer<int64_t> solved(shared);
+  for (int64_t n = 0; n < shared; ++n) solved[n] = 0;
+  Tickets tickets;
+  return run_on_threads(context, lesser<int64_t>(context.threads, items), [&] {
+    Sweeper<Source, Block> sweeper(problem, sweep, size, shared > 0);
+    for (int64_t item; (item = tickets.take()) < items;) {
+      if (item < whole) {
+        sweeper.sweep(group_at(problem, item * size, size));
+      } else {
+        const int64_t n = (item - whole) / blocks;
+        sweeper.share(group_at(problem, whole + n, 1), (item - whole) % blocks, solved[n]);
+      }
+    }
+  });
+}
+
+// One thread's part in a reverse sweep.
+template <class Source>
+class Reverser {
+ public:
+  Reverser(const SemicrfProblem& problem, const SemicrfReverseSweep& sweep, int group_size)
+      : problem_(problem),
+        sweep_(sweep),
+        source_(problem, group_size, false, false),
+        gradient_(source_, sweep),
+        tracks_(group_size),
+        needed_(group_size) {}
+
+  void sweep(Group group) {
+    source_.bind(group);
+    for (int t = 0; t < group.count; ++t) tracks_[t].bind(problem_, sweep_, group.first + t);
+    for (int64_t col0 = (group.longest - 1) / kTile * kTile; col0 >= 0; col0 -= kTile) {
+      source_.open(col0);
+      if (sweep_.seed) gradient_.open();
+      visit(group, window_over(col0, col0, col0, group.longest));
+      int64_t earliest = col0;
+      for (int t = 0; t < group.count; ++t) earliest = lesser(earliest, tracks_[t].earliest());
+      for_earlier_rows(col0, greater(earliest, col0 - problem_.band),
+                       [&](Window window) { visit(group, window); });
+      if (sweep_.seed) gradient_.close();
+    }
+  }
+
+ private:
+  void visit(Group group, Window window) {
+    auto* tiles = source_.tiles(window);
+    for (int t = 0; t < group.count; ++t) {
+      needed_[t] = window.diagonal() ? tracks_[t].solve(tiles[t], window)
+                                     : tracks_[t].spread(tiles[t], window);
+    }
+    if (sweep_.seed) gradient_.add(window, needed_.data());
+  }
+
+  const SemicrfProblem& problem_;
+  const SemicrfReverseSweep& sweep_;
+  Source source_;
+  typename Source::Gradient gradient_;
+  Buffer<ReverseTrack<typename Source::Real>> tracks_;
+  Buffer<Window> needed_;
+};
+
+template <class Source>
+int run(const SemicrfContext& context, const SemicrfProblem& problem,
+        const SemicrfReverseSweep& sweep) {
+  const int size = Source::group_size(problem, context.threads);
+  const int64_t groups = ceil_div<int64_t>(problem.tracks, size);
+  Tickets tickets;
+  return run_on_threads(context, lesser<int64_t>(context.threads, groups), [&] {
+    Reverser<Source> reverser(problem, sweep, size);
+    for (int64_t item; (item = tickets.take()) < groups;) {
+      reverser.sweep(group_at(problem, item * size, size));
+    }
+  });
+}
+
+template <class Source>
+int run(const SemicrfContext& context, const SemicrfProblem& problem,
+        const SemicrfLogSweep& sweep) {
+  return run_sweep<Source, LogBlock<typename Source::Real>>(context, problem, sweep);
+}
+
+template <class Source>
+int run(const SemicrfContext& context, const SemicrfProblem& problem,
+        const SemicrfMaxSweep& sweep) {
+  return run_sweep<Source, MaxBlock<typename Source::Real>>(context, problem, sweep);
+}
+
+template <class Arguments>
+int dispatch(const SemicrfContext& context, const SemicrfProblem& problem, const Arguments& sweep) {
+  const auto with = [&](auto stored) {
+    using Stored = decltype(stored);
+    return problem.scores.data ? run<Dense<Stored>>(context, problem, sweep)
+                               : run<InnerProduct<Stored>>(context, problem, sweep);
+  };
+  try {
+    return with_dtype<BFloat16, Float16>(problem.dtype, with);
+  } catch (const OutOfMemory&) {
+    return SEMICRF_OUT_OF_MEMORY;
+  }
+}
+
+const Kernels kKernels = {dispatch<SemicrfLogSweep>, dispatch<SemicrfMaxSweep>,
+                          dispatch<SemicrfReverseSweep>};
+
+}  // namespace semicrf::SEMICRF_ISA

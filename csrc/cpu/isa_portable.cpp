@@ -1,0 +1,4 @@
+// The kernels for 128-bit vectors: SSE2 or NEON.
+#define SEMICRF_ISA portable
+#define SEMICRF_VECTOR_BYTES 16
+#include "driver.h"

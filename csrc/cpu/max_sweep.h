@@ -1,0 +1,130 @@
+// Viterbi, a block of columns at a time. From the last frame to the first:
+//
+//   value[i] = max(value[i+1] + skip[i], value[j] + s(i, j) for i < j <= i + band) + gain[i]
+//
+// and its mirror image when `forward` is set. On a tie the skip wins, then the lowest frame. A NaN
+// never wins, so every link is valid.
+#pragma once
+
+#include "tile.h"
+
+namespace semicrf::SEMICRF_ISA {
+
+// One track's block of columns.
+template <class Real>
+class MaxBlock {
+ public:
+  using Arguments = SemicrfMaxSweep;
+
+  static bool transposed(const Arguments& sweep) { return !sweep.forward; }
+
+  void open(const SemicrfProblem& problem, const Arguments& sweep, int64_t track, int64_t col0) {
+    const int64_t row = track * problem.frames;
+    gain_ = static_cast<const Real*>(problem.gain) + row;
+    skip_ = static_cast<const Real*>(problem.skip) + row;
+    value_ = sweep.value + row;
+    links_ = sweep.links + row;
+    length_ = problem.lengths[track];
+    forward_ = sweep.forward;
+    // Dense scores keep base 0: their sums then round, and tie, exactly as Transkun's do.
+    const int64_t solved = problem.scores.data ? 0 : forward_ ? col0 : length_ - col0 - kTile;
+    base_ = find_base(value_, forward_ ? col0 - 1 : col0 + kTile, forward_ ? -1 : 1,
+                      lesser(solved, problem.band + 1));
+    for (int c = 0; c < kTile; ++c) {
+      best_[c] = -Limits<Real>::kInfinity;
+      link_[c] = -1;
+    }
+  }
+
+  // Tiles come nearest first; their rows are taken in the same direction.
+  void fold(const Tile<Real>& tile, Window window) {
+    Real from[kTile];
+    rebase_rows(value_, base_, window, length_, from);
+    for (int c = 0; c < kTile; c += kLanes<Real>) {
+      Vec<Real> tops[4];
+      for (Vec<Real>& top : tops) top = splat(-Limits<Real>::kInfinity);
+      for (int r = window.begin; r < window.end; r += 4) {
+        SEMICRF_UNROLL
+        for (int n = 0; n < 4; ++n) {
+          tops[n] = greater(load(&tile.at[r + n][c]) + from[r + n], tops[n]);
+        }
+      }
+      const Vec<Real> top = greater(greater(tops[0], tops[1]), greater(tops[2], tops[3]));
+      if (!any_reaches(top, load(best_ + c))) continue;
+      if (forward_) {
+        offer_rows<true>(tile, window, from, c);
+      } else {
+        offer_rows<false>(tile, window, from, c);
+      }
+    }
+  }
+
+  void solve(const Tile<Real>& tile, int64_t col0) {
+    const int count = columns_before(length_, col0);
+    for (int n = 0; n < count; ++n) {
+      const int c = forward_ ? n : count - 1 - n;
+      const Real value = choose(col0 + c, c);
+      for (int to = 0; to < kTile; to += kLanes<Real>) {
+        Vec<Real> best = load(best_ + to);
+        Vec<Int<Real>> link = load(link_ + to);
+        const Vec<Real> term = load(&tile.at[c][to]) + value;
+        if (forward_) {
+          offer<false>(term, col0 + c, best, link);
+        } else {
+          offer<true>(term, col0 + c, best, link);
+        }
+        store(best_ + to, best);
+        store(link_ + to, link);
+      }
+    }
+  }
+
+ private:
+  // kDescending: this frame is below all that were offered before, so it wins ties.
+  template <bool kDescending>
+  static SEMICRF_INLINE void offer(Vec<Real> term, int64_t frame, Vec<Real>& best,
+                                   Vec<Int<Real>>& link) {
+    if constexpr (kDescending) {
+      link = term >= best ? splat(Int<Real>(frame)) : link;
+    } else {
+      link = term > best ? splat(Int<Real>(frame)) : link;
+    }
+    best = greater(term, best);
+  }
+
+  template <bool kDescending>
+  void offer_rows(const Tile<Real>& tile, Window window, const Real* from, int c) {
+    Vec<Real> best = load(best_ + c);
+    Vec<Int<Real>> link = load(link_ + c);
+    for (int n = window.begin; n < window.end; ++n) {
+      const int r = kDescending ? window.begin + window.end - 1 - n : n;
+      offer<kDescending>(load(&tile.at[r][c]) + from[r], window.row0 + r, best, link);
+    }
+    store(best_ + c, best);
+    store(link_ + c, link);
+  }
+
+  // Settles one frame and returns its value, relative to the base.
+  SEMICRF_INLINE Real choose(int64_t frame, int c) {
+    const int64_t neighbour = forward_ ? frame - 1 : frame + 1;
+    Real skipped = 0;
+    if (neighbour >= 0 && neighbour < length_) {
+      skipped = Real(value_[neighbour] - base_) + skip_[lesser(frame, neighbour)];
+    }
+    const Real value = greater(best_[c], skipped) + gain_[frame];
+    links_[frame] = best_[c] > skipped ? int32_t(link_[c]) : -1;
+    value_[frame] = base_ + value;
+    return value;
+  }
+
+  alignas(64) Real best_[kTile];
+  alignas(64) Int<Real> link_[kTile];
+  const Real *gain_, *skip_;
+  double* value_;
+  int32_t* links_;
+  double base_;
+  int64_t length_;
+  bool forward_;
+};
+
+}  // namespace semicrf::SEMICRF_ISA

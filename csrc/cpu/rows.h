@@ -1,0 +1,86 @@
+// One track's [frames, features] matrix, as rows of whole Real vectors.
+#pragma once
+
+#include "matmul.h"
+
+namespace semicrf::SEMICRF_ISA {
+
+// The tensor's own memory serves where its dtype and strides allow; otherwise the rows are staged
+// in a padded copy.
+template <class Stored>
+class Rows {
+ public:
+  using Real = RealOf<Stored>;
+
+  // Holds up to `capacity` rows at a time.
+  Rows(const SemicrfArray& array, int64_t features, int64_t capacity)
+      : array_(array),
+        features_(features),
+        width_(ceil_div<int64_t>(features, kLanes<Real>) * kLanes<Real>),
+        staged_(sizeof(Stored) != sizeof(Real) || array.stride[2] != 1 || width_ != features),
+        copy_(staged_ ? capacity * width_ : 0) {}
+
+  int64_t width() const { return width_; }
+  int64_t step() const { return staged_ ? width_ : array_.stride[1]; }
+  Real* operator[](int64_t frame) const { return rows_ + (frame - first_) * step(); }
+
+  // Makes the rows from `first` on addressable, without reading them.
+  void aim(int64_t track, int64_t first) {
+    track_ = static_cast<Stored*>(array_.data) + track * array_.stride[0];
+    first_ = first;
+    rows_ = staged_ ? copy_.data() : reinterpret_cast<Real*>(stored(first));
+  }
+
+  void read(int64_t begin, int64_t end) {
+    for_staged(begin, end, [&](Real* real, Stored* value, int64_t count) {
+      store(real, gather(value, array_.stride[2], count));
+    });
+  }
+
+  void write(int64_t begin, int64_t end) {
+    for_staged(begin, end, [&](Real* real, Stored* value, int64_t count) {
+      scatter(value, array_.stride[2], count, load(real));
+    });
+  }
+
+  // The next two need contiguous rows, as gradients have.
+  void clear(int64_t begin, int64_t end) {
+    if (begin < end) memset((*this)[begin], 0, (end - begin) * width_ * sizeof(Real));
+  }
+
+  void clear_stored(int64_t begin, int64_t end) {
+    if (begin < end) memset(stored(begin), 0, (end - begin) * features_ * sizeof(Stored));
+  }
+
+  // Queues the tensor's rows of one block, unless gaps would make up most of that memory.
+  void prefetch(Prefetcher& prefetcher, int64_t first, int64_t length) const {
+    if (first < 0 || first >= length || array_.stride[1] > 2 * features_ + 16) return;
+    const int64_t elements = columns_before(length, first) * array_.stride[1];
+    prefetcher.add(stored(first), elements * sizeof(Stored));
+  }
+
+ private:
+  Stored* stored(int64_t frame) const { return track_ + frame * array_.stride[1]; }
+
+  template <class Move>
+  SEMICRF_INLINE void for_staged(int64_t begin, int64_t end, Move move) {
+    if (!staged_) return;
+    for (int64_t frame = begin; frame < end; ++frame) {
+      Real* row = (*this)[frame];
+      Stored* values = stored(frame);
+      for (int64_t d = 0; d < width_; d += kLanes<Real>) {
+        move(row + d, values + d * array_.stride[2], features_ - d);
+      }
+    }
+  }
+
+  const SemicrfArray array_;
+  const int64_t features_, width_;
+  const bool staged_;
+  Buffer<Real> copy_;
+  Stored* track_ = nullptr;
+  Real* rows_ = nullptr;
+  int64_t first_ = 0;
+};
+
+}  // namespace semicrf::SEMICRF_ISA

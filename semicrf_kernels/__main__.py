@@ -1,0 +1,45 @@
+"""`python -m semicrf_kernels`: lists the backends and checks each against the reference."""
+
+from __future__ import annotations
+
+import importlib.metadata
+import sys
+
+import torch
+
+from . import backends
+from .backends import selfcheck
+from .scores import DTYPES
+
+
+def report(name: str, device: torch.device) -> bool:
+    """Prints one line, and returns whether the backend is either right or absent."""
+    label = f"{name:<10}{device!s:<8}"
+    try:
+        backend = backends.load(name, device)
+    except backends.UnavailableError as error:
+        print(f"{label}missing: {error}")
+        return True
+    try:
+        for dense in False, True:
+            for dtype in DTYPES:
+                selfcheck.verify(backend, device, dense, dtype)
+    except Exception as error:
+        print(f"{label}FAILED: {error}")
+        return False
+    print(f"{label}ok: {backend.describe()}")
+    return True
+
+
+def main() -> int:
+    version = importlib.metadata.version("semicrf-kernels")
+    print(f"semicrf-kernels {version}, torch {torch.__version__}")
+    cpu = [torch.device("cpu")]
+    gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
+    devices = {"reference": cpu + gpus, "cpu": cpu, "triton": gpus or cpu, "cuda": gpus or cpu}
+    results = [report(name, device) for name in devices for device in devices[name]]
+    return int(not all(results))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,77 @@
+"""The structs of csrc/semicrf.h for ctypes, and the loading of a library that exports them."""
+
+from __future__ import annotations
+
+import ctypes
+from ctypes import Structure, c_double, c_int32, c_int64, c_void_p
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+OUT_OF_MEMORY = -1
+
+
+def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
+    return [(name, kind) for name in names.split()]
+
+
+class Context(Structure):
+    _fields_ = (
+        ("parallel_for", c_void_p),
+        *_fields(c_int32, "threads isa"),
+        ("stream", c_void_p),
+        ("device", c_int32),
+    )
+
+
+class Array(Structure):
+    _fields_ = (("data", c_void_p), ("stride", c_int64 * 3))
+
+    @classmethod
+    def of(cls, tensor: Tensor) -> Array:
+        return cls(tensor.data_ptr(), tensor.stride())
+
+
+class Problem(Structure):
+    _fields_ = (
+        *_fields(c_int64, "tracks frames features band"),
+        *_fields(c_int32, "dtype scaling"),
+        ("scale", c_double),
+        *_fields(Array, "q k scores"),
+        *_fields(c_void_p, "gain skip lengths"),
+    )
+
+
+class LogSweep(Structure):
+    _fields_ = _fields(c_void_p, "alpha reach")
+
+
+class MaxSweep(Structure):
+    _fields_ = (*_fields(c_void_p, "value links"), ("forward", c_int32))
+
+
+class ReverseSweep(Structure):
+    _fields_ = (
+        *_fields(c_void_p, "alpha reach stay seed partner node onset surprise"),
+        *_fields(Array, "dq dk dscores"),
+    )
+
+
+class Trace(Structure):
+    _fields_ = (
+        *_fields(c_int64, "tracks frames"),
+        *_fields(c_void_p, "links start lengths visited"),
+        ("forward", c_int32),
+    )
+
+
+def library_path(kind: str) -> Path:
+    """Where setup.py puts the "cpu" or the "cuda" library."""
+    return Path(__file__).with_name(f"libsemicrf_{kind}.abi3.so")
+
+
+def open_library(path: Path) -> ctypes.CDLL:
+    library = ctypes.CDLL(str(path))
+    library.semicrf_describe.restype = ctypes.c_char_p
+    return library

@@ -1,0 +1,70 @@
+"""The C++ kernel, on torch's own thread pool."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import os
+
+import torch
+from torch import Tensor
+
+from ..scores import Dense, Source
+from . import abi
+from .interface import UnavailableError
+from .native import NativeBackend
+
+INSTRUCTION_SETS = ("portable", "avx2", "avx512")
+
+
+class CpuBackend(NativeBackend):
+    def __init__(self, library: ctypes.CDLL) -> None:
+        super().__init__(library)
+        self.instruction_sets = INSTRUCTION_SETS[: library.semicrf_best_isa() + 1]
+        # A second OpenMP runtime would compete with torch's for the cores. The symbol is found
+        # through the extension module, which depends on libtorch_cpu.
+        function = ctypes.CDLL(torch._C.__file__).torch_parallel_for
+        self._parallel_for = ctypes.cast(function, ctypes.c_void_p)
+
+    def instruction_set(self) -> str:
+        name = os.environ.get("SEMICRF_CPU_ISA") or self.instruction_sets[-1]
+        if name not in self.instruction_sets:
+            raise ValueError(
+                f"SEMICRF_CPU_ISA is {name!r}; this processor runs {self.instruction_sets}"
+            )
+        return name
+
+    def describe(self) -> str:
+        sets = ", ".join(self.instruction_sets)
+        return f"{self.instruction_set()} (of {sets}), {torch.get_num_threads()} threads"
+
+    def context(self, device: torch.device) -> abi.Context:
+        isa = INSTRUCTION_SETS.index(self.instruction_set())
+        return abi.Context(self._parallel_for, torch.get_num_threads(), isa)
+
+    def gradient_buffers(self, source: Source) -> list[Tensor]:
+        if isinstance(source, Dense):
+            return [self._advised(torch.empty_like(source.scores)).zero_()]
+        return [self._advised(source.q.new_empty(source.q.shape)) for _ in range(2)]
+
+    def _advised(self, fresh: Tensor) -> Tensor:
+        address, size = ctypes.c_void_p(fresh.data_ptr()), ctypes.c_int64(fresh.nbytes)
+        self.library.semicrf_advise_huge_pages(address, size)
+        return fresh
+
+
+@functools.cache
+def _open() -> CpuBackend:
+    path = abi.library_path("cpu")
+    if not path.exists():
+        raise UnavailableError(
+            "the C++ kernel was not built; reinstall semicrf-kernels with a C++ compiler and "
+            "without SEMICRF_BUILD_CPU=0"
+        )
+    return CpuBackend(abi.open_library(path))
+
+
+def load(device: torch.device) -> CpuBackend:
+    if device.type != "cpu":
+        raise UnavailableError(f"it takes CPU tensors, and these are on device {device}")
+    return _open()

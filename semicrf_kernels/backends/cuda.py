@@ -1,0 +1,40 @@
+"""The CUDA C++ kernels, on the tensor's device and the caller's stream."""
+
+from __future__ import annotations
+
+import functools
+
+import torch
+from torch import Tensor
+
+from ..scores import Source
+from . import abi
+from .interface import UnavailableError, zeroed_gradients
+from .native import NativeBackend
+
+
+class CudaBackend(NativeBackend):
+    def describe(self) -> str:
+        return "CUDA C++"
+
+    def context(self, device: torch.device) -> abi.Context:
+        return abi.Context(stream=torch.cuda.current_stream(device).cuda_stream, device=device.index)
+
+    def gradient_buffers(self, source: Source) -> list[Tensor]:
+        return zeroed_gradients(source)
+
+
+@functools.cache
+def _open() -> CudaBackend:
+    return CudaBackend(abi.open_library(abi.library_path("cuda")))
+
+
+def load(device: torch.device) -> CudaBackend:
+    if not abi.library_path("cuda").exists():
+        raise UnavailableError(
+            "the CUDA kernels were not built; reinstall semicrf-kernels with nvcc on PATH and "
+            "SEMICRF_BUILD_CUDA=1"
+        )
+    if device.type != "cuda" or torch.version.hip:
+        raise UnavailableError(f"it needs tensors on an NVIDIA GPU, not on device {device}")
+    return _open()

@@ -1,0 +1,83 @@
+"""Transkun's semi-CRF interface, on our kernels."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from . import ops
+from .bounds import PerTrack
+from .distribution import SemiCRF
+from .intervals import IntervalLists, Intervals
+from .scores import check_companion
+
+
+class TranskunInterface(ABC):
+    """Transkun's methods over a `SemiCRF` with one leading dimension."""
+
+    @abstractmethod
+    def _distribution(self) -> SemiCRF: ...
+
+    def decode(
+        self, forcedStartPos: PerTrack | None = None, forward: bool = False
+    ) -> list[list[tuple[int, int]]]:
+        """The best `(onset, offset)` tuples of each track.
+
+        `forcedStartPos` is each track's first frame to use or, with `forward`, its last. On a tie
+        the skip wins, then the shortest interval or, with `forward`, the earliest onset.
+        """
+        return self._distribution()._viterbi(forcedStartPos, bool(forward)).tolist()
+
+    def evalPath(self, intervals: Intervals | IntervalLists) -> Tensor:
+        """The unnormalised score of each track's intervals."""
+        return self._distribution().score(intervals)
+
+    def computeLogZ(self, noBackward: bool = False) -> Tensor:
+        """log Z per track. `noBackward` picks between Transkun's two ways to the same gradient."""
+        return self._distribution().log_partition()
+
+    def logProb(self, intervals: Intervals | IntervalLists, noBackward: bool = False) -> Tensor:
+        """The log-probability of each track's intervals."""
+        return self._distribution().log_prob(intervals)
+
+
+class NeuralSemiCRFInterval(TranskunInterface):
+    """A drop-in for `transkun.CRF.NeuralSemiCRFInterval`. The scores are read in place.
+
+    Args:
+        score: [offset, onset, track].
+        noiseScore: [T - 1, track], the skip scores.
+
+    Raises:
+        TypeError, ValueError: a wrong dtype, shape or device.
+    """
+
+    def __init__(self, score: Tensor, noiseScore: Tensor) -> None:
+        self.score = score
+        self.noiseScore = noiseScore
+        self._distribution()
+
+    # Made for each call: users assign to the two attributes, and call under other grad modes.
+    def _distribution(self) -> SemiCRF:
+        score = self.score
+        if not isinstance(score, Tensor):
+            raise TypeError(f"score must be a tensor, not {type(score).__name__}")
+        if score.dim() != 3 or score.shape[0] != score.shape[1] or score.shape[0] == 0:
+            raise ValueError(f"score has shape {tuple(score.shape)}; expected [T, T, tracks]")
+        steps = score.shape[0] - 1, score.shape[2]
+        check_companion("noiseScore", self.noiseScore, steps, "score", score)
+        return SemiCRF.from_scores(score.permute(2, 1, 0), self.noiseScore.T)
+
+
+@torch.no_grad()
+def forward_backward(score: Tensor, noiseScore: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """log Z [track], and the marginals of `score` and of `noiseScore` in their layouts.
+
+    The results carry no gradient.
+    """
+    inputs = NeuralSemiCRFInterval(score, noiseScore)._distribution()._inputs
+    log_z, alpha, reach = ops.log_loss(*inputs, None)
+    intervals, skips = ops.log_loss_backward(*inputs, None, alpha, reach, torch.ones_like(log_z))
+    return log_z, intervals.permute(2, 1, 0), skips.T.contiguous()

@@ -1,0 +1,59 @@
+"""A layer from track embeddings to a semi-CRF, for use with any encoder."""
+
+from __future__ import annotations
+
+from torch import Tensor, nn
+
+from .bounds import PerTrack
+from .distribution import SemiCRF
+
+
+class InnerProductScorer(nn.Module):
+    """Maps each frame's embedding linearly to q, k and diag: equation 6 of Yan and Duan (2024).
+
+    Args:
+        width: the size of an embedding.
+        features: D, the size of q and k; `width` by default. A track can express any set of fewer
+            than D intervals.
+        max_duration, length_scaling, backend: as in `SemiCRF.from_inner_product`.
+    """
+
+    def __init__(
+        self,
+        width: int,
+        features: int | None = None,
+        *,
+        max_duration: int | None = None,
+        length_scaling: str = "linear",
+        backend: str | None = None,
+    ) -> None:
+        super().__init__()
+        features = width if features is None else features
+        # Three layers, not one to be split: q, k and their gradients then need no copy.
+        self.q = nn.Linear(width, features)
+        self.k = nn.Linear(width, features)
+        self.diag = nn.Linear(width, 1)
+        self.max_duration = max_duration
+        self.length_scaling = length_scaling
+        self.backend = backend
+
+    def forward(self, embeddings: Tensor, lengths: PerTrack | None = None) -> SemiCRF:
+        """The distribution for embeddings [..., T, width], with `lengths` [...] if padded.
+
+        Raises:
+            ValueError: the embeddings have another width.
+        """
+        if embeddings.dim() < 2 or embeddings.shape[-1] != self.q.in_features:
+            raise ValueError(
+                f"embeddings has shape {tuple(embeddings.shape)}; "
+                f"expected [..., T, {self.q.in_features}]"
+            )
+        return SemiCRF.from_inner_product(
+            self.q(embeddings),
+            self.k(embeddings),
+            self.diag(embeddings).squeeze(-1),
+            lengths=lengths,
+            max_duration=self.max_duration,
+            length_scaling=self.length_scaling,
+            backend=self.backend,
+        )
