@@ -1,0 +1,1 @@
+"""The semicrf command. Nothing heavy is imported before a subcommand runs."""

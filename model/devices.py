@@ -1,0 +1,39 @@
+"""The device and the precision that the network runs in."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import torch
+
+PRECISIONS = ("float32", "bfloat16")
+
+
+def resolve_device(name: str | torch.device) -> torch.device:
+    """The named device or, for "auto", the fastest one. Raises ValueError if it is absent."""
+    if name == "auto":
+        present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
+        return torch.device(next((kind for kind in present if present[kind]), "cpu"))
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        raise ValueError(f"device is {name!r}; expected auto, cpu, cuda, cuda:N or mps") from None
+    if device.type == "cuda":
+        built, count = torch.backends.cuda.is_built(), torch.cuda.device_count()
+    elif device.type == "mps":
+        built, count = torch.backends.mps.is_built(), int(torch.backends.mps.is_available())
+    elif device.type == "cpu":
+        return torch.device("cpu")
+    else:
+        raise ValueError(f"device is {name!r}; expected auto, cpu, cuda, cuda:N or mps")
+    if (device.index or 0) >= count:
+        why = f"torch finds {count} such" if built else f"torch {torch.__version__} lacks support"
+        raise ValueError(f"device {name} is not available: {why}")
+    return device
+
+
+def autocast(device: torch.device, precision: str) -> contextlib.AbstractContextManager[Any]:
+    if precision not in PRECISIONS:
+        raise ValueError(f"precision is {precision!r}; expected one of {PRECISIONS}")
+    return torch.autocast(device.type, torch.bfloat16, enabled=precision == "bfloat16")

@@ -1,0 +1,115 @@
+"""Files that appear whole or not at all, and text however it was saved."""
+
+from __future__ import annotations
+
+import codecs
+import json
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+PathLike = str | os.PathLike[str]
+MAX_TEXT_BYTES = 64 << 20
+_PARTIAL = ".partial"
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
+    """A file that replaces `path` once the block has ended without an error."""
+    path = Path(path)
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; expected the name of a file to write")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{secrets.token_hex(8)}{_PARTIAL}")
+    try:
+        with open(partial, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def remove_partial_files(folder: Path) -> None:
+    """Clears away what a killed writer left behind."""
+    for path in folder.rglob(f".*{_PARTIAL}"):
+        path.unlink()
+
+
+def write_json(path: PathLike, value: Any) -> None:
+    with atomic_write(path) as file:
+        file.write(json.dumps(value, indent=1, allow_nan=False).encode() + b"\n")
+
+
+def refuse_overwrite(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Raises ValueError if an output is one of the inputs, under whatever name."""
+
+    def identity(path: Path) -> tuple[int, int]:
+        status = path.stat()
+        return status.st_dev, status.st_ino
+
+    taken = {identity(path): path for path in inputs if path.exists()}
+    for output in outputs:
+        if output.exists() and identity(output) in taken:
+            raise ValueError(f"{output} would overwrite the input {taken[identity(output)]}")
+
+
+def visible_files(folder: Path) -> list[Path]:
+    """The files below a folder, sorted, without hidden ones. Linked folders are entered once."""
+    found, seen = [], set()
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        real = os.path.realpath(parent)
+        if real in seen:
+            folders.clear()
+            continue
+        seen.add(real)
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        found += [Path(parent, name) for name in names if not name.startswith(".")]
+    return sorted(found)
+
+
+def read_text(path: Path) -> str:
+    """Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, else Windows-1252.
+
+    Line ends become newlines, and no-break spaces become spaces.
+    """
+    if path.stat().st_size > MAX_TEXT_BYTES:
+        raise ValueError(f"{path} is larger than the limit of {MAX_TEXT_BYTES >> 20} MB for text")
+    data = path.read_bytes()
+    encoding = json.detect_encoding(data)  # by its mark, or by where the zero bytes are
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if not encoding.startswith("utf-8"):
+            raise ValueError(f"{path} is not valid {encoding} text: {error.reason}") from None
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if "\0" in text.rstrip("\0"):
+        raise ValueError(f"{path} is not a text file")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\xa0", " ").replace("\ufeff", "").rstrip("\0\x1a")
+
+
+def read_json(path: Path) -> Any:
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        values = dict(pairs)
+        if len(values) < len(pairs):
+            keys = [key for key, _ in pairs]
+            raise ValueError(f"{path}: the key {max(keys, key=keys.count)!r} is given twice")
+        return values
+
+    try:
+        return json.loads(read_text(path), object_pairs_hook=unique)
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid JSON: {error}") from None
+
+
+def check_version(path: Path, found: object, known: int) -> None:
+    if str(found) != str(known):
+        raise ValueError(
+            f"{path} has format version {found}; this release reads version {known}. "
+            "A later release of semicrf-kernels may have written it."
+        )

@@ -1,0 +1,88 @@
+"""The notes and pedals of one recording, and their files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..extras import explain_missing
+from .events import Event, extend_by_pedal, in_order
+from .files import PathLike, atomic_write, write_json
+from .midi import read_midi, write_midi
+from .note_lists import as_json, read_json_events, read_note_list, write_csv
+
+MIDI_SUFFIXES = ".mid", ".midi"
+WRITTEN_SUFFIXES = *MIDI_SUFFIXES, ".csv", ".json"
+READ_SUFFIXES = *MIDI_SUFFIXES, ".tsv", ".csv", ".txt", ".json"  # the earlier is preferred
+
+
+@dataclass(frozen=True)
+class Performance:
+    """Notes and pedal presses, each in order of onset."""
+
+    notes: list[Event]
+    pedals: list[Event]
+
+    @classmethod
+    def from_events(cls, events: Iterable[Event]) -> Performance:
+        events = in_order(events)
+        return cls([e for e in events if e.pitch >= 0], [e for e in events if e.pitch < 0])
+
+    @classmethod
+    def read(cls, path: PathLike) -> Performance:
+        """Reads MIDI, our JSON, or a table of onset, offset, pitch and perhaps velocity.
+
+        Raises:
+            ValueError: the file is none of these. The message names the cause.
+        """
+        path = Path(path)
+        with open(path, "rb") as file:
+            is_midi = file.read(4) == b"MThd" or path.suffix.lower() in MIDI_SUFFIXES
+        is_json = path.suffix.lower() == ".json"
+        reader = read_midi if is_midi else read_json_events if is_json else read_note_list
+        return cls.from_events(reader(path))
+
+    @property
+    def events(self) -> list[Event]:
+        return in_order(self.notes + self.pedals)
+
+    def filter(
+        self, *, min_confidence: float = 0.0, min_duration: float = 0.0, min_velocity: int = 0
+    ) -> Performance:
+        """Without the notes below any of these limits; the duration is in seconds."""
+        notes = [
+            note
+            for note in self.notes
+            if (note.confidence is None or note.confidence >= min_confidence)
+            and note.offset - note.onset >= min_duration
+            and note.velocity >= min_velocity
+        ]
+        return Performance(notes, self.pedals)
+
+    def sounding(self) -> Performance:
+        """With each note held for as long as the sustain pedal lets it sound."""
+        return self.from_events(extend_by_pedal(self.events))
+
+    def write(self, path: PathLike, *, tempo: float = 120.0) -> None:
+        """Writes a .mid, .csv or .json file atomically. `tempo` is MIDI's, and moves no note.
+
+        Raises:
+            ValueError: another suffix, or a tempo outside 4 to 1000.
+        """
+        suffix = Path(path).suffix.lower()
+        if suffix not in WRITTEN_SUFFIXES:
+            raise ValueError(f"{path}: expected a name ending in {', '.join(WRITTEN_SUFFIXES)}")
+        if suffix == ".json":
+            return write_json(path, as_json(self.notes, self.pedals))
+        with atomic_write(path) as file:
+            if suffix == ".csv":
+                write_csv(file, self.events)
+            else:
+                write_midi(file, self.events, tempo)
+
+    def plot(self, path: PathLike, *, title: str = "") -> None:
+        """Draws a piano roll with pedals and confidence into a .png, .svg or .pdf file."""
+        with explain_missing():
+            from .piano_roll import draw_piano_roll
+        draw_piano_roll(Path(path), self.notes, self.pedals, title)

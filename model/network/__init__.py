@@ -1,0 +1,1 @@
+"""The network, from samples to a semi-CRF per track and the attributes of its events."""

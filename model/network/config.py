@@ -1,0 +1,94 @@
+"""The network's configuration and presets."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+SUSTAIN, SOFT = -64, -67  # a pedal's "pitch" is minus its MIDI controller
+TRACK_PITCHES = (SUSTAIN, SOFT, *range(21, 109))
+MIN_SEGMENT_SECONDS, MAX_SEGMENT_SECONDS = 0.5, 120.0
+
+Size = Annotated[int, Field(ge=1, le=8192)]
+
+
+class Settings(BaseModel):
+    """Typed and immutable; an unknown key is an error."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
+
+    @classmethod
+    def parse(cls, values: Any, origin: object) -> Self:
+        """Raises ValueError with every faulty key, and where the values came from."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            faults = [
+                f"{'.'.join(map(str, fault['loc']))}: unknown key"
+                if fault["type"] == "extra_forbidden"
+                else f"{'.'.join(map(str, fault['loc']))} = {fault['input']!r}: {fault['msg']}"
+                if fault["loc"] and not isinstance(fault["input"], dict)
+                else fault["msg"]
+                for fault in error.errors()
+            ]
+            raise ValueError(f"{origin}: {'; '.join(faults)}") from None
+
+
+class NetworkConfig(Settings):
+    """The defaults are the paper's. docs/training.md describes each key."""
+
+    sample_rate: int = Field(44100, ge=4000, le=192_000)
+    hop: Size = 1024
+    window: int = Field(4096, ge=16, le=65536)
+    learned_windows: int = Field(5, ge=0, le=64)
+    mels: Size = 229
+    min_frequency: float = Field(30.0, ge=0)
+    max_frequency: float = 8000.0
+    base_width: int = Field(64, ge=2, le=1024, multiple_of=2)
+    heads: Size = 8
+    layers: int = Field(6, ge=1, le=128)
+    hidden_factor: int = Field(4, ge=1, le=16)
+    track_width: Size = 128
+    scorer: Literal["linear", "mlp", "pairwise"] = "linear"
+    scorer_hidden: Size = 512
+    velocity_hidden: Size = 512
+    timing_hidden: Size = 512
+    dropout: float = Field(0.1, ge=0, lt=1)
+    segment_seconds: float = Field(16.0, ge=MIN_SEGMENT_SECONDS, le=MAX_SEGMENT_SECONDS)
+    step_seconds: float = Field(8.0, ge=MIN_SEGMENT_SECONDS / 2)
+    incomplete_events: bool = True
+    pedal_extension: bool = True
+
+    @property
+    def width(self) -> int:
+        return 4 * self.base_width
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.width % self.heads:
+            raise ValueError(f"heads = {self.heads} must divide 4 * base_width = {self.width}")
+        if not self.min_frequency < self.max_frequency <= self.sample_rate / 2:
+            raise ValueError("expected min_frequency < max_frequency <= sample_rate / 2")
+        if self.step_seconds > self.segment_seconds:
+            raise ValueError("step_seconds must not exceed segment_seconds")
+        return self
+
+
+PRESETS = {
+    "paper": NetworkConfig(),
+    "released": NetworkConfig(track_width=256, pedal_extension=False),
+    "tiny": NetworkConfig(
+        learned_windows=1,
+        base_width=16,
+        heads=4,
+        layers=2,
+        hidden_factor=2,
+        track_width=32,
+        scorer_hidden=32,
+        velocity_hidden=64,
+        timing_hidden=64,
+        segment_seconds=2.0,
+        step_seconds=1.0,
+    ),
+}

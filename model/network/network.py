@@ -1,0 +1,75 @@
+"""The whole network."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from .attributes import AttributeHeads
+from .config import TRACK_PITCHES, NetworkConfig
+from .encoder import EncoderLayer
+from .patches import FRAMES_PER_ROW, PatchEmbedding
+from .position import PositionEmbedding
+from .scorers import build_scorer
+from .spectrogram import Spectrogram
+
+
+class Network(nn.Module):
+    """`forward` makes the event tracks; `scorer` and `attributes` read them."""
+
+    pitches: Tensor
+
+    def __init__(self, config: NetworkConfig) -> None:
+        super().__init__()
+        self.config = config
+        self.spectrogram = Spectrogram(config)
+        self.patches = PatchEmbedding(config)
+        self.patch_position = PositionEmbedding(2, config.width)
+        self.track_position = PositionEmbedding(2, config.width)
+        self.layers = nn.ModuleList(EncoderLayer(config) for _ in range(config.layers))
+        self.upsample = nn.ConvTranspose1d(
+            config.width, config.track_width, FRAMES_PER_ROW, FRAMES_PER_ROW
+        )
+        self.scorer = build_scorer(config)
+        self.attributes = AttributeHeads(config)
+        self.register_buffer("pitches", torch.tensor(TRACK_PITCHES), persistent=False)
+        self.recompute = False  # activation checkpointing
+
+    def positions(self, frames: int) -> Tensor:
+        """The tokens before any audio is added, [rows, columns, width]."""
+        rows = torch.arange(-(-(frames + 7) // FRAMES_PER_ROW) + 1, device=self.pitches.device)
+        columns = torch.arange(-(-(self.config.mels + 3) // 4) + 1, device=rows.device)
+        parts = self.patch_position(rows, columns), self.track_position(rows, self.pitches)
+        return torch.cat(parts, 1).float()
+
+    def forward(self, segments: Sequence[Tensor], positions: Tensor | None = None) -> Tensor:
+        """Segments of one length, each [channels, samples], to [batch, 90, frames, track_width].
+
+        `positions` may be kept from call to call while the weights do not change.
+        """
+        log_mel = torch.stack([self._run(self.spectrogram, audio) for audio in segments])
+        frames, count = log_mel.shape[1], len(TRACK_PITCHES)
+        if positions is None:
+            positions = self._run(self.positions, frames)
+        # A zero row before time and a zero column before frequency; the tracks start from zero too.
+        patches = self._run(self.patches, log_mel)
+        tokens = nn.functional.pad(patches, (0, 0, 1, count, 1, 0)) + positions
+        for layer in self.layers:
+            first_column = tokens.shape[2] - count if layer is self.layers[-1] else 0
+            tokens = self._run(layer, tokens, first_column)
+        # A transposed convolution whose stride is its kernel size is one matrix product.
+        weight = self.upsample.weight.permute(2, 1, 0).flatten(0, 1)
+        bias = self.upsample.bias
+        assert bias is not None
+        rows = tokens[:, 1:].transpose(1, 2)
+        tracks = nn.functional.linear(rows.contiguous(), weight, bias.repeat(FRAMES_PER_ROW))
+        return tracks.view(len(segments), count, -1, len(bias))[:, :, :frames].contiguous()
+
+    def _run(self, part: Callable[..., Tensor], *arguments: Any) -> Tensor:
+        if self.recompute and torch.is_grad_enabled():
+            return checkpoint(part, *arguments, use_reentrant=False)
+        return part(*arguments)

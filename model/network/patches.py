@@ -1,0 +1,39 @@
+"""Strided convolutions from a spectrogram to embeddings of 8 x 4 patches."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+from .config import NetworkConfig
+from .position import PositionEmbedding
+
+FRAMES_PER_ROW = 8
+_STRIDES = (2, 1), (2, 2), (2, 2), (1, 1)  # (time, frequency)
+
+
+class PatchEmbedding(nn.Module):
+    def __init__(self, config: NetworkConfig) -> None:
+        super().__init__()
+        base = config.base_width
+        widths = base, 2 * base, 4 * base, 4 * base, 4 * base
+        self.stem = nn.Conv2d(config.learned_windows + 1, base, 3, padding=1)
+        self.position = PositionEmbedding(1, base)
+        self.convolutions = nn.ModuleList(
+            nn.Conv2d(widths[n], widths[n + 1], 3, stride, padding=1)
+            for n, stride in enumerate(_STRIDES)
+        )
+        self.norms = nn.ModuleList(nn.GroupNorm(4, width) for width in widths[1:])
+
+    def forward(self, log_mel: Tensor) -> Tensor:
+        """[batch, frames, windows, mels] to [batch, rows, columns, width]."""
+        kind = log_mel.device.type
+        # The sums before each norm can pass float16's range. bfloat16 has float32's.
+        reduced = torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) != torch.half
+        with torch.autocast(kind, torch.bfloat16, enabled=reduced):
+            x = log_mel.transpose(1, 2).contiguous(memory_format=torch.channels_last)
+            position = self.position(torch.arange(x.shape[3], device=x.device))
+            x = nn.functional.pad(self.stem(x).add_(position.T[:, None]), (2, 1, 4, 3))
+            for n, (convolution, norm) in enumerate(zip(self.convolutions, self.norms, strict=True)):
+                x = norm(convolution(nn.functional.gelu(x) if n else x))
+        return x.permute(0, 2, 3, 1)

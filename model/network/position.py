@@ -1,0 +1,26 @@
+"""Learned Fourier features of grid coordinates."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+
+class PositionEmbedding(nn.Module):
+    def __init__(self, dimensions: int, width: int) -> None:
+        super().__init__()
+        self.phases = nn.Linear(dimensions, width)
+        self.expand = nn.Linear(width, 4 * width)
+        self.contract = nn.Linear(4 * width, width)
+        nn.init.normal_(self.phases.weight)
+        nn.init.uniform_(self.phases.bias, -math.pi, math.pi)
+
+    def forward(self, *axes: Tensor) -> Tensor:
+        """The embedding of every combination of the axes' values, [*lengths, width]."""
+        grid = torch.stack(torch.meshgrid(*(axis.float() for axis in axes), indexing="ij"), -1)
+        # Phases run into the hundreds, which 16 bits (or TF32) cannot hold to a useful precision.
+        phases = (grid[..., None, :] * self.phases.weight).sum(-1) + self.phases.bias
+        features = phases.cos() * math.sqrt(2 / phases.shape[-1])
+        return self.contract(nn.functional.gelu(self.expand(features)))

@@ -1,0 +1,64 @@
+"""Which files to transcribe, and where each result goes."""
+
+from __future__ import annotations
+
+import logging
+import unicodedata
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from ..io.audio import AUDIO_SUFFIXES
+from ..io.files import visible_files
+from ..io.performance import READ_SUFFIXES, WRITTEN_SUFFIXES
+
+log = logging.getLogger(__name__)
+
+
+class Job(NamedTuple):
+    audio: Path
+    output: Path
+
+
+def plan_jobs(inputs: Sequence[Path], output: Path, suffix: str | None = None) -> list[Job]:
+    """Maps files and folders to one output file, or into a folder, keeping subfolders.
+
+    Raises:
+        ValueError: there is no audio, or two inputs would have the same output.
+    """
+    found = [(audio, name) for source in inputs for audio, name in _expand(source)]
+    if not found:
+        raise ValueError(f"no audio files were found in {', '.join(map(str, inputs))}")
+    given = output.suffix.lower()
+    if given in WRITTEN_SUFFIXES and not output.is_dir():
+        if suffix is not None and not given.startswith(suffix):
+            raise ValueError(f"{output} does not end in {suffix}, the format asked for")
+        jobs = [Job(audio, output) for audio, _ in found]
+    elif output.is_file() or (given in AUDIO_SUFFIXES and not output.is_dir()):
+        raise ValueError(
+            f"{output} cannot be the output: expected a folder, or a name ending in "
+            + ", ".join(WRITTEN_SUFFIXES)
+        )
+    else:
+        jobs = [Job(audio, output / name.with_suffix(suffix or ".mid")) for audio, name in found]
+    # Some file systems ignore case and Unicode form.
+    claimed: dict[str, Job] = {}
+    for job in jobs:
+        other = claimed.setdefault(unicodedata.normalize("NFC", str(job.output)).casefold(), job)
+        if other.audio.resolve() != job.audio.resolve():
+            raise ValueError(
+                f"{other.audio} and {job.audio} would both be written to {job.output}; "
+                "give an output folder, and the inputs different names"
+            )
+    return list(claimed.values())
+
+
+def _expand(source: Path) -> list[tuple[Path, Path]]:
+    """(audio, its name below the output folder)"""
+    if not source.is_dir():
+        return [(source, Path(source.name))]
+    files = visible_files(source)
+    known = AUDIO_SUFFIXES | set(READ_SUFFIXES)
+    if others := [str(path) for path in files if path.suffix.lower() not in known]:
+        log.info("Not named like audio, and left out: %s", ", ".join(others))
+    return [(f, f.relative_to(source)) for f in files if f.suffix.lower() in AUDIO_SUFFIXES]

@@ -1,0 +1,58 @@
+"""Joining the events of overlapping segments."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ..io.events import Event, cut_at_restrike
+from ..network.config import TRACK_PITCHES
+from .decoding import Fragment
+from .segments import Segmentation
+
+_SHORTEST = 1e-8  # seconds
+
+
+class Stitcher:
+    """Takes the segments in order. `start` is where each track of the next is decoded from."""
+
+    def __init__(self, segmentation: Segmentation) -> None:
+        self._segmentation = segmentation
+        self._index = 0
+        # Per track: each event, and whether its offset has been seen.
+        self._kept: list[list[tuple[Event, bool]]] = [[] for _ in TRACK_PITCHES]
+        self.start = [segmentation.lead // segmentation.hop] * len(TRACK_PITCHES)
+
+    def add(self, fragments: list[Fragment]) -> None:
+        cut = self._segmentation
+        origin, period = cut.start_time(self._index), cut.hop / cut.rate
+        ends = [0.0] * len(TRACK_PITCHES)
+        self.start = [0] * len(TRACK_PITCHES)
+        for fragment in fragments:
+            track = fragment.track
+            onset = max(fragment.onset * period, ends[track])
+            ends[track] = max(fragment.offset * period, onset + _SHORTEST)
+            times = max(origin + onset, 0.0), max(origin + ends[track], 0.0)
+            event = Event(*times, TRACK_PITCHES[track], fragment.velocity, fragment.confidence)
+            self._place(self._kept[track], event, fragment)
+            if fragment.has_offset:
+                self.start[track] = max(fragment.offset_frame - cut.step // cut.hop, 0)
+        self._index += 1
+
+    @staticmethod
+    def _place(kept: list[tuple[Event, bool]], event: Event, fragment: Fragment) -> None:
+        if kept and event.onset < kept[-1][0].offset:
+            earlier = kept[-1][0]
+            if not fragment.has_onset:
+                event = replace(earlier, offset=max(earlier.offset, event.offset))
+            kept[-1] = event, fragment.has_offset
+        elif fragment.has_onset:
+            kept.append((event, fragment.has_offset))
+
+    def events(self) -> list[Event]:
+        """The result. The end of the recording ends each track's last event."""
+        return cut_at_restrike(
+            event
+            for kept in self._kept
+            for n, (event, ended) in enumerate(kept)
+            if ended or n == len(kept) - 1
+        )

@@ -1,0 +1,154 @@
+"""The transcriber as users call it."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..devices import autocast, resolve_device
+from ..io.audio import Recording, open_recording
+from ..io.files import PathLike
+from ..io.performance import Performance
+from ..io.weights import load_network
+from ..network.network import Network
+from ..network.spectrogram import frame_count
+from .decoding import decode_segment
+from .segments import Segmentation
+from .stitching import Stitcher
+
+Progress = Callable[[float, float], object]  # (seconds done, seconds in all)
+
+log = logging.getLogger(__name__)
+
+
+class Transcriber:
+    """Turns piano recordings into notes and pedals. Make one with `from_pretrained`."""
+
+    def __init__(
+        self,
+        network: Network,
+        *,
+        device: str | torch.device = "auto",
+        precision: str = "float32",
+        batch_size: int | None = None,
+        segment_seconds: float | None = None,
+        step_seconds: float | None = None,
+    ) -> None:
+        self.device = resolve_device(device)
+        self._network = network.to(self.device).eval()
+        self._precision = precision
+        self._cut = Segmentation.of(network.config, segment_seconds, step_seconds)
+        # One segment already keeps a CPU busy, and more would only take memory.
+        default = 1 if self.device.type == "cpu" else 4
+        self._batch_size = default if batch_size is None else batch_size
+        if self._batch_size < 1:
+            raise ValueError(f"batch_size is {batch_size}; expected at least 1")
+        with torch.inference_mode(), autocast(self.device, precision):
+            self._positions = network.positions(frame_count(self._cut.length, self._cut.hop))
+
+    @classmethod
+    def from_pretrained(
+        cls,
+        weights: PathLike | None = None,
+        *,
+        conf: PathLike | None = None,
+        device: str | torch.device = "auto",
+        precision: str = "float32",
+        batch_size: int | None = None,
+        segment_seconds: float | None = None,
+        step_seconds: float | None = None,
+    ) -> Transcriber:
+        """Loads a model.
+
+        Args:
+            weights: a run folder, a .safetensors file or a Transkun checkpoint. By default the
+                released weights, which the first use fetches through pip.
+            conf: Transkun's configuration file, for its checkpoints.
+            device: "auto", "cpu", "cuda", "cuda:N" or "mps".
+            precision: "float32" or "bfloat16".
+            batch_size: segments per pass through the network; 1 on a CPU and 4 elsewhere.
+            segment_seconds, step_seconds: the model's own by default. If only one is given, the
+                step is half of the length.
+
+        Raises:
+            ValueError: an option is wrong, the device is absent, or the weights do not fit.
+            OSError: the weights cannot be found or fetched.
+        """
+        return cls(
+            load_network(weights, conf),
+            device=device,
+            precision=precision,
+            batch_size=batch_size,
+            segment_seconds=segment_seconds,
+            step_seconds=step_seconds,
+        )
+
+    @property
+    def offsets(self) -> str:
+        """What this model's note offsets mark: "release" of the key, or the end of "sounding"."""
+        return "sounding" if self._network.config.pedal_extension else "release"
+
+    def transcribe(
+        self, audio: Any, sample_rate: int | None = None, *, progress: Progress | None = None
+    ) -> Performance:
+        """Transcribes a recording of any length, in constant memory.
+
+        Args:
+            audio: a path, a binary file object, or an array or tensor of [samples],
+                [samples, channels] or [channels, samples].
+            sample_rate: in Hz, for arrays and tensors.
+            progress: called after each segment with the seconds done and the seconds in all.
+
+        Raises:
+            ValueError: the audio is unreadable or not finite, its rate is outside 4 to 384 kHz,
+                or it has more than 32 channels.
+        """
+        cut = self._cut
+        stitcher = Stitcher(cut)
+        with open_recording(audio, sample_rate) as recording:
+            recording.check_samples()
+            for index, tracks in enumerate(self._tracks(recording)):
+                fragments = []
+                if tracks is not None:
+                    with torch.inference_mode(), autocast(self.device, self._precision):
+                        last_frame = round(cut.length / cut.hop)
+                        fragments = decode_segment(self._network, tracks, stitcher.start, last_frame)
+                stitcher.add(fragments)
+                del tracks  # or it would live on while the next are computed
+                if progress is not None:
+                    done = min(max(cut.start_time(index + 1), 0.0), recording.seconds)
+                    progress(done, recording.seconds)
+        performance = Performance.from_events(stitcher.events())
+        if not performance.notes:
+            log.warning(
+                "%s: no notes were found in its %.3g s, so the result is empty; "
+                "it may be silent or too short",
+                recording.name,
+                recording.seconds,
+            )
+        return performance
+
+    def _tracks(self, recording: Recording) -> Iterator[Tensor | None]:
+        """Each segment's event tracks; None for digital silence, which needs no network."""
+        segments = self._cut.cut(recording.stream(self._cut.rate), recording.channels)
+        while batch := list(itertools.islice(segments, self._batch_size)):
+            sounding = [bool(samples.any()) for samples in batch]
+            tracks = self._encode(list(itertools.compress(batch, sounding)), recording.name)
+            for has_sound in sounding:
+                yield tracks.pop(0) if has_sound else None
+
+    def _encode(self, segments: list[np.ndarray], name: str) -> list[Tensor]:
+        if not segments:
+            return []
+        audio = [torch.from_numpy(samples.T.copy()).to(self.device) for samples in segments]
+        with torch.inference_mode(), autocast(self.device, self._precision):
+            tracks = self._network(audio, self._positions)
+            if not tracks.sum(dtype=torch.float32).isfinite():
+                raise ValueError(f"{name}: the network's output is not finite")
+            return list(tracks)
