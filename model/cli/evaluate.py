@@ -1,0 +1,96 @@
+"""`semicrf evaluate`"""
+
+from __future__ import annotations
+
+import logging
+from argparse import Namespace
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+from ..evaluation.metrics import Options, Result, evaluate
+from ..evaluation.pairing import Pair, audio_seconds, pair_files, pieces_of, read_latencies
+from ..evaluation.report import as_json, as_table
+from ..io.files import refuse_overwrite, write_json
+from ..io.performance import Performance
+from .main import USER_ERRORS, describe
+
+log = logging.getLogger(__name__)
+
+
+def run(arguments: Namespace) -> int:
+    if arguments.plot:  # an extra; its absence shows before the work
+        from ..evaluation.deviation_plot import draw_deviations
+        from ..io.figures import check_figure_path
+
+        check_figure_path(arguments.plot)
+    failures = _transcribe_missing(arguments) if arguments.weight else 0
+    pairs, unpaired = pair_files(arguments.estimate, arguments.reference, arguments.split)
+    outputs = [path for path in (arguments.json, arguments.plot) if path]
+    inputs = [path for pair in pairs for path in (pair.estimate, pair.reference)]
+    refuse_overwrite(outputs, inputs + [arguments.latencies] * bool(arguments.latencies))
+    for path in unpaired:
+        log.warning("%s has no partner, and is not scored", path)
+    if not pairs:
+        raise ValueError(f"{arguments.estimate} and {arguments.reference} share no file names")
+    outcomes = dict(zip((pair.name for pair in pairs), _score_all(pairs, arguments), strict=True))
+    results = {name: found for name, found in outcomes.items() if isinstance(found, Result)}
+    failed = {name: found for name, found in outcomes.items() if isinstance(found, str)}
+    for message in failed.values():
+        log.error("semicrf: error: %s", message)
+    if results:
+        print(as_table(results, arguments.per_file))
+        if unpaired or failed:
+            print(f"Left out: {len(unpaired)} without a partner, {len(failed)} unreadable")
+        if arguments.json:
+            write_json(arguments.json, as_json(results, unpaired, failed, arguments.deviations))
+        if arguments.plot:
+            draw_deviations(arguments.plot, results.values(), arguments.onset_tolerance)
+    return int(bool(failed or failures))
+
+
+def _score_all(pairs: list[Pair], arguments: Namespace) -> list[Result | str]:
+    options = Options(
+        extend_reference=not arguments.no_pedal_extension,
+        extend_estimate=arguments.extend_estimate,
+        pedal_delay=arguments.pedal_offset,
+        onset_tolerance=arguments.onset_tolerance,
+        align=arguments.align,
+        dither=arguments.dither,
+    )
+    latencies = [0.0] * len(pairs)
+    if arguments.latencies:
+        latencies = read_latencies(arguments.latencies, pairs)
+    score = partial(_score, options, arguments.cut_to_audio)
+    if arguments.processes == 1:
+        return list(map(score, pairs, latencies))
+    with ProcessPoolExecutor(arguments.processes) as pool:
+        return list(pool.map(score, pairs, latencies))
+
+
+def _score(options: Options, cut: bool, pair: Pair, latency: float) -> Result | str:
+    """The result, or why there is none."""
+    try:
+        estimated, true = (Performance.read(path).events for path in (pair.estimate, pair.reference))
+        seconds = audio_seconds(pair.reference) if cut else None
+        return evaluate(estimated, true, options, latency, seconds)
+    except USER_ERRORS as error:
+        return describe(error)
+
+
+def _transcribe_missing(arguments: Namespace) -> int:
+    from ..transcription.jobs import Job  # these bring torch, which scoring does without
+    from .transcribe import load_transcriber, transcribe_all
+
+    def save(job: Job, performance: Performance) -> Performance:
+        performance.write(job.output)
+        return performance
+
+    if arguments.estimate.is_file() or not arguments.reference.is_dir():
+        raise ValueError("with --weight, the estimate and the reference must be folders")
+    jobs = []
+    for piece in pieces_of(arguments.reference, arguments.split):
+        name = piece.labels.relative_to(arguments.reference).with_suffix(".mid")
+        if not (arguments.estimate / name).exists():
+            jobs.append(Job(piece.audio, arguments.estimate / name))
+    log.info("%d recordings have no estimate in %s yet", len(jobs), arguments.estimate)
+    return transcribe_all(load_transcriber(arguments), jobs, save) if jobs else 0

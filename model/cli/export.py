@@ -1,0 +1,27 @@
+"""`semicrf export`"""
+
+from __future__ import annotations
+
+import logging
+from argparse import Namespace
+
+from ..io import transkun
+from ..io.files import refuse_overwrite
+from ..io.weights import find_weights, load_network, save_network
+
+log = logging.getLogger(__name__)
+
+
+def run(arguments: Namespace) -> int:
+    source, output = find_weights(arguments.weights), arguments.output
+    if output.suffix not in (".pt", ".safetensors"):
+        raise ValueError(f"{output}: expected a name ending in .pt or .safetensors")
+    outputs = [output, output.with_suffix(".conf")] if output.suffix == ".pt" else [output]
+    refuse_overwrite(outputs, [source, source.with_suffix(".conf")] if source.suffix == ".pt" else [source])
+    network = load_network(source)
+    if output.suffix == ".pt":
+        transkun.export(output, network.config, network.state_dict())
+    else:
+        save_network(output, network)
+    log.info("Wrote %s", " and ".join(map(str, outputs)))
+    return 0

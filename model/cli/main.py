@@ -1,0 +1,50 @@
+"""The entry point: parses the command line, and turns faults into one-line messages."""
+
+from __future__ import annotations
+
+import importlib
+import logging
+import signal
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from ..extras import explain_missing
+from .arguments import build_parser
+
+# What bad input or a bad environment raises. Anything else is a bug, and shows its traceback.
+USER_ERRORS = (ValueError, OSError, ImportError, MemoryError)
+_INTERRUPTED = 130
+
+
+def describe(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}"
+    return str(error) or type(error).__name__
+
+
+@contextmanager
+def _logging_to_terminal() -> Iterator[None]:
+    from tqdm.contrib.logging import logging_redirect_tqdm
+
+    logger = logging.getLogger(__name__.partition(".")[0])
+    logger.setLevel(logging.INFO)
+    with logging_redirect_tqdm([logger]):
+        yield
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    # Being told to stop unwinds as Ctrl-C does, so no partial file stays behind.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with explain_missing(), _logging_to_terminal():
+            return importlib.import_module(f".{arguments.module}", __package__).run(arguments)
+    except USER_ERRORS as error:
+        print(f"semicrf: error: {describe(error)}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("semicrf: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    finally:
+        signal.signal(signal.SIGTERM, previous)

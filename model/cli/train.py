@@ -1,0 +1,55 @@
+"""`semicrf train`"""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+import torch
+
+from ..devices import resolve_device
+from ..io.weights import load_network
+from ..training.config import PRESETS, Recipe, load_recipe
+from ..training.run import RunFolder
+from ..training.trainer import Resources, train
+
+
+def _base_recipe(arguments: Namespace) -> Recipe:
+    run = RunFolder(arguments.out)
+    if arguments.config is not None:
+        return load_recipe(arguments.config)
+    if run.checkpoint.exists():
+        return load_recipe(str(run.recipe))
+    if arguments.init is not None:
+        return Recipe(network=load_network(arguments.init).config)
+    return PRESETS["paper"]
+
+
+def _recipe(arguments: Namespace) -> Recipe:
+    flags = vars(arguments).copy()
+    has_sounds = bool(arguments.noise or arguments.impulse_responses) or None
+    flags["enabled"] = has_sounds if arguments.augment is None else arguments.augment
+    sections = {
+        "network": ["pedal_extension"],
+        "training": ["steps", "batch_size", "learning_rate", "seed", "precision"],
+        "augment": ["enabled", "noise", "impulse_responses"],
+    }
+    changes = {
+        section: {key: flags[key] for key in keys if flags[key] is not None}
+        for section, keys in sections.items()
+    }
+    return _base_recipe(arguments).with_changes(changes, "the command line")
+
+
+def run(arguments: Namespace) -> int:
+    if arguments.threads:
+        torch.set_num_threads(arguments.threads)
+    workers = 0 if resolve_device(arguments.device).type == "cpu" else 4
+    resources = Resources(
+        device=arguments.device,
+        accumulate=arguments.accumulate,
+        workers=workers if arguments.workers is None else arguments.workers,
+        activation_checkpointing=arguments.activation_checkpointing,
+        compile=arguments.compile,
+    )
+    train(arguments.dataset, arguments.out, _recipe(arguments), resources, arguments.init)
+    return 0

@@ -1,0 +1,144 @@
+"""The paper's metrics for one recording, and their mean over many."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import mir_eval
+import numpy as np
+import scipy.stats
+from numpy.typing import NDArray
+
+from ..io.events import Event, cut_to, extend_by_pedal
+from ..network.config import SOFT, SUSTAIN
+from .matching import Indices, Table, match, with_right_velocity
+
+KINDS = "note", "sustain", "soft"
+METRICS = "activation", "onset", "onset_offset", "onset_offset_velocity"
+
+
+class Score(NamedTuple):
+    precision: float
+    recall: float
+    f1: float
+
+    @classmethod
+    def of(cls, right: float, estimated: float, true: float) -> Score:
+        precision, recall = (float(right / n) if n else 0.0 for n in (estimated, true))
+        return cls(precision, recall, mir_eval.util.f_measure(precision, recall))
+
+
+Scores = dict[tuple[str, str], Score]  # by (kind, metric)
+
+
+@dataclass(frozen=True)
+class Options:
+    """Times are in seconds."""
+
+    extend_reference: bool = True
+    extend_estimate: bool = False
+    pedal_delay: float = 0.0  # of the reference's sustain pedal, when it extends notes
+    onset_tolerance: float = 0.05
+    align: bool = False
+    dither: float = 0.0
+
+
+class Result(NamedTuple):
+    scores: Scores
+    deviations: NDArray[np.float64]  # rows of (pitch, onset, offset): estimate minus reference
+    shift: float  # what the alignment took off the estimate's times
+    auroc: float | None  # of the notes' confidence; None without it, or without a wrong note
+
+
+def _table(events: Iterable[Event]) -> Table:
+    rows = [(e.onset, e.offset, e.pitch, e.velocity, e.confidence) for e in events]
+    return np.array(rows, np.float64).reshape(-1, 5)
+
+
+def _of_kind(table: Table, kind: str) -> Table:
+    pitch = table[:, 2]
+    return table[{"note": pitch >= 0, "sustain": pitch == SUSTAIN, "soft": pitch == SOFT}[kind]]
+
+
+def _activation(reference: Table, estimate: Table) -> Score:
+    """Frame-level scores with frames of no length: how long both are on, per pitch."""
+    both = np.concatenate([reference, estimate])
+    times, steps = both[:, :2].ravel(), np.tile([1, -1], len(both))
+    order = np.lexsort((times, both[:, 2].repeat(2)))
+    is_reference = np.arange(len(times)) < 2 * len(reference)
+    true, estimated = ((steps * side)[order].cumsum()[:-1] > 0 for side in (is_reference, ~is_reference))
+    lengths = np.diff(times[order])
+    return Score.of(lengths[true & estimated].sum(), lengths[estimated].sum(), lengths[true].sum())
+
+
+def _onset_pairs(
+    reference: Table, estimate: Table, tolerance: float
+) -> tuple[NDArray[np.float64], Indices]:
+    """The deviations of the notes with a right onset, and their places among the estimate's."""
+    reference, estimate = _of_kind(reference, "note"), _of_kind(estimate, "note")
+    ours, theirs = match(reference, estimate, tolerance, with_offsets=False).T
+    deviations = estimate[theirs, :2] - reference[ours, :2]
+    return np.column_stack([reference[ours, 2], deviations]), theirs
+
+
+def _auroc(confidence: NDArray[np.float64], hits: Indices) -> float | None:
+    """The chance that a note with a right onset has more confidence than one without."""
+    right, wrong = confidence[hits], np.delete(confidence, hits)
+    if not len(right) or not len(wrong) or np.isnan(confidence).any():
+        return None
+    test = scipy.stats.mannwhitneyu(right, wrong, method="asymptotic")
+    return float(test.statistic / (len(right) * len(wrong)))
+
+
+def _score(reference: Table, estimate: Table, kind: str, tolerance: float) -> Scores:
+    pairs = {
+        "onset": match(reference, estimate, tolerance, with_offsets=False),
+        "onset_offset": match(reference, estimate, tolerance, with_offsets=True),
+    }
+    if kind == "note" and reference[:, 3].all():
+        pairs[METRICS[-1]] = with_right_velocity(reference, estimate, pairs["onset_offset"])
+    scores = {name: Score.of(len(p), len(estimate), len(reference)) for name, p in pairs.items()}
+    scores = {"activation": _activation(reference, estimate)} | scores
+    return {(kind, name): score for name, score in scores.items()}
+
+
+def evaluate(
+    estimated: list[Event],
+    true: list[Event],
+    options: Options,
+    latency: float = 0.0,
+    seconds: float | None = None,
+) -> Result:
+    """Scores one recording. A pedal that the reference never uses gets no scores.
+
+    `latency` is taken off the reference's times, and `seconds` cuts it to the audio's length.
+    """
+    if options.extend_reference:
+        true = extend_by_pedal(true, options.pedal_delay)
+    reference = _table(true if seconds is None else cut_to(true, seconds + latency))
+    estimate = _table(extend_by_pedal(estimated) if options.extend_estimate else estimated)
+    if latency:
+        reference[:, :2] -= latency
+    if options.dither:
+        rng = np.random.default_rng(0)
+        estimate[:, :2] += rng.uniform(-options.dither, options.dither, (len(estimate), 1))
+    shift, tolerance = 0.0, options.onset_tolerance
+    if options.align and len(found := _onset_pairs(reference, estimate, tolerance)[0]):
+        shift = float(np.median(found[:, 1]))
+        estimate[:, :2] -= shift
+    scores: Scores = {}
+    for kind in KINDS:
+        if kind == "note" or len(_of_kind(reference, kind)):
+            scores |= _score(_of_kind(reference, kind), _of_kind(estimate, kind), kind, tolerance)
+    deviations, hits = _onset_pairs(reference, estimate, tolerance)
+    return Result(scores, deviations, shift, _auroc(_of_kind(estimate, "note")[:, 4], hits))
+
+
+def mean_scores(results: Iterable[Result]) -> Scores:
+    """Each figure's mean over the recordings that have it."""
+    scores = [result.scores for result in results]
+    keys = [(kind, metric) for kind in KINDS for metric in METRICS]
+    found = {key: [own[key] for own in scores if key in own] for key in keys}
+    return {key: Score(*np.mean(rows, 0).tolist()) for key, rows in found.items() if rows}

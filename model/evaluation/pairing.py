@@ -1,0 +1,88 @@
+"""Which estimate belongs to which reference, and what else is known of each recording."""
+
+from __future__ import annotations
+
+from collections import Counter
+from pathlib import Path
+from typing import NamedTuple
+
+from ..io.audio import AUDIO_SUFFIXES, open_recording
+from ..io.corpus import Piece, label_files, read_corpus
+from ..io.performance import READ_SUFFIXES
+from ..io.tables import read_table
+
+
+class Pair(NamedTuple):
+    name: str
+    estimate: Path
+    reference: Path
+
+
+class Pairing(NamedTuple):
+    pairs: list[Pair]
+    unpaired: list[Path]
+
+
+def pieces_of(dataset: Path, split: str | None) -> list[Piece]:
+    pieces = [piece for piece in read_corpus(dataset).pieces if split in (None, piece.split)]
+    if not pieces:
+        raise ValueError(f"{dataset} has no recordings with labels" + f" in a {split} split" * bool(split))
+    return pieces
+
+
+def pair_files(estimate: Path, reference: Path, split: str | None = None) -> Pairing:
+    """Pairs two files, or the files of two folders by their paths or else their names."""
+    for path in estimate, reference:
+        if not path.exists():
+            raise FileNotFoundError(f"{path} does not exist")
+    if estimate.is_file() and reference.is_file():
+        return Pairing([Pair(estimate.name, estimate, reference)], [])
+    estimates, references = _by_name(estimate), _by_name(reference)
+    if split is not None:
+        wanted = {piece.labels for piece in pieces_of(reference, split)}
+        references = {name: path for name, path in references.items() if path in wanted}
+        absent = sorted(wanted - set(references.values()))
+        references |= {path.relative_to(reference).with_suffix(""): path for path in absent}
+    partners = {name: name for name in estimates if name in references}
+    left, right = estimates.keys() - partners.keys(), references.keys() - partners.keys()
+    counts = Counter(name.name for names in (left, right) for name in names)
+    by_stem = {name.name: name for name in right}
+    partners |= {n: by_stem[n.name] for n in left if counts[n.name] == 2 and n.name in by_stem}
+    root = estimate if estimate.is_dir() else estimate.parent
+    pairs = [
+        Pair(estimates[ours].relative_to(root).as_posix(), estimates[ours], references[theirs])
+        for ours, theirs in sorted(partners.items())
+    ]
+    used = {path for pair in pairs for path in pair[1:]}
+    return Pairing(pairs, [p for p in (*estimates.values(), *references.values()) if p not in used])
+
+
+def _by_name(path: Path) -> dict[Path, Path]:
+    if path.is_file():
+        return {Path(path.stem): path}
+    return {name.relative_to(path): file for name, file in label_files(path).items()}
+
+
+def audio_seconds(reference: Path) -> float:
+    """The length of the recording that lies beside a reference, under its name."""
+    for path in sorted(reference.parent.iterdir()):
+        if path.stem == reference.stem and path.suffix.lower() in AUDIO_SUFFIXES:
+            with open_recording(path) as recording:
+                return recording.seconds
+    raise FileNotFoundError(f"{reference} has no audio of the same name beside it")
+
+
+def read_latencies(path: Path, pairs: list[Pair]) -> list[float]:
+    """Each pair's latency from a table of names and seconds. Raises ValueError if one is absent."""
+    known = {}
+    columns = {"name": ("file", "piece"), "latency": ("seconds",)}
+    for row in read_table(path, columns, list(columns)):
+        name = Path(row.cells["name"].replace("\\", "/"))
+        is_file = name.suffix.lower() in AUDIO_SUFFIXES | set(READ_SUFFIXES)
+        latency = row.number("latency")
+        if abs(latency) > 1:
+            raise ValueError(f"{row.place}: latency is {latency:g}; expected seconds, -1 to 1")
+        known[(name.stem if is_file else name.name).casefold()] = latency
+    if absent := [p.reference.stem for p in pairs if p.reference.stem.casefold() not in known]:
+        raise ValueError(f"{path} gives no latency for {', '.join(absent)}")
+    return [known[pair.reference.stem.casefold()] for pair in pairs]

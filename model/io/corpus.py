@@ -1,0 +1,104 @@
+"""Finding a data set's recordings and labels: MAESTRO's index, or files of the same name."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from pathlib import Path
+from typing import NamedTuple
+
+from .audio import AUDIO_SUFFIXES
+from .files import read_json, visible_files
+from .performance import READ_SUFFIXES
+from .tables import Row, read_table
+
+SPLITS = "train", "validation", "test"
+_INDEX_COLUMNS = {"split": (), "midi_filename": (), "audio_filename": ()}
+
+
+class Piece(NamedTuple):
+    audio: Path
+    labels: Path
+    split: str | None  # None where the data set does not say
+
+
+class Corpus(NamedTuple):
+    pieces: list[Piece]
+    unpaired: list[str]  # one message for each file without a partner
+
+
+def read_corpus(dataset: Path) -> Corpus:
+    """`dataset` is a folder or an index file. Files that an index names may be missing."""
+    if dataset.is_file():
+        return Corpus(read_index(dataset), [])
+    if not dataset.is_dir():
+        raise FileNotFoundError(f"{dataset} does not exist")
+    indexes = [
+        path
+        for pattern in ("*", "*/*")  # the archive unpacks into a folder of its own
+        for path in sorted(dataset.glob(pattern))
+        if path.name.lower().startswith("maestro") and path.suffix.lower() in (".csv", ".json")
+    ]
+    if len({str(path.with_suffix("")).lower() for path in indexes}) > 1:
+        raise ValueError(f"{dataset} has several indexes; name one of {', '.join(map(str, indexes))}")
+    return Corpus(read_index(indexes[0]), []) if indexes else _pair_by_name(dataset)
+
+
+def read_index(path: Path) -> list[Piece]:
+    """MAESTRO's CSV, or its JSON as records (v2) or as columns (v3)."""
+    if path.suffix.lower() == ".json":
+        rows = _json_rows(path)
+    else:
+        rows = read_table(path, _INDEX_COLUMNS, list(_INDEX_COLUMNS))
+    pieces = []
+    for row in rows:
+        split, labels, audio = (row.cells.get(column, "") for column in _INDEX_COLUMNS)
+        if split.lower() not in SPLITS:
+            raise ValueError(f"{row.place}: split is {split!r}; expected {', '.join(SPLITS)}")
+        if not labels or not audio:
+            raise ValueError(f"{row.place}: expected an audio_filename and a midi_filename")
+        files = (path.parent / name.replace("\\", "/") for name in (audio, labels))
+        pieces.append(Piece(next(files), next(files), split.lower()))
+    return list(dict.fromkeys(pieces))
+
+
+def _json_rows(path: Path) -> list[Row]:
+    content = read_json(path)
+    if isinstance(content, dict) and all(isinstance(c, dict) for c in content.values()):
+        records = defaultdict[str, dict](dict)
+        for name, column in content.items():
+            for key, value in column.items():
+                records[key][name] = value
+        content = list(records.values())
+    if not isinstance(content, list) or not all(isinstance(record, dict) for record in content):
+        raise ValueError(f"{path} is no MAESTRO index: expected a list of records, or columns")
+    return [
+        Row(f"{path}, record {n}", {k.strip().lower(): str(v or "").strip() for k, v in r.items()})
+        for n, r in enumerate(content)
+    ]
+
+
+def label_files(folder: Path) -> dict[Path, Path]:
+    """For each name without its suffix, the preferred file of events."""
+    files = [path for path in visible_files(folder) if path.suffix.lower() in READ_SUFFIXES]
+    files.sort(key=lambda path: -READ_SUFFIXES.index(path.suffix.lower()))
+    return dict(sorted({path.with_suffix(""): path for path in files}.items()))
+
+
+def _pair_by_name(folder: Path) -> Corpus:
+    labels = label_files(folder)
+    audio = [path for path in visible_files(folder) if path.suffix.lower() in AUDIO_SUFFIXES]
+    pieces, unpaired = [], []
+    for path in audio:
+        parents = [part.lower() for part in path.relative_to(folder).parts[:-1]]
+        split = next((part for part in parents if part in SPLITS), None)
+        if path.with_suffix("") in labels:
+            pieces.append(Piece(path, labels[path.with_suffix("")], split))
+        else:
+            unpaired.append(f"{path} has no MIDI file or note list of the same name")
+    heard = {path.with_suffix("") for path in audio}
+    unpaired += [
+        f"{path} has no audio of the same name"
+        for name, path in labels.items()
+        if name not in heard and path.suffix.lower() in (".mid", ".midi", ".tsv")
+    ]
+    return Corpus(pieces, unpaired)

@@ -1,0 +1,131 @@
+"""Checks every file of a data set before training starts, and caches its labels."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import os
+import zipfile
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from tqdm import tqdm
+
+from ..io.audio import MIN_RATE, open_recording
+from ..io.corpus import Piece, read_corpus
+from ..io.events import cut_to, extend_by_pedal
+from ..io.files import atomic_write
+from ..io.performance import Performance
+from ..network.config import TRACK_PITCHES
+
+_CACHE_VERSION = 1
+_HELD_OUT = 20  # without a validation split, one piece in this many serves as one
+_PARALLEL_FROM = 64  # pieces; below this, starting processes costs more than it saves
+
+log = logging.getLogger(__name__)
+
+
+class Labelled(NamedTuple):
+    audio: Path
+    seconds: float
+    events: NDArray[np.float64]  # rows of (onset, offset, pitch, velocity), by onset
+
+
+class Splits(NamedTuple):
+    train: list[Labelled]
+    validation: list[Labelled]
+
+    def fingerprint(self) -> str:
+        """Tells data sets apart, wherever they lie."""
+        digest = hashlib.sha256()
+        for piece in self.train:
+            digest.update(f"{piece.seconds:.3f}".encode() + piece.events.tobytes())
+        return digest.hexdigest()
+
+
+def index_dataset(dataset: Path, cache: Path, pedal_extension: bool) -> Splits:
+    """Raises ValueError with every file that is missing, unreadable or without a partner."""
+    corpus = read_corpus(dataset)
+    pieces = [piece for piece in corpus.pieces if piece.split != "test"]
+    index = partial(_index_piece, cache=cache, pedal_extension=pedal_extension)
+    bar = partial(tqdm, desc="labels", total=len(pieces), disable=None, leave=False)
+    if len(pieces) < _PARALLEL_FROM:
+        results = list(bar(map(index, pieces)))
+    else:
+        with ProcessPoolExecutor(min(os.cpu_count() or 1, 16)) as pool:
+            results = list(bar(pool.map(index, pieces, chunksize=4)))
+    faults = corpus.unpaired + [fault for r in results if isinstance(r, list) for fault in r]
+    if faults:
+        raise ValueError("\n  ".join([f"{len(faults)} files of {dataset} are unusable:", *faults]))
+    train, validation = splits = Splits([], [])
+    for piece, result in zip(pieces, results, strict=True):
+        assert isinstance(result, Labelled)
+        (validation if piece.split == "validation" else train).append(result)
+    if not train:
+        raise ValueError(f"{dataset} holds no audio with labels to train on")
+    if not validation and len(train) == 1:
+        log.warning("There is only one recording, so validation uses it too")
+        validation.append(train[0])
+    elif not validation:
+        held = slice(min(len(train), _HELD_OUT) - 1, None, _HELD_OUT)
+        validation += train[held]
+        del train[held]
+    return splits
+
+
+def _index_piece(piece: Piece, cache: Path, pedal_extension: bool) -> Labelled | list[str]:
+    """The labels, or a message for each of the two files that is at fault."""
+    try:
+        with np.load(_entry(piece, cache, pedal_extension), allow_pickle=False) as stored:
+            return Labelled(piece.audio, float(stored["seconds"]), stored["events"])
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        pass  # not cached yet, or damaged
+    faults: list[str] = []
+    with _collecting(faults, piece.audio):
+        seconds = _checked_length(piece.audio)
+    with _collecting(faults, piece.labels):
+        events = Performance.read(piece.labels).events
+    if faults:
+        return faults
+    events = cut_to(extend_by_pedal(events) if pedal_extension else events, seconds)
+    rows = [(e.onset, e.offset, e.pitch, e.velocity) for e in events if e.pitch in TRACK_PITCHES]
+    if len(rows) < len(events):
+        log.warning("%s: %d notes lie off the keyboard", piece.labels, len(events) - len(rows))
+    table = np.array(rows, np.float64).reshape(-1, 4)
+    with atomic_write(_entry(piece, cache, pedal_extension)) as file:
+        np.savez(file, seconds=seconds, events=table)
+    return Labelled(piece.audio, seconds, table)
+
+
+def _entry(piece: Piece, cache: Path, pedal_extension: bool) -> Path:
+    """A name that changes whenever either file does."""
+    files = piece.audio, piece.labels
+    key = [(str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in files]
+    name = hashlib.sha256(ascii((key, pedal_extension)).encode()).hexdigest()[:32]
+    return cache / f"v{_CACHE_VERSION}-{name}.npz"
+
+
+def _checked_length(audio: Path) -> float:
+    """Reads the file's end too, where an interrupted download shows."""
+    with open_recording(audio) as recording:
+        if recording.seconds == 0:
+            raise ValueError(f"{audio} holds no sound")
+        recording.check_samples()
+        recording.span(int((recording.seconds - 1) * MIN_RATE), MIN_RATE, MIN_RATE)
+        return recording.seconds
+
+
+@contextmanager
+def _collecting(faults: list[str], path: Path) -> Iterator[None]:
+    try:
+        yield
+    except FileNotFoundError:
+        faults.append(f"{path} is missing")
+    except (OSError, ValueError) as error:
+        faults.append(str(error))

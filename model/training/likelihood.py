@@ -1,0 +1,40 @@
+"""The training objective."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+from semicrf_kernels import SemiCRF
+
+from ..network.network import Network
+from .targets import Batch
+
+
+class NegativeLogLikelihood(nn.Module):
+    """Of a batch's intervals and their attributes, summed over segments and tracks."""
+
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, batch: Batch) -> Tensor:
+        return self.with_distribution(batch)[0]
+
+    def with_distribution(self, batch: Batch) -> tuple[Tensor, SemiCRF]:
+        network = self.network
+        tracks = network(batch.audio)
+        crf = network.scorer(tracks)
+        noise = self._dropout_noise(batch, tracks.device) if self.training else None
+        logits = network.attributes(tracks, batch.intervals, noise)
+        attributes = logits.log_likelihood(batch.attributes, network.config.incomplete_events)
+        return -crf.log_prob(batch.intervals).sum() - attributes.sum(), crf
+
+    def _dropout_noise(self, batch: Batch, device: torch.device) -> Tensor:
+        width = sum(self.network.attributes.noise_widths)
+        generator = torch.Generator(device)
+        parts = [
+            torch.rand(count, width, device=device, generator=generator.manual_seed(seed))
+            for seed, count in zip(batch.seeds, batch.counts, strict=True)
+        ]
+        return torch.cat(parts)

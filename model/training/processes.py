@@ -1,0 +1,57 @@
+"""The processes that `torchrun` started, or this one alone."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import NamedTuple, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ..devices import resolve_device
+
+T = TypeVar("T")
+
+
+class Processes(NamedTuple):
+    rank: int
+    size: int
+    device: torch.device
+
+    @property
+    def is_main(self) -> bool:
+        return self.rank == 0
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum over all processes."""
+        if self.size > 1:
+            dist.all_reduce(values)
+        return values
+
+    def main_first(self, work: Callable[[], T]) -> T:
+        """Runs `work` in the main process, and then in the others, which find its results."""
+        result = work() if self.is_main else None
+        if self.size > 1:
+            dist.barrier()
+        return work() if result is None else result
+
+
+@contextmanager
+def join_processes(device_name: str) -> Iterator[Processes]:
+    device, size = resolve_device(device_name), int(os.environ.get("WORLD_SIZE", "1"))
+    if size == 1:
+        yield Processes(0, 1, device)
+        return
+    if device.type == "cuda":
+        device = resolve_device(f"cuda:{os.environ['LOCAL_RANK']}")
+        torch.cuda.set_device(device)
+    # The others wait while the main process reads a whole data set's labels.
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timedelta(hours=2))
+    try:
+        yield Processes(dist.get_rank(), size, device)
+    finally:
+        dist.destroy_process_group()

@@ -1,0 +1,89 @@
+"""The run folder: its recipe, its checkpoint and its best weights."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import filelock
+
+from ..io.files import remove_partial_files, write_json
+from ..io.weights import BEST, LATEST, check_fit, read_tensors, save_network, write_tensors
+from ..network.network import Network
+from .config import VERSION, Recipe, load_recipe
+from .optimiser import Optimiser
+
+# These may change when a run is resumed.
+_ADJUSTABLE = {"training.steps", "training.save_every", "training.validate_every"}
+_ADJUSTABLE |= {"augment.noise", "augment.impulse_responses"}
+
+
+@dataclass(frozen=True)
+class Progress:
+    data: str  # the training set's fingerprint
+    step: int = 0  # steps taken, skipped ones included
+    skipped: int = 0
+    best_loss: float | None = None
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.recipe = path / "config.json"
+        self.checkpoint = path / LATEST
+        self.best = path / BEST
+        self.labels = path / "labels"
+        self.logs = path / "logs"
+
+    def check(self, recipe: Recipe) -> None:
+        """Raises ValueError unless this folder is new, or holds a run that `recipe` continues."""
+        if self.checkpoint.exists():
+            changes = load_recipe(str(self.recipe)).differences(recipe)
+            lines = [f"{k} was {a!r}, now {b!r}" for k, (a, b) in changes.items() if k not in _ADJUSTABLE]
+            if lines:
+                heading = f"{self.path} holds a run with another configuration; use a new folder:"
+                raise ValueError("\n  ".join([heading, *lines]))
+        elif not self.labels.is_dir() and (self.recipe.exists() or self.best.exists()):
+            raise ValueError(f"{self.path} holds files that a new run would overwrite")
+
+    @contextmanager
+    def claim(self) -> Iterator[None]:
+        """Keeps a second trainer out."""
+        self.labels.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(self.path / ".lock", timeout=0)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise ValueError(f"another process is training in {self.path}") from None
+        try:
+            remove_partial_files(self.path)
+            yield
+        finally:
+            lock.release()
+
+    def save_recipe(self, recipe: Recipe) -> None:
+        write_json(self.recipe, {"version": VERSION, **recipe.model_dump()})
+
+    def save(self, network: Network, optimiser: Optimiser, progress: Progress) -> None:
+        """One file, so that weights, moments and step can never be of different ages."""
+        details = {"network": network.config.model_dump(), "progress": asdict(progress)}
+        write_tensors(self.checkpoint, {**network.state_dict(), **optimiser.state()}, details)
+
+    def save_best(self, network: Network, progress: Progress) -> None:
+        save_network(self.best, network, progress=asdict(progress))
+
+    def restore(self, network: Network, optimiser: Optimiser, data: str) -> Progress:
+        tensors, details = read_tensors(self.checkpoint)
+        progress = Progress(**details["progress"])
+        if progress.data != data:
+            raise ValueError(
+                f"{self.path} was trained on other recordings or labels; to go on from its "
+                "weights, start a new run with --init"
+            )
+        weights = {name: tensor for name, tensor in tensors.items() if "/" not in name}
+        check_fit(weights, network.state_dict(), self.checkpoint)
+        network.load_state_dict(weights)
+        optimiser.restore(tensors)
+        return progress

@@ -1,0 +1,61 @@
+"""The stream of training segments.
+
+Segment n depends on the seed and on n alone. That makes a run the same whether it is resumed or
+not, and however many processes and loader workers share it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch.utils.data import Dataset
+
+from ..io.audio import open_recording
+from ..io.decoders import Samples
+from ..network.config import NetworkConfig
+from .labels import Labelled
+from .targets import Example, segment_targets
+
+Augment = Callable[[Samples, np.random.Generator], Samples]
+
+
+class Segments(Dataset[Example]):
+    """Each epoch visits, in a new order, every point of a grid with `step_seconds` between points.
+
+    A segment is centred near its point, so it may hang over either end of the recording.
+    """
+
+    def __init__(
+        self,
+        pieces: list[Labelled],
+        config: NetworkConfig,
+        seed: int,
+        augment: Augment | None = None,
+    ) -> None:
+        self._pieces, self._config, self._seed, self._augment = pieces, config, seed, augment
+        points = [math.ceil(piece.seconds / config.step_seconds) for piece in pieces]
+        self._firsts = np.cumsum([0, *points])
+        self.per_epoch = int(self._firsts[-1])
+        self._epoch, self._order = -1, np.zeros(0, np.int64)
+
+    def __getitem__(self, number: int) -> Example:
+        epoch, place = divmod(number, self.per_epoch)
+        if epoch != self._epoch:
+            order = np.random.default_rng([self._seed, 0, epoch]).permutation(self.per_epoch)
+            self._epoch, self._order = epoch, order
+        index = int(np.searchsorted(self._firsts, self._order[place], "right")) - 1
+        piece, config = self._pieces[index], self._config
+        rng = np.random.default_rng([self._seed, 1, number])
+        centre = (self._order[place] - self._firsts[index] + rng.uniform()) * config.step_seconds
+        rate = config.sample_rate
+        count = math.ceil(config.segment_seconds * rate)
+        start = round(centre * rate) - count // 2
+        with open_recording(piece.audio) as recording:
+            samples = recording.span(start, count, rate)
+        if self._augment is not None:
+            samples = self._augment(samples, rng)
+        targets = segment_targets(piece.events, start / rate, count / rate, config)
+        return Example(torch.from_numpy(samples.T.copy()), *targets, int(rng.integers(2**62)))

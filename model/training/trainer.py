@@ -1,0 +1,201 @@
+"""The training loop."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, nullcontext
+from dataclasses import dataclass, replace
+from itertools import islice
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import DataLoader
+
+from semicrf_kernels import Intervals
+
+from ..devices import autocast
+from ..io.files import refuse_overwrite
+from ..io.weights import check_fit, find_weights, load_network
+from ..network.network import Network
+from .config import Recipe
+from .labels import Splits, index_dataset
+from .likelihood import NegativeLogLikelihood
+from .optimiser import Optimiser
+from .processes import Processes, join_processes
+from .reporting import Reporter
+from .run import Progress, RunFolder
+from .segments import Augment, Segments
+from .targets import Batch
+
+_LOSS_DIVISOR = 50  # the clipping history's first value presumes it
+_MOST_SKIPS_IN_A_ROW = 100
+
+
+@dataclass(frozen=True)
+class Resources:
+    """How a run uses the machine. None of this changes the result beyond rounding."""
+
+    device: str = "auto"
+    accumulate: int = 1  # passes that a process splits its share of a batch into
+    workers: int = 0
+    activation_checkpointing: bool = False
+    compile: bool = False
+
+
+def train(
+    dataset: Path, out: Path, recipe: Recipe, resources: Resources, init: str | None = None
+) -> None:
+    """Trains into the run folder `out`, or resumes the run that is there."""
+    run = RunFolder(out)
+    with ExitStack() as stack:
+        processes = stack.enter_context(join_processes(resources.device))
+        passes = processes.size * resources.accumulate
+        if recipe.training.batch_size % passes:
+            raise ValueError(
+                f"a batch of {recipe.training.batch_size} segments does not divide among "
+                f"{processes.size} processes with {resources.accumulate} passes each"
+            )
+        if init is not None:
+            refuse_overwrite([run.best, run.checkpoint], [find_weights(init)])
+        run.check(recipe)
+        if processes.is_main:
+            stack.enter_context(run.claim())
+        augment = _augmenter(recipe)
+        splits = processes.main_first(
+            lambda: index_dataset(dataset, run.labels, recipe.network.pedal_extension)
+        )
+        Trainer(run, recipe, resources, processes, splits, augment, init).fit()
+
+
+def _augmenter(recipe: Recipe) -> Augment | None:
+    if not recipe.augment.enabled:
+        return None
+    from .augment import Augmenter  # an extra
+
+    return Augmenter(recipe.augment, recipe.network.sample_rate)
+
+
+class Trainer:
+    def __init__(
+        self,
+        run: RunFolder,
+        recipe: Recipe,
+        resources: Resources,
+        processes: Processes,
+        splits: Splits,
+        augment: Augment | None,
+        init: str | None,
+    ) -> None:
+        self.run, self.recipe, self.resources, self.processes = run, recipe, resources, processes
+        self.config = config = recipe.training
+        self.micro_batch = config.batch_size // (processes.size * resources.accumulate)
+        self.segments = Segments(splits.train, recipe.network, config.seed, augment)
+        self.held_out = Segments(splits.validation, recipe.network, seed=0)
+        torch.manual_seed(config.seed)
+        self.network = Network(recipe.network).to(processes.device)
+        self.optimiser = Optimiser(self.network, config)
+        self.progress = Progress(splits.fingerprint())
+        if run.checkpoint.exists():
+            self.progress = run.restore(self.network, self.optimiser, self.progress.data)
+        elif init is not None:
+            weights = load_network(init).state_dict()
+            check_fit(weights, self.network.state_dict(), init)
+            self.network.load_state_dict(weights)
+        if self.progress.step > config.steps:
+            raise ValueError(f"{run.path} is at step {self.progress.step}, past {config.steps}")
+        self.network.recompute = resources.activation_checkpointing
+        if resources.compile:
+            for layer in self.network.layers:
+                layer.compile()
+        self.objective = NegativeLogLikelihood(self.network)
+        self.parallel = None
+        if processes.size > 1:
+            self.parallel = DistributedDataParallel(self.objective, broadcast_buffers=False)
+
+    def fit(self) -> None:
+        config, first = self.config, self.progress.step
+        if self.processes.is_main:
+            self.run.save_recipe(self.recipe)
+        batches = self._load(self.segments, self._training_numbers(first))
+        skipped_in_a_row = 0
+        with Reporter(self.run.logs, first, config.steps, self.processes.is_main) as reporter:
+            for step in range(first, config.steps):
+                loss = self._accumulate(islice(batches, self.resources.accumulate))
+                update = self.optimiser.step(step, loss)
+                skipped = self.progress.skipped + (not update.applied)
+                self.progress = replace(self.progress, step=step + 1, skipped=skipped)
+                reporter.step(self.progress, loss, update)
+                skipped_in_a_row = 0 if update.applied else skipped_in_a_row + 1
+                if skipped_in_a_row == _MOST_SKIPS_IN_A_ROW:
+                    raise ValueError(f"{skipped_in_a_row} steps in a row were not finite")
+                last = step + 1 == config.steps
+                validating = last or (step + 1) % config.validate_every == 0
+                if validating:
+                    self._validate(reporter)
+                # After the best weights: a run killed between the two writes them again.
+                if self.processes.is_main and (validating or (step + 1) % config.save_every == 0):
+                    self.run.save(self.network, self.optimiser, self.progress)
+            reporter.finish(self.progress)
+
+    def _training_numbers(self, first_step: int) -> Iterator[range]:
+        """This process's segments for each pass."""
+        size, batch = self.micro_batch, self.config.batch_size
+        begin = first_step * batch + self.processes.rank * size
+        for first in range(begin, self.config.steps * batch, self.processes.size * size):
+            yield range(first, first + size)
+
+    def _load(self, segments: Segments, numbers: Iterable[range]) -> Iterator[Batch]:
+        loader = DataLoader(
+            segments,
+            batch_sampler=map(list, numbers),
+            num_workers=self.resources.workers,
+            collate_fn=Batch.of,
+            pin_memory=self.processes.device.type == "cuda",
+        )
+        return (batch.to(self.processes.device) for batch in loader)
+
+    def _accumulate(self, batches: Iterable[Batch]) -> float:
+        """Leaves the whole batch's gradient on the weights, and returns its loss per segment."""
+        self.objective.train()
+        model: nn.Module = self.parallel or self.objective
+        total = torch.zeros((), device=self.processes.device)
+        # DistributedDataParallel averages over the processes.
+        weight = self.processes.size / (self.config.batch_size * _LOSS_DIVISOR)
+        for number, batch in enumerate(batches, 1):
+            early = self.parallel is not None and number < self.resources.accumulate
+            with self.parallel.no_sync() if self.parallel and early else nullcontext():
+                with autocast(self.processes.device, self.config.precision):
+                    loss = model(batch)
+                (loss * weight).backward()
+            total += loss.detach()
+        return float(self.processes.total(total)) / self.config.batch_size
+
+    @torch.no_grad()
+    def _validate(self, reporter: Reporter) -> None:
+        self.objective.eval()
+        count = min(self.config.validation_segments, self.held_out.per_epoch)
+        own = range(self.processes.rank, count, self.processes.size)
+        numbers = [own[n : n + self.micro_batch] for n in range(0, len(own), self.micro_batch)]
+        sums = torch.zeros(3, device=self.processes.device)
+        for batch in self._load(self.held_out, numbers):
+            with autocast(self.processes.device, self.config.precision):
+                loss, crf = self.objective.with_distribution(batch)
+            decoded = crf.decode()
+            sums[0] += loss
+            sums[1] += torch.isin(_keys(decoded), _keys(batch.intervals)).sum()
+            sums[2] += len(decoded) + len(batch.intervals)
+        total, hits, events = self.processes.total(sums).tolist()
+        best = self.progress.best_loss
+        improved = total / count < (math.inf if best is None else best)
+        if improved:
+            self.progress = replace(self.progress, best_loss=total / count)
+            if self.processes.is_main:
+                self.run.save_best(self.network, self.progress)
+        reporter.validation(self.progress, total / count, 2 * hits / max(events, 1), improved)
+
+
+def _keys(intervals: Intervals) -> Tensor:
+    return (intervals.track << 40) + (intervals.onset << 20) + intervals.offset
