@@ -124,7 +124,9 @@ class SemiCRF:
             raise ValueError(f"backend is {backend!r}; expected one of {backends.NAMES}")
         shared = skip, lengths, max_duration
         if isinstance(source, Dense):
-            return cls(ops.Inputs(None, None, None, source.scores, *shared, None, "none", backend), shape)
+            return cls(
+                ops.Inputs(None, None, None, source.scores, *shared, None, "none", backend), shape
+            )
         q, k, diag, scale, scaling = source
         return cls(ops.Inputs(q, k, diag, None, *shared, scale, scaling, backend), shape)
 

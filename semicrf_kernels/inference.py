@@ -105,7 +105,9 @@ def sample(
         for start in range(min(reach[offsets]), offsets.stop, _SAMPLED_BLOCK):
             onsets = slice(start, min(start + _SAMPLED_BLOCK, offsets.stop))
             top, where = perturbed(alpha[:, onsets, None] + problem.block(onsets, offsets)).max(1)
-            links[:, offsets] = torch.where(top > best[:, offsets], where + start, links[:, offsets])
+            links[:, offsets] = torch.where(
+                top > best[:, offsets], where + start, links[:, offsets]
+            )
             best[:, offsets] = torch.maximum(top, best[:, offsets])
     visited = backend.trace(problem, links, problem.lengths - 1, forward=True)
     singles = uniform(alpha) < problem.single()

@@ -96,7 +96,9 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
     add("--impulse-responses", metavar="FOLDER", help="of rooms; turns augmentation on")
     add = parser.add_argument_group("memory and speed").add_argument
     add("--accumulate", type=_between(int, 1), default=1, metavar="N", help="passes a step")
-    add("--workers", type=_between(int, 0, 256), metavar="N", help="default: 4 beside a GPU, else 0")
+    add(
+        "--workers", type=_between(int, 0, 256), metavar="N", help="default: 4 beside a GPU, else 0"
+    )
     add("--activation-checkpointing", action="store_true")
     add("--compile", action="store_true", help="torch.compile the encoder's layers")
     _add_hardware(parser, None)
@@ -104,7 +106,9 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
 
 def _add_export(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("weights", help="a run folder, a weight file or 'released'")
-    parser.add_argument("output", type=Path, help="a .pt file, with a .conf beside it, or .safetensors")
+    parser.add_argument(
+        "output", type=Path, help="a .pt file, with a .conf beside it, or .safetensors"
+    )
 
 
 def _add_synthesise(parser: argparse.ArgumentParser) -> None:

@@ -70,7 +70,9 @@ def _score_all(pairs: list[Pair], arguments: Namespace) -> list[Result | str]:
 def _score(options: Options, cut: bool, pair: Pair, latency: float) -> Result | str:
     """The result, or why there is none."""
     try:
-        estimated, true = (Performance.read(path).events for path in (pair.estimate, pair.reference))
+        estimated, true = (
+            Performance.read(path).events for path in (pair.estimate, pair.reference)
+        )
         seconds = audio_seconds(pair.reference) if cut else None
         return evaluate(estimated, true, options, latency, seconds)
     except USER_ERRORS as error:

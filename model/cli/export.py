@@ -17,7 +17,9 @@ def run(arguments: Namespace) -> int:
     if output.suffix not in (".pt", ".safetensors"):
         raise ValueError(f"{output}: expected a name ending in .pt or .safetensors")
     outputs = [output, output.with_suffix(".conf")] if output.suffix == ".pt" else [output]
-    refuse_overwrite(outputs, [source, source.with_suffix(".conf")] if source.suffix == ".pt" else [source])
+    refuse_overwrite(
+        outputs, [source, source.with_suffix(".conf")] if source.suffix == ".pt" else [source]
+    )
     network = load_network(source)
     if output.suffix == ".pt":
         transkun.export(output, network.config, network.state_dict())

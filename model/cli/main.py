@@ -29,8 +29,13 @@ def _logging_to_terminal() -> Iterator[None]:
 
     logger = logging.getLogger(__name__.partition(".")[0])
     logger.setLevel(logging.INFO)
-    with logging_redirect_tqdm([logger]):
-        yield
+    handler = logging.StreamHandler(sys.stderr)
+    logger.addHandler(handler)
+    try:
+        with logging_redirect_tqdm([logger]):  # messages then appear above a progress bar
+            yield
+    finally:
+        logger.removeHandler(handler)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -45,7 +45,9 @@ def run(arguments: Namespace) -> int:
         step_seconds=arguments.step_seconds,
     )
     if arguments.offsets == "release" != transcriber.offsets:
-        raise ValueError("these weights were trained with pedal extension, and give no key releases")
+        raise ValueError(
+            "these weights were trained with pedal extension, and give no key releases"
+        )
 
     def save(job: Job, performance: Performance) -> Performance:
         performance = performance.filter(

@@ -68,7 +68,9 @@ def _activation(reference: Table, estimate: Table) -> Score:
     times, steps = both[:, :2].ravel(), np.tile([1, -1], len(both))
     order = np.lexsort((times, both[:, 2].repeat(2)))
     is_reference = np.arange(len(times)) < 2 * len(reference)
-    true, estimated = ((steps * side)[order].cumsum()[:-1] > 0 for side in (is_reference, ~is_reference))
+    true, estimated = (
+        (steps * side)[order].cumsum()[:-1] > 0 for side in (is_reference, ~is_reference)
+    )
     lengths = np.diff(times[order])
     return Score.of(lengths[true & estimated].sum(), lengths[estimated].sum(), lengths[true].sum())
 

@@ -26,7 +26,9 @@ class Pairing(NamedTuple):
 def pieces_of(dataset: Path, split: str | None) -> list[Piece]:
     pieces = [piece for piece in read_corpus(dataset).pieces if split in (None, piece.split)]
     if not pieces:
-        raise ValueError(f"{dataset} has no recordings with labels" + f" in a {split} split" * bool(split))
+        raise ValueError(
+            f"{dataset} has no recordings with labels" + f" in a {split} split" * bool(split)
+        )
     return pieces
 
 

@@ -39,7 +39,9 @@ def read_corpus(dataset: Path) -> Corpus:
         if path.name.lower().startswith("maestro") and path.suffix.lower() in (".csv", ".json")
     ]
     if len({str(path.with_suffix("")).lower() for path in indexes}) > 1:
-        raise ValueError(f"{dataset} has several indexes; name one of {', '.join(map(str, indexes))}")
+        raise ValueError(
+            f"{dataset} has several indexes; name one of {', '.join(map(str, indexes))}"
+        )
     return Corpus(read_index(indexes[0]), []) if indexes else _pair_by_name(dataset)
 
 

@@ -113,7 +113,11 @@ class FfmpegDecoder(Decoder):
     def _measure(self) -> int:
         stream = self.container.streams.audio[0]
         # Without an index the stated duration is a guess from the bit rate.
-        if stream.duration and stream.time_base and self.container.format.name not in ("mp3", "aac"):
+        if (
+            stream.duration
+            and stream.time_base
+            and self.container.format.name not in ("mp3", "aac")
+        ):
             return round(stream.duration * stream.time_base * self.rate)
         self._rewind()
         packets = self.container.demux(self.container.streams.audio[0])

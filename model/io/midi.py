@@ -24,7 +24,9 @@ _Timed = list[tuple[int, Any]]  # (tick, message)
 
 def check_tempo(tempo: float) -> None:
     if not MIN_TEMPO <= tempo <= MAX_TEMPO:
-        raise ValueError(f"tempo is {tempo}; expected {MIN_TEMPO:g} to {MAX_TEMPO:g} beats a minute")
+        raise ValueError(
+            f"tempo is {tempo}; expected {MIN_TEMPO:g} to {MAX_TEMPO:g} beats a minute"
+        )
 
 
 def write_midi(file: BinaryIO, events: Iterable[Event], tempo: float) -> None:
@@ -41,12 +43,16 @@ def write_midi(file: BinaryIO, events: Iterable[Event], tempo: float) -> None:
             start = max(end, round(event.onset * rate))
             end = max(start + 1, round(event.offset * rate))
             if pitch < 0:
-                down, up = (mido.Message("control_change", control=-pitch, value=v) for v in (127, 0))
+                down, up = (
+                    mido.Message("control_change", control=-pitch, value=v) for v in (127, 0)
+                )
             else:
                 down = mido.Message("note_on", note=pitch, velocity=max(event.velocity, 1))
                 up = mido.Message("note_off", note=pitch, velocity=0)
             timed += [(start, 1, down), (end, 0, up)]  # at one tick, releases come first
-    track = mido.MidiTrack([mido.MetaMessage("set_tempo", tempo=beat), mido.Message("program_change")])
+    track = mido.MidiTrack(
+        [mido.MetaMessage("set_tempo", tempo=beat), mido.Message("program_change")]
+    )
     now = 0
     for tick, _, message in sorted(timed, key=lambda item: item[:2]):
         message.time, now = tick - now, tick

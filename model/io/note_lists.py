@@ -56,7 +56,9 @@ def read_json_events(path: Path) -> list[Event]:
             place = f"{path}, {kind}[{n}]"
             if not isinstance(entry, dict) or any(entry.get(key) is None for key in _REQUIRED):
                 raise ValueError(f"{place}: expected {', '.join(_REQUIRED)}")
-            events.append(_event(Row(place, {k: str(v) for k, v in entry.items() if v is not None})))
+            events.append(
+                _event(Row(place, {k: str(v) for k, v in entry.items() if v is not None}))
+            )
     return cut_at_restrike(events)
 
 

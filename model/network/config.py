@@ -59,6 +59,7 @@ class NetworkConfig(Settings):
     step_seconds: float = Field(8.0, ge=MIN_SEGMENT_SECONDS / 2)
     incomplete_events: bool = True
     pedal_extension: bool = True
+    initialisation: Literal["paper", "quick"] = "paper"
 
     @property
     def width(self) -> int:
@@ -80,8 +81,10 @@ PRESETS = {
     "released": NetworkConfig(track_width=256, pedal_extension=False),
     "tiny": NetworkConfig(
         learned_windows=1,
+        mels=157,
+        max_frequency=4500.0,
         base_width=16,
-        heads=4,
+        heads=2,
         layers=2,
         hidden_factor=2,
         track_width=32,
@@ -90,5 +93,6 @@ PRESETS = {
         timing_hidden=64,
         segment_seconds=2.0,
         step_seconds=1.0,
+        initialisation="quick",
     ),
 }

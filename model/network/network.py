@@ -12,7 +12,8 @@ from torch.utils.checkpoint import checkpoint
 from .attributes import AttributeHeads
 from .config import TRACK_PITCHES, NetworkConfig
 from .encoder import EncoderLayer
-from .patches import FRAMES_PER_ROW, PatchEmbedding
+from .initialisation import initialise_for_short_runs
+from .patches import FRAMES_PER_ROW, MELS_PER_COLUMN, PatchEmbedding
 from .position import PositionEmbedding
 from .scorers import build_scorer
 from .spectrogram import Spectrogram
@@ -38,11 +39,15 @@ class Network(nn.Module):
         self.attributes = AttributeHeads(config)
         self.register_buffer("pitches", torch.tensor(TRACK_PITCHES), persistent=False)
         self.recompute = False  # activation checkpointing
+        if config.initialisation == "quick":
+            initialise_for_short_runs(self)
 
     def positions(self, frames: int) -> Tensor:
         """The tokens before any audio is added, [rows, columns, width]."""
         rows = torch.arange(-(-(frames + 7) // FRAMES_PER_ROW) + 1, device=self.pitches.device)
-        columns = torch.arange(-(-(self.config.mels + 3) // 4) + 1, device=rows.device)
+        columns = torch.arange(
+            -(-(self.config.mels + 3) // MELS_PER_COLUMN) + 1, device=rows.device
+        )
         parts = self.patch_position(rows, columns), self.track_position(rows, self.pitches)
         return torch.cat(parts, 1).float()
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .config import NetworkConfig
 from .position import PositionEmbedding
 
-FRAMES_PER_ROW = 8
+FRAMES_PER_ROW, MELS_PER_COLUMN = 8, 4
 _STRIDES = (2, 1), (2, 2), (2, 2), (1, 1)  # (time, frequency)
 
 
@@ -34,6 +34,8 @@ class PatchEmbedding(nn.Module):
             x = log_mel.transpose(1, 2).contiguous(memory_format=torch.channels_last)
             position = self.position(torch.arange(x.shape[3], device=x.device))
             x = nn.functional.pad(self.stem(x).add_(position.T[:, None]), (2, 1, 4, 3))
-            for n, (convolution, norm) in enumerate(zip(self.convolutions, self.norms, strict=True)):
+            for n, (convolution, norm) in enumerate(
+                zip(self.convolutions, self.norms, strict=True)
+            ):
                 x = norm(convolution(nn.functional.gelu(x) if n else x))
         return x.permute(0, 2, 3, 1)

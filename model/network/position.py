@@ -19,8 +19,11 @@ class PositionEmbedding(nn.Module):
 
     def forward(self, *axes: Tensor) -> Tensor:
         """The embedding of every combination of the axes' values, [*lengths, width]."""
+        return self.contract(self.hidden(*axes))
+
+    def hidden(self, *axes: Tensor) -> Tensor:
         grid = torch.stack(torch.meshgrid(*(axis.float() for axis in axes), indexing="ij"), -1)
         # Phases run into the hundreds, which 16 bits (or TF32) cannot hold to a useful precision.
         phases = (grid[..., None, :] * self.phases.weight).sum(-1) + self.phases.bias
         features = phases.cos() * math.sqrt(2 / phases.shape[-1])
-        return self.contract(nn.functional.gelu(self.expand(features)))
+        return nn.functional.gelu(self.expand(features))

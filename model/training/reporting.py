@@ -37,7 +37,9 @@ class Reporter(ExitStack):
             self._record("train", progress, learning_rate=update.rate, **values)
         else:
             self._record("train", progress, skipped=progress.skipped)
-            self._say(logging.WARNING, progress, f"skipped: loss {loss}, gradient norm {update.norm}")
+            self._say(
+                logging.WARNING, progress, f"skipped: loss {loss}, gradient norm {update.norm}"
+            )
 
     def validation(self, progress: Progress, loss: float, f1: float, improved: bool) -> None:
         self._record("validation", progress, loss=loss, interval_f1=f1)

@@ -41,7 +41,9 @@ class RunFolder:
         """Raises ValueError unless this folder is new, or holds a run that `recipe` continues."""
         if self.checkpoint.exists():
             changes = load_recipe(str(self.recipe)).differences(recipe)
-            lines = [f"{k} was {a!r}, now {b!r}" for k, (a, b) in changes.items() if k not in _ADJUSTABLE]
+            lines = [
+                f"{k} was {a!r}, now {b!r}" for k, (a, b) in changes.items() if k not in _ADJUSTABLE
+            ]
             if lines:
                 heading = f"{self.path} holds a run with another configuration; use a new folder:"
                 raise ValueError("\n  ".join([heading, *lines]))

@@ -118,7 +118,9 @@ class Transcriber:
                 if tracks is not None:
                     with torch.inference_mode(), autocast(self.device, self._precision):
                         last_frame = round(cut.length / cut.hop)
-                        fragments = decode_segment(self._network, tracks, stitcher.start, last_frame)
+                        fragments = decode_segment(
+                            self._network, tracks, stitcher.start, last_frame
+                        )
                 stitcher.add(fragments)
                 del tracks  # or it would live on while the next are computed
                 if progress is not None:

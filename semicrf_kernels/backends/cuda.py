@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from ..scores import Source
 from . import abi
-from .interface import UnavailableError, zeroed_gradients
+from .interface import Problem, UnavailableError, zeroed_gradients
 from .native import NativeBackend
 
 
@@ -18,7 +19,14 @@ class CudaBackend(NativeBackend):
         return "CUDA C++"
 
     def context(self, device: torch.device) -> abi.Context:
-        return abi.Context(stream=torch.cuda.current_stream(device).cuda_stream, device=device.index)
+        return abi.Context(
+            stream=torch.cuda.current_stream(device).cuda_stream, device=device.index
+        )
+
+    def _call(self, name: str, problem: Problem, *structs: ctypes.Structure) -> None:
+        # The library makes the tensor's device current; this puts the caller's back.
+        with torch.cuda.device_of(problem.gain):
+            super()._call(name, problem, *structs)
 
     def gradient_buffers(self, source: Source) -> list[Tensor]:
         return zeroed_gradients(source)

@@ -108,11 +108,15 @@ class NativeBackend(Backend):
         )
         names = ["dscores"] if isinstance(problem.source, Dense) else ["dq", "dk"]
         arrays = dict(zip(names, map(abi.Array.of, result.gradients), strict=False))
-        self._call("reverse_sweep", problem, _describe(problem), abi.ReverseSweep(*pointers, **arrays))
+        self._call(
+            "reverse_sweep", problem, _describe(problem), abi.ReverseSweep(*pointers, **arrays)
+        )
         return result._replace(gradients=[g.to(problem.source.dtype) for g in result.gradients])
 
     def trace(self, problem: Problem, links: Tensor, start: Tensor, forward: bool) -> Tensor:
         visited = problem.zeros(torch.bool)
         pointers = _pointers(problem, *((x, torch.int32) for x in (links, start, problem.lengths)))
-        self._call("trace", problem, abi.Trace(*links.shape, *pointers, visited.data_ptr(), forward))
+        self._call(
+            "trace", problem, abi.Trace(*links.shape, *pointers, visited.data_ptr(), forward)
+        )
         return visited

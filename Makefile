@@ -1,0 +1,63 @@
+# Each target sets up what it needs in .venv.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet
+# Development pins torch; the package itself takes any release from 2.10 on.
+TORCH ?= torch==2.13.0
+# The CUDA kernels take minutes to build, so they are left out where no GPU could run them.
+CUDA ?= $(if $(shell command -v nvidia-smi),,0)
+NATIVE := $(wildcard csrc/*.h csrc/*/*)
+FORMATTED := $(NATIVE) $(wildcard tests/shim/*.h tests/*/*.cpp)
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup
+
+.PHONY: demo test test-all lint format bench bench-docs sanitize check-install check-neon
+
+$(VENV)/.model: pyproject.toml setup.py $(NATIVE)
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	SEMICRF_BUILD_CUDA=$(CUDA) $(PIP) $(TORCH) -e ".[model,plot]"
+	touch $@
+
+# Transkun's own dependencies are not needed to run it as a peer.
+$(VENV)/.dev: pyproject.toml setup.py $(NATIVE)
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	SEMICRF_BUILD_CUDA=$(CUDA) $(PIP) $(TORCH) -e ".[dev]"
+	$(PIP) --no-deps transkun==2.0.1
+	touch $@ $(VENV)/.model
+
+demo: $(VENV)/.model
+ifndef AUDIO
+	rm -f build/demo/piece.wav build/demo/piece.mid
+	$(BIN)/semicrf synthesise build/demo/piece.wav
+endif
+	$(BIN)/semicrf transcribe "$(or $(AUDIO),build/demo/piece.wav)" \
+		-o build/demo/transcribed.mid --plot build/demo/transcribed.png
+	@echo "Wrote build/demo/transcribed.mid and its piano roll, build/demo/transcribed.png"
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(FORMATTED)
+	$(BIN)/mypy
+
+format: $(VENV)/.dev
+	$(BIN)/ruff format .
+	$(BIN)/clang-format -i $(FORMATTED)
+
+test: lint
+	$(PYTEST) -m "not slow"
+
+test-all: lint
+	$(PYTEST)
+
+# BENCH takes --sweep, --audio FILE, --device cuda and pytest's own flags.
+bench: $(VENV)/.dev
+	mkdir -p build
+	$(BIN)/pytest benchmarks -q --benchmark-quiet --benchmark-json build/bench.json $(BENCH)
+	$(BIN)/python -m benchmarks.report build/bench.json
+
+bench-docs: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.report build/bench.json --docs
+
+sanitize check-install check-neon: $(VENV)/.dev
+	BIN=$(abspath $(BIN)) TORCH=$(TORCH) bash tests/checks/$@.sh

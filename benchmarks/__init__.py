@@ -1,0 +1,1 @@
+"""Benchmarks against Transkun, and the report made from them."""

@@ -1,0 +1,46 @@
+import importlib.metadata
+from pathlib import Path
+
+import pytest
+import torch
+
+from semicrf_kernels import backends
+
+from . import workloads
+
+
+def pytest_addoption(parser):
+    parser.addoption("--sweep", action="store_true", help="every shape, dtype and instruction set")
+    parser.addoption("--audio", type=Path, help="a piano recording to take activations from")
+    parser.addoption("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+
+
+def pytest_benchmark_update_machine_info(config, machine_info):
+    device = config.getoption("device")
+    del machine_info["node"]
+    machine_info["setup"] = {
+        "device": "cpu" if device == "cpu" else torch.cuda.get_device_name(device),
+        "cpu_kernel": backends.load("cpu", torch.device("cpu")).describe(),
+        "music": workloads.music(config.getoption("audio")).name,
+        "versions": {
+            p: importlib.metadata.version(p) for p in ("semicrf-kernels", "torch", "transkun")
+        },
+    }
+
+
+@pytest.fixture(scope="session")
+def device(pytestconfig):
+    return pytestconfig.getoption("device")
+
+
+@pytest.fixture(scope="session")
+def audio(pytestconfig):
+    return pytestconfig.getoption("audio")
+
+
+@pytest.fixture(scope="session")
+def real(audio, tmp_path_factory):
+    """A file of the real activations, for the fresh processes to load."""
+    path = tmp_path_factory.mktemp("activations") / "real.pt"
+    torch.save(tuple(workloads.real_factors(audio)), path)
+    return path

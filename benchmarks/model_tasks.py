@@ -1,0 +1,136 @@
+"""A training step, a transcription and the loader, for us and for Transkun."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import soundfile
+import soxr
+import torch
+from pytorch_optimizer import AdaBelief
+from torch import Tensor
+
+from semicrf_kernels import patch_transkun
+from semicrf_model import Event, Performance, Transcriber
+from semicrf_model.io.weights import load_network
+from semicrf_model.network.config import PRESETS
+from semicrf_model.training.config import AugmentConfig, TrainingConfig
+from semicrf_model.training.labels import Labelled
+from semicrf_model.training.likelihood import NegativeLogLikelihood
+from semicrf_model.training.optimiser import Optimiser
+from semicrf_model.training.segments import Segments
+from semicrf_model.training.targets import Batch, Example, segment_targets
+
+from .agreement import agreement
+from .worker import Task
+from .workloads import DATA, RATE, SEGMENT_SECONDS, Music, music
+
+LOADED_SEGMENTS = 20
+
+
+def _our_step(piece: Music, device: str, recompute: bool) -> Callable[[Tensor], None]:
+    network = load_network().to(device)
+    network.recompute = recompute
+    objective = NegativeLogLikelihood(network).train()
+    optimiser = Optimiser(network, TrainingConfig())
+
+    def step(audio: Tensor) -> None:
+        targets = segment_targets(piece.events, 0, audio.shape[1] / RATE, network.config)
+        loss = objective(Batch.of([Example(audio, *targets, seed=0)]).to(torch.device(device)))
+        (loss / 50).backward()
+        optimiser.step(0, loss.item())
+
+    return step
+
+
+def _their_step(piece: Music, device: str) -> Callable[[Tensor], None]:
+    from . import peer
+
+    model = peer.load_model().to(device).train()
+    optimiser = AdaBelief(model.parameters(), 2e-5, weight_decay=1e-2, rectify=True, eps=1e-8)
+
+    def step(audio: Tensor) -> None:
+        notes = peer.notes(piece.events, audio.shape[1] / RATE)
+        (-model.log_prob(audio.T[None].to(device), [notes]).sum() / 50).backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 40)
+        optimiser.step()
+        optimiser.zero_grad()
+
+    return step
+
+
+def training_step(who: str, device: str, audio: Path | None) -> Task:
+    """Forward, backward, clipping and AdaBelief on one 16 s segment, in float32."""
+    piece = music(audio)
+    if not len(piece.events):  # the user's own file: the model's transcription serves as labels
+        events = Transcriber.from_pretrained().transcribe(piece.segment(), RATE).events
+        rows = [(event.onset, event.offset, event.pitch, event.velocity) for event in events]
+        piece = piece._replace(events=np.array(rows, np.float64).reshape(-1, 4))
+    if who == "transkun patched":
+        patch_transkun()
+    ours = who.startswith("ours")
+    step = _our_step(piece, device, "checkpoint" in who) if ours else _their_step(piece, device)
+    segment = piece.segment()
+    for _ in range(2):  # the optimiser's state, and compilation
+        step(segment[:, : RATE // 2 + int(RATE * piece.events[:, 0].min(initial=SEGMENT_SECONDS))])
+    return Task(lambda: step(segment))
+
+
+def transcription(who: str, device: str, audio: Path | None) -> Task:
+    """From samples in memory to events. Ours includes the confidences."""
+    piece = music(audio)
+    expected = (DATA / "expected" / piece.name).with_suffix(".csv")
+    if who == "ours":
+        transcriber = Transcriber.from_pretrained(device=device)
+        warm = Transcriber.from_pretrained(device=device, segment_seconds=2, step_seconds=2)
+        warm.transcribe(piece.samples[: 2 * RATE], RATE)
+
+        def transcribe() -> list[Event]:
+            return transcriber.transcribe(piece.samples, RATE).events
+    else:
+        from . import peer
+
+        model = peer.load_model().to(device).requires_grad_(False)
+        samples = torch.from_numpy(piece.samples).to(device)
+        model.transcribe(samples[: 2 * RATE], 2, 2)
+
+        def transcribe() -> list[Event]:
+            return [Event(n.start, n.end, n.pitch, n.velocity) for n in model.transcribe(samples)]
+
+    def run() -> dict[str, float]:
+        events, figures = transcribe(), {"audio_seconds": len(piece.samples) / RATE}
+        if audio is None and expected.exists():
+            figures["agreement"] = agreement(events, Performance.read(expected).events)
+        return figures
+
+    return Task(run)
+
+
+def write_repeated(path: Path, audio: Path | None, seconds: int, rate: int) -> None:
+    """The music in stereo, over and over."""
+    samples = soxr.resample(music(audio).samples[:, [0, -1]], RATE, rate)
+    with soundfile.SoundFile(path, "w", rate, 2, "PCM_16") as file:
+        while file.tell() < seconds * rate:
+            file.write(samples[: seconds * rate - file.tell()].clip(-1, 1))
+
+
+def loader(path: Path, seconds: int, augmented: bool, audio: Path | None) -> Task:
+    """One worker's job: seeking, reading, resampling and making targets."""
+    torch.set_num_threads(1)
+    augment = None
+    if augmented:
+        from semicrf_model.training.augment import Augmenter
+
+        augment = Augmenter(AugmentConfig(enabled=True), RATE)
+    segments = Segments(
+        [Labelled(path, seconds, music(audio).events)], PRESETS["paper"], 0, augment
+    )
+
+    def run() -> dict[str, float]:
+        for number in range(LOADED_SEGMENTS):
+            Batch.of([segments[number]])
+        return {"segments": LOADED_SEGMENTS}
+
+    return Task(run)

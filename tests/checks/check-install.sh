@@ -1,0 +1,48 @@
+#!/usr/bin/env bash
+# Installs the sdist, the wheel and the git URL into clean environments outside the checkout, and
+# runs the op and a transcription in each. The wheel is also run beside a second torch release.
+# Run it as `make check-install`; it builds what is committed.
+set -euo pipefail
+repository=$PWD
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+cd "$work"
+git clone --quiet "$repository" clone
+"$BIN/python" -m build --quiet --outdir dist clone
+
+check() { # torch requirement, our requirement
+  rm -rf env out
+  "$BIN/python" -m venv --without-pip env
+  "$BIN/pip" --python env/bin/python install --quiet --no-compile pip "$1" "$2"
+  env/bin/python -m semicrf_kernels | tee report
+  grep '^cpu .*ok' report >/dev/null
+  env/bin/python -W error::RuntimeWarning - <<'PYTHON'
+import importlib.resources, torch
+from semicrf_kernels import SemiCRF
+q = torch.randn(3, 99, 8, requires_grad=True)
+crf = SemiCRF.from_inner_product(q, q, q[..., 0])
+crf.log_prob(crf.decode()).sum().backward()
+assert q.grad.isfinite().all()
+for package in "semicrf_kernels", "semicrf_model":
+    assert (importlib.resources.files(package) / "py.typed").is_file()
+PYTHON
+  env/bin/semicrf synthesise out/piece.wav
+  SEMICRF_CACHE=$work/cache env/bin/semicrf transcribe out/piece.wav out/found.mid
+  env/bin/semicrf evaluate out/found.mid out/piece.mid --json out/scores.json >/dev/null
+  env/bin/python -c "import json; assert json.load(open('out/scores.json'))['mean']['note']['onset']['f1'] > 0.9"
+}
+
+wheel=$(echo dist/*.whl)
+check "$TORCH" "$wheel[model]"
+check "${OTHER_TORCH:-torch==2.14.1}" "$wheel[model]"
+export SEMICRF_BUILD_CUDA=0 # the wheel has shown that build
+check "$TORCH" "$(echo dist/*.tar.gz)[model]"
+check "$TORCH" "semicrf-kernels[model] @ git+file://$repository"
+
+echo "With no compiler:"
+install=(env/bin/pip install --quiet --no-deps --no-cache-dir --force-reinstall dist/*.tar.gz)
+if CC=absent CXX=absent "${install[@]}" 2>error; then exit 1; fi
+grep SEMICRF_BUILD_CPU=0 error
+CC=absent CXX=absent SEMICRF_BUILD_CPU=0 "${install[@]}"
+env/bin/python -m semicrf_kernels | grep '^cpu .*missing'
+echo "All installs work."

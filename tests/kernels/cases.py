@@ -1,0 +1,101 @@
+"""Seeded problems, as our input and as the oracle's."""
+
+import math
+
+import torch
+
+from semicrf_kernels import SemiCRF
+
+from . import oracle
+
+
+class Case:
+    """`source` is "inner_product", "dense" or "track_last". Padding, and the unused triangle,
+    hold NaN. With `integers`, every sum is exact and ties abound.
+    """
+
+    def __init__(
+        self,
+        source,
+        tracks,
+        frames,
+        *,
+        features=5,
+        dtype=torch.float64,
+        lengths=None,
+        band=None,
+        scaling="linear",
+        size=1.0,
+        integers=False,
+        seed=0,
+    ):
+        self.generator = torch.Generator().manual_seed(seed)
+        self.source, self.band, self.scaling = source, band, scaling
+        self.lengths, self.sizes = lengths, lengths or [frames] * tracks
+        self.scale = 1.0 if integers else None
+
+        def draw(*shape):
+            values = torch.randn(shape, generator=self.generator, dtype=torch.float64)
+            return (values.round() if integers else values * size).to(dtype)
+
+        if source == "inner_product":
+            shape = tracks, frames, features
+            self.tensors = [draw(*shape), draw(*shape), draw(tracks, frames)]
+        else:
+            dense = source == "dense"
+            scores = (
+                draw(tracks, frames, frames)
+                if dense
+                else draw(frames, frames, tracks).permute(2, 1, 0)
+            )
+            scores -= 2
+            self.tensors = [scores.masked_fill_(torch.ones(frames, frames).tril(-1) > 0, math.nan)]
+        self.tensors.append(draw(tracks, frames - 1))
+        for track, length in enumerate(self.sizes):
+            for tensor in self.tensors[:-1]:
+                tensor[track, length:] = math.nan
+            if source != "inner_product":
+                self.tensors[0][track, :, length:] = math.nan
+            self.tensors[-1][track, length - 1 :] = math.nan
+
+    def leaves(self, target):
+        return [tensor.detach().to(target.device).requires_grad_() for tensor in self.tensors]
+
+    def crf(self, target, tensors=None):
+        tensors = self.leaves(target) if tensors is None else tensors
+        options = {"lengths": self.lengths, "max_duration": self.band, "backend": target.backend}
+        if self.source != "inner_product":
+            return SemiCRF.from_scores(*tensors, **options)
+        options |= {"length_scaling": self.scaling, "scale": self.scale}
+        return SemiCRF.from_inner_product(*tensors, **options)
+
+    def tracks(self, tensors=None):
+        """Each track alone, as float64 (scores, skip) without padding."""
+        *source, skip = tensors or [tensor.double() for tensor in self.tensors]
+        for track, length in enumerate(self.sizes):
+            if self.source == "inner_product":
+                parts = (tensor[track, :length] for tensor in source)
+                scores = oracle.dense_scores(*parts, self.scaling, self.scale)
+            else:
+                scores = source[0][track, :length, :length]
+            yield scores, skip[track, : length - 1]
+
+    def targets(self):
+        return [oracle.random_set(length, self.band, self.generator) for length in self.sizes]
+
+    def expected_loss(self, intervals, weights):
+        """log p of `intervals`, or log Z without them, and the gradients of its weighted sum."""
+        leaves = [tensor.detach().double().requires_grad_() for tensor in self.tensors]
+        values = torch.stack([oracle.log_partition(*t, self.band) for t in self.tracks(leaves)])
+        if intervals is not None:
+            pairs = zip(intervals, self.tracks(leaves), strict=True)
+            values = torch.stack([oracle.set_score(own, *track) for own, track in pairs]) - values
+        total = (values * weights).sum()
+        return values.detach(), torch.autograd.grad(total, leaves, materialize_grads=True)
+
+
+def assert_near(actual, expected, tolerance):
+    """Within `tolerance` of the largest expected value, or of 1."""
+    actual, expected = actual.detach().cpu().double(), torch.as_tensor(expected).cpu().double()
+    size = max(1.0, expected.abs().max().item()) if expected.numel() else 1.0
+    torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance * size)

@@ -1,0 +1,63 @@
+"""The `target` fixture: every backend, instruction set and thread order that can run here."""
+
+from dataclasses import dataclass
+
+import pytest
+import torch
+
+from semicrf_kernels import backends
+from semicrf_kernels.backends import selection
+from tests.shim import host_backend
+
+
+@dataclass(frozen=True)
+class Target:
+    backend: str
+    variant: str = ""
+    device: str = "cpu"
+
+    @property
+    def emulated(self):
+        """Interpreted or run as fibres, and so about a thousand times slower."""
+        return self.backend in ("triton", "cuda") and self.device == "cpu"
+
+    def __str__(self):
+        return "-".join(filter(None, (self.backend, self.variant)))
+
+
+TARGETS = [
+    Target("reference"),
+    *(Target("cpu", isa) for isa in ("portable", "avx2", "avx512")),
+    Target("triton", "interpreted"),
+    *(Target("cuda", order) for order in ("forward", "reverse", "shuffled")),
+    *(
+        pytest.param(Target(name, "gpu", "cuda"), marks=pytest.mark.gpu)
+        for name in ("reference", "triton", "cuda")
+    ),
+]
+
+
+@pytest.fixture(params=TARGETS, ids=str)
+def target(request, monkeypatch):
+    target = request.param
+    if target.backend == "cuda" and target.emulated:
+        monkeypatch.setitem(selection.LOADERS, "cuda", lambda device: host_backend())
+        monkeypatch.setenv("SEMICRF_SHIM_ORDER", target.variant)
+    try:
+        backend = backends.load(target.backend, torch.device(target.device))
+    except backends.UnavailableError as error:
+        if target.backend == "cpu":
+            raise
+        pytest.skip(str(error))
+    if target.backend == "cpu":
+        if target.variant not in backend.instruction_sets:
+            pytest.skip(f"this processor has no {target.variant}")
+        monkeypatch.setenv("SEMICRF_CPU_ISA", target.variant)
+    # The drop-in class has no `backend` argument.
+    monkeypatch.setattr(selection, "preference", lambda *_: (target.backend,))
+    return target
+
+
+@pytest.fixture(params=["inner_product", "dense", "track_last"])
+def source(request):
+    return request.param

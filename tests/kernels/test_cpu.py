@@ -1,0 +1,117 @@
+"""What is particular to the C++ kernel: threads, instruction sets and memory."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+from semicrf_kernels import SemiCRF
+
+from .cases import Case
+from .conftest import Target
+
+CPU = Target("cpu")
+measures_memory = pytest.mark.skipif(
+    sys.platform != "linux" or "asan" in os.environ.get("LD_PRELOAD", ""),
+    reason="needs Linux, without a sanitiser",
+)
+
+
+def everything(case):
+    leaves = case.leaves(CPU)
+    crf = case.crf(CPU, leaves)
+    best = crf.decode()
+    log_prob = crf.log_prob(best)
+    gradients = torch.autograd.grad(log_prob.sum(), leaves)
+    return [best.onset, best.offset, log_prob.detach(), *gradients, *crf.marginals(), crf.entropy()]
+
+
+@pytest.mark.parametrize(("tracks", "frames"), [(1, 400), (5, 333), (101, 337)])
+def test_any_thread_count_gives_the_same_bits(source, tracks, frames, threads):
+    lengths = [frames - 7 * track % frames for track in range(tracks)]
+    case = Case(source, tracks, frames, dtype=torch.float32, lengths=lengths)
+    threads(1)
+    expected = everything(case)
+    for count in 2, 3:
+        threads(count)
+        assert all(map(torch.equal, everything(case), expected))
+
+
+def test_one_long_track_gives_the_same_bits_on_any_thread_count(threads):
+    case = Case("inner_product", 1, 70_001, dtype=torch.float32, band=20)
+    threads(1)
+    expected = everything(case)
+    threads(2)
+    assert all(map(torch.equal, everything(case), expected))
+
+
+def test_calls_from_several_python_threads():
+    cases = [Case("inner_product", 3, 200, dtype=torch.float32, seed=n) for n in range(8)]
+    expected = list(map(everything, cases))
+    with ThreadPoolExecutor(4) as pool:
+        for results, wanted in zip(pool.map(everything, cases * 3), expected * 3, strict=True):
+            assert all(map(torch.equal, results, wanted))
+
+
+def test_calls_from_forked_loader_workers(threads):
+    threads(2)
+    cases = [Case("inner_product", 3, 200, seed=n) for n in range(4)]
+
+    def solve(case):
+        return case.crf(CPU).log_partition().detach()
+
+    expected = list(map(solve, cases))  # so the parent's pool is running when it forks
+    loader = torch.utils.data.DataLoader(
+        cases, None, num_workers=2, collate_fn=solve, multiprocessing_context="fork", timeout=60
+    )
+    assert all(torch.equal(*pair) for pair in zip(loader, expected, strict=True))
+
+
+def test_an_unknown_instruction_set_is_refused(monkeypatch):
+    monkeypatch.setenv("SEMICRF_CPU_ISA", "avx1024")
+    with pytest.raises(ValueError, match=r"SEMICRF_CPU_ISA is 'avx1024'.*portable"):
+        SemiCRF.from_scores(torch.zeros(2, 2)).log_partition()
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_every_16_bit_value_is_read_and_written_exactly(dtype):
+    values = torch.arange(-(2**15), 2**15, dtype=torch.int16).view(dtype)
+    values = values[values.isfinite() & (values.abs() < 1e30)]
+    scores = torch.full((len(values), 2, 2), -torch.inf, dtype=dtype)
+    scores[:, 0, 1] = values
+    scores.requires_grad_()
+    only_path = SemiCRF.from_scores(scores, torch.full((len(values), 1), -torch.inf))
+    log_z = only_path.log_partition()
+    assert torch.equal(log_z, values.float())
+    # Halfway between neighbours, where rounding goes to the even one.
+    seed = (values.float() + values.roll(1).float()) / 2
+    assert torch.equal(torch.autograd.grad(log_z, scores, seed)[0][:, 0, 1], seed.to(dtype))
+
+
+@measures_memory
+def test_memory_is_linear_and_running_out_is_an_exception():
+    script = """
+        import resource, torch
+        from semicrf_kernels import SemiCRF
+
+        def crf(frames, features, dtype):
+            q = torch.full((1, 1, 1), 0.1, dtype=dtype, requires_grad=True).expand(1, frames, features)
+            return SemiCRF.from_inner_product(q, q, q[..., 0])
+
+        crf(200, 4, torch.float32).log_partition().backward()
+        used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (used + (300 << 20),) * 2)
+        long = crf(20_000, 4, torch.float32)  # a T x T tensor would take 1.6 GB
+        long.log_prob(long.decode()).backward()
+        long.entropy(), long.marginals(), long.sample()
+        try:
+            crf(20_000, 65_536, torch.bfloat16).log_partition()
+        except MemoryError as error:
+            print(error)
+    """
+    output = subprocess.check_output([sys.executable, "-c", textwrap.dedent(script)], text=True)
+    assert "no memory for the scratch of log_sweep" in output

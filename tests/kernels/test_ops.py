@@ -1,0 +1,56 @@
+"""The registered operators under torch's own checks and under torch.compile."""
+
+import pytest
+import torch
+
+from semicrf_kernels import Intervals, NeuralSemiCRFInterval, SemiCRF, ops
+
+from .cases import Case
+from .conftest import Target
+
+INTERVALS = [[(0, 2), (2, 2)], [(1, 4)]]
+
+
+@pytest.mark.parametrize("source", ["inner_product", "track_last"])
+def test_opcheck(source):
+    case = Case(source, 2, 6, dtype=torch.float32, lengths=[6, 5], band=3)
+    case.tensors = [tensor.nan_to_num() for tensor in case.tensors]
+    crf = case.crf(Target("cpu"))
+    path, fixed = crf._path(INTERVALS)[0], crf._detached()
+    loss, alpha, reach = ops.log_loss(*fixed, path)
+    for operator, arguments in (
+        (ops.log_loss, (*crf._inputs, path)),
+        (ops.log_loss_backward, (*fixed, path, alpha, reach, torch.ones_like(loss))),
+        (ops.viterbi, (*fixed, None, False)),
+        (ops.posterior, (*fixed, "marginals", None)),
+        (ops.posterior, (*fixed, "probability", path)),
+        (ops.safe_path, (path, fixed.lengths, 3, alpha)),
+    ):
+        assert set(torch.library.opcheck(operator, arguments).values()) == {"SUCCESS"}
+
+
+def fused_loss(q, k, diag, intervals, lengths):
+    crf = SemiCRF.from_inner_product(q, k, diag, lengths=lengths, max_duration=4)
+    return -crf.log_prob(intervals).sum() + 0.5 * (crf.score(intervals) - crf.log_partition()).sum()
+
+
+@pytest.mark.parametrize(
+    ("compiler", "dynamic"), [("inductor", False), ("aot_eager", True)], ids=["inductor", "dynamic"]
+)
+def test_the_loss_compiles_as_one_graph(compiler, dynamic):
+    compiled = torch.compile(fused_loss, fullgraph=True, backend=compiler, dynamic=dynamic)
+    leaves = [torch.randn(shape, requires_grad=True) for shape in ((2, 7, 3), (2, 7, 3), (2, 7))]
+    rest = Intervals.from_lists(INTERVALS), torch.tensor([7, 5])
+    losses = [function(*leaves, *rest) for function in (compiled, fused_loss)]
+    torch.testing.assert_close(*([loss, *torch.autograd.grad(loss, leaves)] for loss in losses))
+    with pytest.raises(ValueError, match=r"\(1, 4\) is out of range"):
+        compiled(*leaves, rest[0], torch.tensor([7, 4]))
+
+
+def test_the_drop_in_compiles_with_lists():
+    def loss(score, noise):
+        return NeuralSemiCRFInterval(score, noise).logProb(INTERVALS)
+
+    inputs = torch.randn(6, 6, 2, requires_grad=True), torch.randn(5, 2)
+    compiled = torch.compile(loss, fullgraph=True, backend="aot_eager")
+    torch.testing.assert_close(compiled(*inputs), loss(*inputs))

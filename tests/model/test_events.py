@@ -1,0 +1,140 @@
+"""Events, and the files that hold them."""
+
+import mido
+import pretty_midi
+import pytest
+
+from benchmarks.agreement import agreement
+from semicrf_model import Event, Performance
+from semicrf_model.io.files import atomic_write
+
+PLAYED = Performance.from_events(
+    [
+        Event(0.5, 1.0, 60, 80, 0.9),
+        Event(1.0, 1.25, 60, 30, 0.2),
+        Event(1.5, 1.53, 64, 50, 0.99),
+        Event(0.75, 3.0, -64, 127, 1.0),
+        Event(2.0, 2.5, -67, 127, 0.5),
+    ]
+)
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".json"])
+def test_text_formats_round_trip(tmp_path, suffix):
+    PLAYED.write(tmp_path / f"a{suffix}")
+    assert Performance.read(tmp_path / f"a{suffix}") == PLAYED
+
+
+@pytest.mark.parametrize("tempo", [4, 72.5, 120, 1000])
+def test_the_tempo_moves_no_note(tmp_path, tempo):
+    PLAYED.write(tmp_path / "a.mid", tempo=tempo)
+    assert agreement(Performance.read(tmp_path / "a.mid").events, PLAYED.events, 3e-4, 0) == 1
+    other = pretty_midi.PrettyMIDI(str(tmp_path / "a.mid"))
+    assert other.get_tempo_changes()[1] == pytest.approx([tempo], rel=1e-5)
+    assert [n.start for n in other.instruments[0].notes] == pytest.approx([0.5, 1, 1.5], abs=3e-4)
+
+
+def test_tiny_touching_and_silent_events_survive_midi(tmp_path):
+    tiny = [Event(1 + n * 1e-8, 1 + (n + 1) * 1e-8, 60, 0) for n in range(3)]
+    Performance.from_events([*tiny, Event(0, 1, -64, 20), Event(1, 2, -64, 0)]).write(
+        tmp_path / "a.mid"
+    )
+    (piano,) = pretty_midi.PrettyMIDI(str(tmp_path / "a.mid")).instruments
+    assert [(note.velocity, 0 < note.duration < 1e-3) for note in piano.notes] == [(1, True)] * 3
+    assert [change.value for change in piano.control_changes] == [127, 0, 127, 0]
+
+
+def test_tracks_merge_under_tempo_changes_without_drums(tmp_path):
+    def note(pitch, channel, wait, length):
+        on = mido.Message("note_on", note=pitch, channel=channel, velocity=70, time=wait)
+        return [on, on.copy(velocity=0, time=length)]
+
+    pedal = mido.Message("control_change", control=64, value=64, time=100)
+    tracks = [
+        [mido.MetaMessage("set_tempo", tempo=1_000_000, time=200)],
+        note(60, 0, 100, 200) + note(62, 0, 20_000_000, 100),
+        [pedal, *note(36, 9, 0, 50), *note(60, 1, 50, 50)],
+    ]
+    mido.MidiFile(ticks_per_beat=100, tracks=list(map(mido.MidiTrack, tracks))).save(
+        tmp_path / "a.mid"
+    )
+    read = Performance.read(tmp_path / "a.mid")
+    assert [(e.onset, e.offset, e.pitch) for e in read.notes] == [
+        (0.5, 1, 60),
+        (1, 1.5, 60),
+        (200_002, 200_003, 62),
+    ]
+    assert read.pedals == [Event(0.5, 200_003, -64, 127)]
+
+
+def test_shared_midi_files_read_as_pretty_midi_reads_them(data):
+    paths = sorted((data / "midi").glob("*.mid"))
+    assert len(paths) == 5
+    for path in paths:
+        played = [i for i in pretty_midi.PrettyMIDI(str(path)).instruments if not i.is_drum]
+        strikes = {(note.pitch, round(note.start, 5)) for i in played for note in i.notes}
+        assert {(n.pitch, round(n.onset, 5)) for n in Performance.read(path).notes} == strikes
+
+
+def test_a_key_struck_again_under_the_pedal_ends_the_earlier_note():
+    assert [note.offset for note in PLAYED.sounding().notes] == [1.0, 3.0, 3.0]
+    at_the_edge = Performance.from_events([Event(0, 1, 60, 9), Event(1, 2, -64, 127)])
+    assert at_the_edge.sounding() == at_the_edge
+
+
+@pytest.mark.parametrize(
+    ("limit", "kept"),
+    [
+        ({"min_confidence": 0.5}, [80, 50]),
+        ({"min_duration": 0.05}, [80, 30]),
+        ({"min_velocity": 51}, [80]),
+    ],
+)
+def test_filters(limit, kept):
+    filtered = PLAYED.filter(**limit)
+    assert ([note.velocity for note in filtered.notes], filtered.pedals) == (kept, PLAYED.pedals)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# onset,offset,note,velocity\n0.5\t1.25\t60.000000\t80.000000\n",
+        "Onset;Offset;Pitch;Velocity\r\n;;;\r\n0,5;1,25;60;80\r\n\r\n",
+        'A title\n\n"velocity", "pitch", "onset", "offset"\n"80", "60", "0.5", "1.25"',
+        "0.5 1.25  60 80\r",
+    ],
+)
+def test_note_lists_however_they_were_saved(tmp_path, text, encoding):
+    (tmp_path / "a.txt").write_bytes(text.encode(encoding))
+    assert Performance.read(tmp_path / "a.txt").events == [Event(0.5, 1.25, 60, 80)]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("a.txt", "OnsetTime\tOffsetTime\tMidiPitch\n1\t2\t60\n2\tx\t60", "line 3: offset is 'x'"),
+        ("a.txt", "2\t1\t60", "line 1: expected 0 <= onset <= offset"),
+        ("a.txt", "1\t2\t261.6", "pitch is 261.6"),
+        ("a.csv", "onset,offset,pitch\n0,5,1,25,60", "5 values for 3 columns"),
+        ("a.txt", "Dear reader", "no header with the columns onset, offset, pitch"),
+        ("a.mid", "MThd", "not a readable MIDI file"),
+        ("a.json", '{"version": 2, "notes": [], "pedals": []}', "format version 2"),
+    ],
+)
+def test_bad_files_name_the_cause(tmp_path, name, text, message):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(ValueError, match=message):
+        Performance.read(tmp_path / name)
+
+
+def test_an_interrupted_write_leaves_the_old_file_and_nothing_else(tmp_path):
+    def interrupted():
+        with atomic_write(tmp_path / "a.mid") as file:
+            file.write(b"new")
+            raise KeyboardInterrupt
+
+    (tmp_path / "a.mid").write_bytes(b"old")
+    with pytest.raises(KeyboardInterrupt):
+        interrupted()
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]

@@ -1,0 +1,122 @@
+import numpy as np
+import pytest
+import torch
+
+from benchmarks import workloads
+from semicrf_model.io.transkun import to_transkun
+from semicrf_model.network.attributes import AttributeLogits
+from semicrf_model.network.config import PRESETS
+from semicrf_model.network.network import Network
+from semicrf_model.network.spectrogram import mel_filters
+from semicrf_model.training.likelihood import NegativeLogLikelihood
+from semicrf_model.training.targets import Batch, Example, segment_targets
+
+
+def batch_of(audio, events, config):
+    targets = segment_targets(events, 0, audio.shape[1] / config.sample_rate, config)
+    return Batch.of([Example(audio, *targets, seed=0)])
+
+
+def toy(**changes):
+    torch.manual_seed(0)
+    network = Network(PRESETS["tiny"].model_copy(update=changes))
+    events = np.array([[0.1, 0.3, 60, 80], [0.2, 9, -64, 127]])
+    return network, batch_of(torch.randn(2, 22050), events, network.config)
+
+
+@pytest.mark.parametrize(("preset", "count"), [("paper", 12_859_535), ("released", 13_613_711)])
+def test_parameter_counts(preset, count):
+    assert sum(parameter.numel() for parameter in Network(PRESETS[preset]).parameters()) == count
+
+
+def test_our_filters_are_the_checkpoints(released):
+    filters = released.spectrogram.filters
+    torch.testing.assert_close(mel_filters(released.config), filters, rtol=0, atol=1e-4)
+    assert not filters[released.spectrogram.bins :].any()
+
+
+@torch.no_grad()
+def test_the_first_brahms_segment(released, data):
+    expected, seen = np.load(data / "expected/brahms_first_segment.npz"), {}
+    parts = {
+        "log_mel": released.spectrogram,
+        "patches": released.patches,
+        "layer": released.layers[0],
+    }
+    hooks = [
+        part.register_forward_hook(lambda _, __, output, name=name: seen.update({name: output}))
+        for name, part in parts.items()
+    ]
+    tracks = released([workloads.music().segment()])[0]
+    for hook in hooks:
+        hook.remove()
+    crf = released.scorer(tracks)
+    found = {
+        "log_mel": seen["log_mel"].transpose(0, 1)[:, ::10],
+        "patches": seen["patches"][0, ::8, ::8],
+        "first_layer": seen["layer"][0, ::8, ::8],
+        "tracks": tracks[::6, ::23],
+        "diag": released.scorer.diag(tracks)[..., 0],
+        "log_partition": crf.log_partition(),
+    }
+    for name, values in found.items():
+        limit = 1e-5 * np.abs(expected[name]).max()
+        np.testing.assert_allclose(values, expected[name], rtol=0, atol=limit, err_msg=name)
+    best = crf.decode()
+    assert np.array_equal(np.stack([best.track, best.onset, best.offset], 1), expected["intervals"])
+
+
+def test_loss_and_gradients_on_brahms(released, data, peer):
+    music = workloads.music()
+    batch = batch_of(music.segment(), music.events, released.config)
+    assert len(batch.intervals) == 279
+    loss = NegativeLogLikelihood(released).eval()(batch)
+    parameters = dict(released.named_parameters())
+    ours = dict(zip(parameters, torch.autograd.grad(loss, list(parameters.values())), strict=True))
+    assert loss.item() == pytest.approx(1294.29, rel=1e-3)
+    assert torch.nn.utils.get_total_norm(list(ours.values())) == pytest.approx(9132.9, rel=1e-3)
+
+    model, ours = peer.load_model(), to_transkun(ours)
+    (-model.log_prob(music.segment().T[None], [peer.notes(music.events, 16)]).sum()).backward()
+    assert ours.keys() == dict(model.named_parameters()).keys()
+    for name, parameter in model.named_parameters():
+        assert (ours[name] - parameter.grad).norm() <= 1e-3 * parameter.grad.norm(), name
+
+
+@pytest.mark.parametrize(
+    "changes", [{"scorer": "mlp"}, {"scorer": "pairwise"}, {"incomplete_events": False}], ids=str
+)
+def test_ablations_reach_every_parameter(changes):
+    network, batch = toy(**changes)
+    loss = NegativeLogLikelihood(network)(batch)
+    loss.backward()
+    assert len(batch.intervals) == 1 + network.config.incomplete_events
+    assert all(p.grad.isfinite().all() and p.grad.any() for p in network.parameters())
+
+
+def test_activation_checkpointing_changes_no_gradient():
+    network, batch = toy()
+    gradients = []
+    for network.recompute in False, True:
+        loss = NegativeLogLikelihood(network)(batch)
+        gradients.append(torch.autograd.grad(loss, list(network.parameters())))
+    torch.testing.assert_close(*gradients)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@torch.no_grad()
+def test_mixed_precision_survives_large_convolutions(dtype):
+    network, batch = toy()
+    network.patches.convolutions[0].weight *= 1e6
+    objective = NegativeLogLikelihood(network).eval()
+    with torch.autocast("cpu", dtype):
+        loss = objective(batch)
+    assert loss.item() == pytest.approx(objective(batch).item(), rel=0.05)
+
+
+def test_a_shift_is_the_mean_of_its_distribution():
+    logits = torch.tensor([[-200, -3], [-0.09, 0], [1e-4, 0.11], [5, 40]])
+    grid = (torch.arange(100_000, dtype=torch.float64) + 0.5) / 100_000
+    mean = ((logits[..., None] * grid).softmax(-1) * grid).sum(-1).float()
+    shift = AttributeLogits(torch.zeros(4, 128), logits, logits).best().shift
+    torch.testing.assert_close(shift, ((mean - 0.5) / 0.99).clamp(-0.5, 0.5), rtol=0, atol=1e-5)

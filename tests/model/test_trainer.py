@@ -1,0 +1,218 @@
+import json
+import math
+import os
+import random
+import subprocess
+import sys
+import time
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from semicrf_model import Event, Performance, synthesis
+from semicrf_model.cli.main import main
+from semicrf_model.io.weights import load_network, read_tensors
+from semicrf_model.network.config import PRESETS
+from semicrf_model.network.network import Network
+from semicrf_model.training.config import TrainingConfig
+from semicrf_model.training.likelihood import NegativeLogLikelihood
+from semicrf_model.training.optimiser import Optimiser, learning_rate, undecayed_names
+
+MICRO = """
+preset = "tiny"
+[network]
+base_width = 4
+mels = 40
+layers = 1
+track_width = 8
+segment_seconds = 0.5
+step_seconds = 0.25
+[training]
+steps = 24
+save_every = 1
+validate_every = 8
+validation_segments = 3
+"""
+
+
+@pytest.fixture(scope="module")
+def command(pieces, tmp_path_factory):
+    config = tmp_path_factory.mktemp("config") / "micro.toml"
+    config.write_text(MICRO)
+    fixed = ["train", str(pieces), "--config", str(config), "--device", "cpu", "--threads", "1"]
+    return lambda out, *flags: [*fixed, "--out", str(out), *map(str, flags)]
+
+
+@pytest.fixture(scope="module")
+def unbroken(command, tmp_path_factory):
+    run, before = tmp_path_factory.mktemp("unbroken"), torch.get_num_threads()
+    assert main(command(run)) == 0
+    torch.set_num_threads(before)
+    return run
+
+
+@pytest.fixture(autouse=True)
+def restore_threads(threads):
+    pass
+
+
+def weights(run):
+    return load_network(run / "latest.safetensors").state_dict()
+
+
+def step_of(run):
+    checkpoint = run / "latest.safetensors"
+    return read_tensors(checkpoint)[1]["progress"]["step"] if checkpoint.exists() else 0
+
+
+def test_the_schedule():
+    config = TrainingConfig(steps=1001)
+    rates = [learning_rate(config, step) / 4e-4 for step in (0, 50, 525, 1000)]
+    assert rates == pytest.approx([1 / 20, 1, (1 + 1 / 40) / 2, 1 / 40])
+
+
+def test_decay_spares_biases_norms_and_positions():
+    network = Network(PRESETS["tiny"])
+    spared = undecayed_names(network)
+    for name, _ in network.named_parameters():
+        assert (name in spared) == any(word in name for word in ("bias", "norms", "position")), name
+
+
+def test_clipping_follows_the_running_quantile():
+    layer = torch.nn.Linear(1, 1, bias=False)
+    optimiser = Optimiser(layer, TrainingConfig(clip_history=3))
+    limits = []
+    for step, norm in enumerate([10.0, math.nan, 20.0, 30.0, 1.0]):
+        layer.weight.grad = torch.tensor([[norm]])
+        limits.append(optimiser.step(step, 0.0).limit)
+    assert limits == pytest.approx([40, 34, 34, 32, 26])
+    assert layer.weight.isfinite().all()
+
+
+def test_a_run_logs_and_keeps_its_best_weights(unbroken):
+    board = EventAccumulator(str(unbroken / "logs")).Reload()
+    assert [scalar.step for scalar in board.Scalars("train/loss")] == list(range(1, 25))
+    best = min(board.Scalars("validation/loss"), key=lambda scalar: scalar.value)
+    assert read_tensors(unbroken / "best.safetensors")[1]["progress"]["step"] == best.step
+    assert json.loads((unbroken / "config.json").read_text())["version"] == 1
+
+
+def test_two_processes_give_the_weights_of_one(command, unbroken, tmp_path):
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    launcher += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    arguments = command(tmp_path, "--accumulate", 2, "--activation-checkpointing")
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo"}
+    subprocess.run(
+        [*launcher, "-m", "semicrf_model", *arguments], check=True, env=environment, timeout=300
+    )
+    torch.testing.assert_close(weights(tmp_path), weights(unbroken), rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("kills", [2, pytest.param(8, marks=pytest.mark.slow)])
+def test_a_killed_run_resumes_to_the_same_weights(command, unbroken, tmp_path, kills):
+    rng, mid_save = random.Random(0), 0
+    for kill in range(kills):
+        reached = step_of(tmp_path)
+        process = subprocess.Popen([sys.executable, "-m", "semicrf_model", *command(tmp_path)])
+        while step_of(tmp_path) == reached and process.poll() is None:
+            time.sleep(0.02)
+        if kill % 2:
+            time.sleep(rng.uniform(0, 0.1))
+        else:
+            while not any(tmp_path.glob(".*.partial")) and process.poll() is None:
+                pass
+        process.kill()
+        process.wait()
+        mid_save += any(tmp_path.glob(".*.partial"))
+    print(f"{mid_save} of {kills} kills fell inside a save")
+    assert 0 < step_of(tmp_path) < 24
+    assert main(command(tmp_path, "--workers", 1)) == 0
+    for name in "latest.safetensors", "best.safetensors":
+        (tensors, details), expected = read_tensors(tmp_path / name), read_tensors(unbroken / name)
+        torch.testing.assert_close(tensors, expected[0], rtol=0, atol=0)
+        assert details == expected[1]
+    assert not any(tmp_path.glob(".*.partial"))
+
+
+def test_a_step_that_is_not_finite_is_skipped_and_reported(command, semicrf, tmp_path, monkeypatch):
+    factors, forward = iter([1, math.nan, 1]), NegativeLogLikelihood.forward
+    monkeypatch.setattr(NegativeLogLikelihood, "forward", lambda *a: forward(*a) * next(factors))
+    status, output = semicrf(*command(tmp_path, "--steps", 3))
+    assert (status, "Step 2: skipped" in output, "1 steps were skipped" in output) == (
+        0,
+        True,
+        True,
+    )
+    assert read_tensors(tmp_path / "latest.safetensors")[0]["optimiser/updates"] == 2
+
+
+def test_fine_tuning_needs_no_optimiser_state(semicrf, pieces, unbroken, tmp_path):
+    semicrf("export", unbroken, tmp_path / "start.pt")
+    flags = (
+        "--init",
+        tmp_path / "start.pt",
+        "--steps",
+        2,
+        "--batch-size",
+        2,
+        "--precision",
+        "bfloat16",
+    )
+    assert semicrf("train", pieces, "--out", tmp_path / "run", *flags)[0] == 0
+    start, end = (
+        load_network(unbroken).upsample.weight,
+        weights(tmp_path / "run")["upsample.weight"],
+    )
+    assert 0 < (start - end).abs().max() < 1e-2
+
+
+@pytest.mark.slow
+def test_compiled_layers_give_the_same_weights(command, unbroken, tmp_path):
+    assert main(command(tmp_path, "--compile")) == 0
+    torch.testing.assert_close(weights(tmp_path), weights(unbroken), rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--seed", 5], "training.seed was 0, now 5"),
+        (["--steps", 3], "is at step 24, past 3"),
+        (["--accumulate", 3], "does not divide"),
+    ],
+)
+def test_a_run_is_not_resumed_as_something_else(command, semicrf, unbroken, flags, message):
+    before = (unbroken / "config.json").read_bytes()
+    status, output = semicrf(*command(unbroken, *flags))
+    assert (status, message in output) == (1, True), output
+    assert (unbroken / "config.json").read_bytes() == before
+
+
+def test_it_overfits_one_clip_and_decodes_it(semicrf, tmp_path):
+    played = [Event(0.1, 0.25, 60, 90), Event(0.3, 0.45, 76, 60)]
+    synthesis.write_piece(tmp_path / "set/clip.wav", played)
+    config = MICRO.split("[training]")[0].replace("base_width = 4", "base_width = 8")
+    (tmp_path / "a.toml").write_text(
+        config + "[training]\nsteps = 500\nbatch_size = 2\nlearning_rate = 1e-2"
+    )
+    assert (
+        semicrf(
+            "train", tmp_path / "set", "--out", tmp_path / "run", "--config", tmp_path / "a.toml"
+        )[0]
+        == 0
+    )
+    assert (
+        semicrf(
+            "transcribe",
+            tmp_path / "set/clip.wav",
+            tmp_path / "a.csv",
+            "--weight",
+            tmp_path / "run",
+        )[0]
+        == 0
+    )
+    notes = Performance.read(tmp_path / "a.csv").notes
+    assert [note.pitch for note in notes] == [60, 76]
+    assert [t for n in notes for t in (n.onset, n.offset)] == pytest.approx(
+        [0.1, 0.25, 0.3, 0.45], abs=0.04
+    )

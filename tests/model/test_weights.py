@@ -1,0 +1,116 @@
+import hashlib
+import json
+import zipfile
+
+import pytest
+import safetensors.torch
+import torch
+
+from semicrf_model.io import released as source
+from semicrf_model.io.weights import load_network, read_tensors
+
+
+class Payload:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return open, (str(self.path), "w")
+
+
+@pytest.fixture
+def exported(untrained, semicrf, tmp_path):
+    assert semicrf("export", untrained, tmp_path / "tiny.pt")[0] == 0
+    return tmp_path / "tiny.pt"
+
+
+@torch.no_grad()
+def test_transkun_loads_an_export_and_so_do_we(untrained, exported, peer):
+    network, model = load_network(untrained), peer.load_model(exported)
+    torch.testing.assert_close(load_network(exported).state_dict(), network.state_dict())
+    audio = torch.randn(1, 30_000)
+    expected = -network.scorer(network([audio])).log_partition()
+    found = model.log_prob(audio.T[None], [peer.notes([(0.1, 0.2, 60, 64)], 1)])
+    torch.testing.assert_close(found[:, :10], expected[:, :10], rtol=1e-4, atol=1e-4)
+
+
+def test_the_best_state_wins(exported):
+    state = torch.load(exported)["state_dict"]
+    torch.save({"state_dict": {}, "best_state_dict": state, "epoch": 3}, exported)
+    assert torch.equal(load_network(exported).upsample.bias, state["backbone.upConv1dSkip.bias"])
+
+
+def test_weights_that_do_not_fit_are_listed(exported):
+    state = torch.load(exported)["state_dict"]
+    state["stray"] = state.pop("scorer.map.0.bias")
+    state["backbone.inputConv.bias"] = torch.zeros(3)
+    torch.save({"state_dict": state}, exported)
+    message = r"missing: scorer.map.0.bias\s+unexpected: stray\s.*inputConv.bias \(3,\) instead"
+    with pytest.raises(ValueError, match=message):
+        load_network(exported)
+
+
+def test_no_code_in_a_checkpoint_runs(tmp_path):
+    torch.save({"state_dict": Payload(tmp_path / "ran")}, tmp_path / "bad.pt")
+    with pytest.raises(ValueError, match="not a checkpoint of plain tensors"):
+        load_network(tmp_path / "bad.pt")
+    assert not (tmp_path / "ran").exists()
+
+
+def test_damaged_and_future_files_are_refused(untrained, tmp_path):
+    path = tmp_path / "weights.safetensors"
+    path.write_bytes(untrained.read_bytes()[:-100])
+    with pytest.raises(ValueError, match="is damaged"):
+        load_network(path)
+    metadata = {"format": "semicrf-kernels", "version": "2"}
+    safetensors.torch.save_file(read_tensors(untrained)[0], path, metadata)
+    with pytest.raises(ValueError, match="format version 2; this release reads version 1"):
+        load_network(path)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"nLayer": 2}, "unknown keys nLayer"), ({"downsampleF": False}, "only")],
+)
+def test_an_unsupported_conf_is_refused(exported, change, message):
+    conf = json.loads(exported.with_suffix(".conf").read_text())
+    conf["Model"]["config"] |= change
+    exported.with_suffix(".conf").write_text(json.dumps(conf))
+    with pytest.raises(ValueError, match=message):
+        load_network(exported)
+
+
+class TestReleasedWeights:
+    """pip is pointed at a local folder, with no index."""
+
+    @pytest.fixture(autouse=True)
+    def isolated(self, monkeypatch, tmp_path):
+        monkeypatch.setenv("SEMICRF_CACHE", str(tmp_path / "cache"))
+        monkeypatch.setenv("PIP_NO_INDEX", "1")
+        monkeypatch.setenv("PIP_FIND_LINKS", str(tmp_path))
+        monkeypatch.setattr(source, "SHA256", hashlib.sha256(b"genuine").hexdigest())
+
+    @staticmethod
+    def offer(folder, weights):
+        with zipfile.ZipFile(folder / "transkun-2.0.1-py3-none-any.whl", "w") as wheel:
+            wheel.writestr(source.MEMBER, weights)
+            info = "transkun-2.0.1.dist-info"
+            wheel.writestr(
+                f"{info}/METADATA", "Metadata-Version: 2.1\nName: transkun\nVersion: 2.0.1\n"
+            )
+            wheel.writestr(f"{info}/WHEEL", "Wheel-Version: 1.0\nTag: py3-none-any\n")
+
+    def test_pip_fills_and_repairs_the_cache(self, tmp_path):
+        self.offer(tmp_path, b"genuine")
+        source.released_weights().write_bytes(b"damaged")
+        assert source.released_weights().read_bytes() == b"genuine"
+
+    def test_other_weights_are_not_cached(self, tmp_path):
+        self.offer(tmp_path, b"other")
+        with pytest.raises(OSError, match="do not have the SHA-256"):
+            source.released_weights()
+        assert not (tmp_path / "cache").exists()
+
+    def test_offline_the_error_says_what_to_do(self):
+        with pytest.raises(OSError, match=r"pip download --no-deps transkun==2\.0\.1.*--weight"):
+            source.released_weights()
