@@ -15,6 +15,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import torch
 
@@ -176,7 +177,8 @@ def triton_kernels(target: str, every_variant: bool) -> Iterator[Kernel]:
         common = dtype == "float32" or (dtype == "bfloat16" and not dense)
         if (dense and dtype == "tf32") or not (every_variant or common):
             continue
-        launches = record_launches(example_source(dense, _DTYPES[dtype]), dtype == "tf32")
+        with mock.patch("torch.version.hip", "any" if target.startswith("gfx") else None):
+            launches = record_launches(example_source(dense, _DTYPES[dtype]), dtype == "tf32")
         for name, launch in list(launches.items())[: None if every_variant else 5]:
             if "trace" in name and (dense or dtype != "float32"):
                 continue

@@ -22,7 +22,7 @@ def crf_module() -> Any:
 
 
 class _Given(nn.Module):
-    """Stands in for the linear layer of the peer's scorer, so that both sides start from q and k."""
+    """Replaces the linear layer of the peer's scorer, so that both sides start from q and k."""
 
     def forward(self, parts: tuple[Tensor, ...]) -> Any:
         return types.SimpleNamespace(split=lambda *_, **__: parts)

@@ -42,7 +42,8 @@ def _reset_peak(on_gpu: bool) -> int:
 def _serve(pipe: Connection, on_gpu: bool, build: Callable[..., Task], *arguments: Any) -> None:
     try:
         task = build(*arguments)
-        before, figures = _reset_peak(on_gpu), {}
+        figures: dict[str, Any] = {}
+        before = _reset_peak(on_gpu)
         pipe.send(figures)
         while pipe.recv():
             result = task.run()

@@ -57,7 +57,7 @@ def music(path: Path | None = None) -> Music:
 @functools.cache
 @torch.no_grad()
 def real_factors(path: Path | None = None) -> Factors:
-    """The released model's activations on the first segment of `music(path)`: the standard shape."""
+    """The released model's activations on the first segment of `music(path)`."""
     network = load_network()
     tracks = network([music(path).segment()])[0]
     q, k, diag = (network.get_submodule(f"scorer.{name}")(tracks) for name in Factors._fields)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 import numpy as np
+import scipy.signal
 import soundfile
 from numpy.typing import NDArray
 
@@ -32,13 +33,30 @@ def _tone(pitch: int, velocity: int, seconds: float, rng: np.random.Generator) -
     decay = 0.5 * 2 ** ((pitch - 60) / 20) + frequency / 1500
     wave = np.zeros_like(time)
     for f, a, d in np.stack([frequency, level, decay], 1)[frequency < 9000].astype(np.float32):
-        envelope = 0.75 * np.exp(-3 * d * time) + 0.25 * np.exp(-0.6 * d * time)
-        wave += a * envelope * np.sin(2 * np.pi * f * time + float(rng.uniform(0, 6.28)))
+        t = time[: int(RATE * 10 / d)]  # by then it is 60 dB down
+        slow = np.exp(-0.6 * d * t)
+        envelope = a * slow * (0.25 + 0.75 * np.square(np.square(slow)))
+        wave[: len(t)] += envelope * np.sin(f * np.float32(2 * np.pi) * t + rng.uniform(0, 6.28))
     thump = np.convolve(rng.normal(0, 0.012, 2000), np.hanning(32), "same")
     wave[:2000] += thump * np.exp(-time[:2000] / 0.012)
     attack = 1 - np.exp(-time / 0.002)
     damper = np.exp(-np.maximum(time - seconds, 0) / (_RELEASE / 7))
     return 0.2 * force**1.7 * wave * attack * damper
+
+
+def _resonance(sound: NDArray, rng: np.random.Generator) -> NDArray:
+    """What the undamped strings add while the pedal is down: all of them ring a little."""
+    time = np.arange(len(sound)) / RATE
+    strings = 440 * 2 ** ((np.arange(28, 100) - 69) / 12)
+    partials = np.outer(strings, np.arange(1, 7)).ravel()
+    size = 2 * len(sound)
+    spectrum = np.zeros(size // 2 + 1, complex)
+    spectrum[(partials * size / RATE).astype(int)] = rng.normal(size=len(partials)) / partials**0.5
+    ring = np.fft.irfft(spectrum)[: len(sound)] * np.exp(-time / 1.5)
+    # The dampers' lifting and each attack set them off.
+    push = sound + 0.02 * rng.normal(size=len(sound)) * np.exp(-time / 0.05)
+    added = scipy.signal.fftconvolve(push, ring / np.linalg.norm(ring))[: len(sound)]
+    return 0.12 * added * np.minimum((time[-1] - time) / 0.1, 1)
 
 
 def render(events: list[Event], seed: int = 0) -> NDArray[np.float32]:
@@ -50,19 +68,22 @@ def render(events: list[Event], seed: int = 0) -> NDArray[np.float32]:
         if note.pitch >= 0:
             wave = _tone(note.pitch, note.velocity, min(note.offset - note.onset, _LONGEST), rng)
             audio[round(note.onset * RATE) :][: len(wave)] += wave
+    for pedal in (event for event in events if event.pitch == SUSTAIN):
+        held = audio[round(pedal.onset * RATE) : round((pedal.offset + 0.1) * RATE)]
+        held += _resonance(held, rng)
     return audio / max(1.0, 1.05 * float(np.abs(audio).max()))
 
 
 def random_piece(seed: int, seconds: float) -> list[Event]:
-    """Notes and chords anywhere on the keyboard, about nine notes a second, with some pedal."""
+    """Notes and chords from C2 to C7, about twelve notes a second, with some pedal."""
     rng = np.random.default_rng(seed)
     events = []
     free = np.zeros(109)
     time = 0.3
     while time < seconds - 0.7:
-        for pitch in rng.choice(np.arange(21, 109), rng.choice([1, 1, 2, 3]), replace=False):
+        for pitch in rng.choice(np.arange(36, 97), rng.choice([1, 2, 3, 4]), replace=False):
             if free[pitch] < time:
-                offset = min(time + rng.uniform(0.08, 0.6), seconds - 0.5)
+                offset = min(time + rng.uniform(0.08, 0.45), seconds - 0.5)
                 events.append(Event(time, offset, int(pitch), int(rng.integers(45, 115))))
                 free[pitch] = offset + 0.05
         time += rng.uniform(0.08, 0.3)

@@ -18,7 +18,7 @@ struct ReverseShared {
   int earliest[Source::kWarps];
   unsigned needed[Source::kWarps];  // a bit for each row of a tile that holds a gradient
   double drift[Source::kWarps];
-  double sums[Source::kWarps];
+  double pushed[Source::kWarps], surprise[Source::kWarps];
 };
 
 // What one lane knows of its column and its track.
@@ -105,13 +105,12 @@ struct ReverseColumn {
 
 // The sum of `value` over a team's threads. The whole block calls this.
 template <class Source>
-SEMICRF_DEVICE double team_sum(double value, int leader, ReverseShared<Source>& shared) {
+SEMICRF_DEVICE double team_sum(double value, int leader, double* sums) {
   value = warp_sum(value);
-  if (lane() == 0) shared.sums[warp()] = value;
+  if (lane() == 0) sums[warp()] = value;
   __syncthreads();  // the warps' sums are ready, and so are the onsets that they pushed
   double total = 0;
-  for (int member = 0; member < Source::kTeam; ++member) total += shared.sums[leader + member];
-  __syncthreads();  // the sums have been read
+  for (int member = 0; member < Source::kTeam; ++member) total += sums[leader + member];
   return total;
 }
 
@@ -152,10 +151,10 @@ __global__ void __launch_bounds__(Source::kWarps* kTile)
       if (sweep.seed)
         Source::add_gradient(problem, sweep, seat, step, shared.source, shared.needed);
     }
-    column.total += team_sum(pushed, leader, shared);
+    column.total += team_sum<Source>(pushed, leader, shared.pushed);
   }
   if (sweep.surprise) {
-    const double surprise = team_sum(column.surprise, leader, shared);
+    const double surprise = team_sum<Source>(column.surprise, leader, shared.surprise);
     if (seat.length && seat.member == 0 && lane() == 0) sweep.surprise[seat.row] = surprise;
   }
 }

@@ -26,10 +26,11 @@ from .decoders import (
 
 MIN_RATE, MAX_RATE, MAX_CHANNELS = 4000, 384_000, 32
 # What a folder is searched for. A file that is named outright may have any name.
-AUDIO_SUFFIXES = frozenset(
-    f".{suffix}"
-    for suffix in ["wav", "wave", "w64", "rf64", "flac", "aif", "aiff", "aifc", "caf", "au", "ogg", "oga", "opus", "mp3", "mp2", "m4a", "m4b", "aac", "alac", "wma", "wv", "ape", "mp4", "m4v", "mov", "mkv", "mka", "webm", "avi", "3gp"]
-)
+AUDIO_SUFFIXES = {
+    *(".wav", ".wave", ".w64", ".rf64", ".flac", ".aif", ".aiff", ".aifc", ".caf", ".au", ".ogg"),
+    *(".oga", ".opus", ".mp3", ".mp2", ".m4a", ".m4b", ".aac", ".alac", ".wma", ".wv", ".ape"),
+    *(".mp4", ".m4v", ".mov", ".mkv", ".mka", ".webm", ".avi", ".3gp"),
+}
 _MARGIN_SECONDS = 0.25  # around a span, for the resampler's filter and MP3's bit reservoir
 
 

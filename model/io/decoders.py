@@ -51,7 +51,7 @@ class ArrayDecoder(Decoder):
 
 
 class _Sequential(soundfile.SoundFile):
-    # soundfile seeks after each read of a seekable file, which makes the MP3 decoder lose its state.
+    # soundfile seeks after each read of a seekable file, and the MP3 decoder then loses its state.
     def seekable(self) -> bool:
         return False
 

@@ -105,7 +105,7 @@ def _clock(messages: _Timed, division: int) -> Callable[[int], float]:
 
 
 def _notes(track: _Timed, seconds: Callable[[int], float]) -> list[Event]:
-    notes = []
+    notes: list[Event] = []
     held: dict[tuple[int, int], list[tuple[int, int]]] = defaultdict(list)
 
     def release(key: tuple[int, int], tick: int) -> None:

@@ -8,7 +8,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .files import read_text
 
@@ -32,8 +32,8 @@ class Row(NamedTuple):
         return value
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    return next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True), [])
+def _reader(text: str, delimiter: str) -> Any:
+    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
 
 
 def _plain(name: str) -> str:
@@ -51,7 +51,8 @@ def _find_header(
     known = {_plain(alias): name for name in columns for alias in (name, *columns[name])}
     for number, line in enumerate(lines[:_SEARCHED_LINES]):
         for delimiter in _DELIMITERS:
-            names = [known.get(_plain(cell), "") for cell in _split(line.lstrip("#"), delimiter)]
+            cells: list[str] = next(_reader(line.strip("# "), delimiter), [])
+            names = [known.get(_plain(cell), "") for cell in cells]
             if all(name in names for name in required):
                 return number + 1, names
     return None
@@ -82,11 +83,9 @@ def read_table(
             raise ValueError(f"{path} has no header with the columns {', '.join(required)}")
         # MAPS's lists have commas in the header and tabs below, so the rows decide.
         needed = 1 + max(names.index(name) for name in required)
-        widths = {delimiter: len(_split(sample, delimiter)) for delimiter in _DELIMITERS}
-        fitting = [d for d in _DELIMITERS if widths[d] >= needed]
-        delimiter = next(iter(fitting), ",")
-        body = io.StringIO("\n".join("" if _is_blank(x) else x.strip(" ") for x in lines[first:]))
-        reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
+        body = "\n".join("" if _is_blank(line) else line.strip(" ") for line in lines[first:])
+        widths = {d: len(next(filter(None, _reader(body, d)))) for d in _DELIMITERS}
+        reader = _reader(body, next((d for d in _DELIMITERS if widths[d] >= needed), ","))
         records = [(first + reader.line_num, cells) for cells in reader if cells]
     except csv.Error as error:
         raise ValueError(f"{path} is not a readable table: {error}") from None

@@ -152,12 +152,13 @@ def read_conf(path: Path) -> NetworkConfig:
 def conf_of(config: NetworkConfig) -> dict[str, Any]:
     """Raises ValueError if Transkun cannot build this network."""
     factor, rest = divmod(config.track_width, config.base_width)
-    if config.scorer != "linear" or not config.incomplete_events or rest:
-        raise ValueError(
-            'Transkun needs scorer = "linear", incomplete_events = true and a track_width that is '
-            f"a multiple of base_width; these weights have {config.scorer!r}, "
-            f"{config.incomplete_events}, {config.track_width} and {config.base_width}"
-        )
+    needed = {"scorer": "linear", "length_scaling": "linear", "incomplete_events": True}
+    faults = [
+        f"{key} = {value!r}" for key, value in needed.items() if getattr(config, key) != value
+    ]
+    faults += ["a track_width that is a multiple of base_width"] * bool(rest)
+    if faults:
+        raise ValueError(f"Transkun cannot load these weights: it needs {' and '.join(faults)}")
     values = {key: getattr(config, name) for key, name in _SETTINGS.items()}
     values |= _FIXED | _WITHOUT_EFFECT
     values |= {"scoringExpansionFactor": factor, "refinedOFDropoutProb": config.dropout}

@@ -38,25 +38,26 @@ class Settings(BaseModel):
 class NetworkConfig(Settings):
     """The defaults are the paper's. docs/training.md describes each key."""
 
-    sample_rate: int = Field(44100, ge=4000, le=192_000)
+    sample_rate: int = Field(default=44100, ge=4000, le=192_000)
     hop: Size = 1024
-    window: int = Field(4096, ge=16, le=65536)
-    learned_windows: int = Field(5, ge=0, le=64)
+    window: int = Field(default=4096, ge=16, le=65536)
+    learned_windows: int = Field(default=5, ge=0, le=64)
     mels: Size = 229
-    min_frequency: float = Field(30.0, ge=0)
+    min_frequency: float = Field(default=30.0, ge=0)
     max_frequency: float = 8000.0
-    base_width: int = Field(64, ge=2, le=1024, multiple_of=2)
+    base_width: int = Field(default=64, ge=2, le=1024, multiple_of=2)
     heads: Size = 8
-    layers: int = Field(6, ge=1, le=128)
-    hidden_factor: int = Field(4, ge=1, le=16)
+    layers: int = Field(default=6, ge=1, le=128)
+    hidden_factor: int = Field(default=4, ge=1, le=16)
     track_width: Size = 128
     scorer: Literal["linear", "mlp", "pairwise"] = "linear"
     scorer_hidden: Size = 512
+    length_scaling: Literal["linear", "sqrt", "none"] = "linear"
     velocity_hidden: Size = 512
     timing_hidden: Size = 512
-    dropout: float = Field(0.1, ge=0, lt=1)
-    segment_seconds: float = Field(16.0, ge=MIN_SEGMENT_SECONDS, le=MAX_SEGMENT_SECONDS)
-    step_seconds: float = Field(8.0, ge=MIN_SEGMENT_SECONDS / 2)
+    dropout: float = Field(default=0.1, ge=0, lt=1)
+    segment_seconds: float = Field(default=16.0, ge=MIN_SEGMENT_SECONDS, le=MAX_SEGMENT_SECONDS)
+    step_seconds: float = Field(default=8.0, ge=MIN_SEGMENT_SECONDS / 2)
     incomplete_events: bool = True
     pedal_extension: bool = True
     initialisation: Literal["paper", "quick"] = "paper"
@@ -89,6 +90,7 @@ PRESETS = {
         hidden_factor=2,
         track_width=32,
         scorer_hidden=32,
+        length_scaling="none",
         velocity_hidden=64,
         timing_hidden=64,
         segment_seconds=2.0,

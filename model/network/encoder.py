@@ -11,7 +11,7 @@ from .config import NetworkConfig
 _INITIAL_SCALE = 0.01
 # On a CPU a block takes this many values at a time. Its activations then stay in cache, and the
 # allocator reuses their memory instead of mapping fresh pages.
-_CPU_VALUES = 1400 * 256
+_CPU_VALUES = 900 * 256
 
 
 def _rms(x: Tensor) -> Tensor:

@@ -37,8 +37,8 @@ def initialise_for_short_runs(network: Network) -> None:
             module.feed_forward_scale.fill_(1)
         elif isinstance(module, InnerProductScorer):  # events are rare
             module.diag.bias.fill_(-8)
-            module.q.bias.fill_(0.7)
-            module.k.bias.fill_(-0.7)
+            module.q.bias.fill_(1.2)
+            module.k.bias.fill_(-1.2)
 
 
 def _align_tracks(network: Network) -> None:

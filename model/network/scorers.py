@@ -1,4 +1,4 @@
-"""From event tracks [batch, tracks, frames, width] to a SemiCRF: the paper's way and its ablations."""
+"""From event tracks [batch, tracks, frames, width] to a SemiCRF, with the paper's ablations."""
 
 from __future__ import annotations
 
@@ -19,7 +19,9 @@ class MlpScorer(nn.Module):
     def __init__(self, config: NetworkConfig) -> None:
         super().__init__()
         self.hidden = nn.Linear(config.track_width, config.scorer_hidden)
-        self.output = InnerProductScorer(config.scorer_hidden, config.track_width)
+        self.output = InnerProductScorer(
+            config.scorer_hidden, config.track_width, length_scaling=config.length_scaling
+        )
 
     def forward(self, tracks: Tensor) -> SemiCRF:
         return self.output(nn.functional.gelu(self.hidden(tracks)))
@@ -31,7 +33,7 @@ def _perceptron(inputs: int, hidden: int, outputs: int) -> nn.Module:
 
 
 class PairwiseScorer(nn.Module):
-    """The scorer of Yan, Cwitkowitz and Duan (2021): a perceptron per interval, then a small CNN."""
+    """The scorer of Yan, Cwitkowitz and Duan (2021): a perceptron per interval, then a CNN."""
 
     def __init__(self, config: NetworkConfig) -> None:
         super().__init__()
@@ -69,5 +71,5 @@ class PairwiseScorer(nn.Module):
 
 def build_scorer(config: NetworkConfig) -> nn.Module:
     if config.scorer == "linear":
-        return InnerProductScorer(config.track_width)
+        return InnerProductScorer(config.track_width, length_scaling=config.length_scaling)
     return MlpScorer(config) if config.scorer == "mlp" else PairwiseScorer(config)

@@ -24,18 +24,18 @@ class AugmentConfig(Settings):
 class TrainingConfig(Settings):
     """The defaults are the paper's. docs/training.md describes each key."""
 
-    steps: int = Field(500_000, ge=1)
-    batch_size: int = Field(12, ge=1, le=65536)
-    learning_rate: float = Field(4e-4, gt=0)
-    warm_up: float = Field(0.05, ge=0, le=1)
-    weight_decay: float = Field(1e-2, ge=0)
-    clip_quantile: float = Field(0.8, gt=0, le=1)
-    clip_history: int = Field(10_000, ge=1)
+    steps: int = Field(default=500_000, ge=1)
+    batch_size: int = Field(default=12, ge=1, le=65536)
+    learning_rate: float = Field(default=4e-4, gt=0)
+    warm_up: float = Field(default=0.05, ge=0, le=1)
+    weight_decay: float = Field(default=1e-2, ge=0)
+    clip_quantile: float = Field(default=0.8, gt=0, le=1)
+    clip_history: int = Field(default=10_000, ge=1)
     precision: Literal["float32", "bfloat16"] = "float32"
-    seed: int = Field(0, ge=0, lt=2**63)
-    validate_every: int = Field(5000, ge=1)
-    validation_segments: int = Field(512, ge=1)
-    save_every: int = Field(500, ge=1)
+    seed: int = Field(default=0, ge=0, lt=2**63)
+    validate_every: int = Field(default=5000, ge=1)
+    validation_segments: int = Field(default=512, ge=1)
+    save_every: int = Field(default=500, ge=1)
 
 
 class Recipe(Settings):
@@ -68,9 +68,9 @@ PRESETS = {
         network=NETWORKS["tiny"],
         training=TrainingConfig(
             steps=4000,
-            batch_size=4,
-            learning_rate=3e-3,
-            validate_every=250,
+            batch_size=2,
+            learning_rate=4e-3,
+            validate_every=500,
             validation_segments=32,
             save_every=250,
         ),

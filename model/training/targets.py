@@ -63,7 +63,8 @@ def segment_targets(
     times = events[:, :2] - start
     present = np.stack([times[:, 0] >= 0, times[:, 1] <= seconds], 1)
     if not config.incomplete_events:
-        events, times, present = (x[present.all(1)] for x in (events, times, present))
+        whole = present.all(1)
+        events, times, present = events[whole], times[whole], present[whole]
     track = np.array([_TRACK[pitch] for pitch in events[:, 2]], np.int64)
     order = np.lexsort((times[:, 0], track))
     exact = times[order].clip(0, seconds) * config.sample_rate / config.hop

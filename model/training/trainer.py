@@ -113,7 +113,7 @@ class Trainer:
         self.objective = NegativeLogLikelihood(self.network)
         self.parallel = None
         if processes.size > 1:
-            self.parallel = DistributedDataParallel(self.objective, broadcast_buffers=False)
+            self.parallel = DistributedDataParallel(self.objective)
 
     def fit(self) -> None:
         config, first = self.config, self.progress.step

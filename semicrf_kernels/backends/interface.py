@@ -95,7 +95,7 @@ class Problem(NamedTuple):
         # exp is slow far below its range, and those values are 0 for our purposes.
         stay = stay.clamp_(-80, 0).exp_()
         stay[:, -1] = 0
-        return torch.nn.functional.threshold_(stay, 1e-34, 0)
+        return torch.threshold_(stay, 1e-34, 0)
 
 
 class Forward(NamedTuple):

@@ -99,7 +99,8 @@ def test_memory_is_linear_and_running_out_is_an_exception():
         from semicrf_kernels import SemiCRF
 
         def crf(frames, features, dtype):
-            q = torch.full((1, 1, 1), 0.1, dtype=dtype, requires_grad=True).expand(1, frames, features)
+            q = torch.full((1, 1, 1), 0.1, dtype=dtype, requires_grad=True)
+            q = q.expand(1, frames, features)
             return SemiCRF.from_inner_product(q, q, q[..., 0])
 
         crf(200, 4, torch.float32).log_partition().backward()

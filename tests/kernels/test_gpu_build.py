@@ -38,7 +38,7 @@ def test_cuda(target):
     sweeps = [kernel for kernel in build(f"cuda:{target}") if kernel.name != "trace"]
     assert len(sweeps) == 3 * 2 * 4
     for kernel in sweeps:
-        assert kernel.barriers >= (6 if kernel.name == "reverse_sweep" else 4), kernel
+        assert kernel.barriers >= (5 if kernel.name == "reverse_sweep" else 4), kernel
 
 
 @pytest.mark.parametrize("variants", [(), pytest.param(("--all",), marks=pytest.mark.slow)])
@@ -61,7 +61,8 @@ from benchmarks.gpu_build import example_source, record_launches, specialise
 for dense in False, True:
     keys = {}
     for tracks, frames in (1, 1), (2, 16), (16, 17), (90, 691):
-        for name, launch in record_launches(example_source(dense, torch.bfloat16, tracks, frames)).items():
+        source = example_source(dense, torch.bfloat16, tracks, frames)
+        for name, launch in record_launches(source).items():
             program = specialise(launch, "sm_89")[0]
             for value, (parameter, kind) in zip(launch.arguments, program.signature.items()):
                 assert kind.startswith("*") == isinstance(value, torch.Tensor), (name, parameter)

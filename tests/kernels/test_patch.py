@@ -42,7 +42,9 @@ def test_loss_and_gradients_stay_and_no_square_tensor_is_built(peer, data, secon
     def step():
         with torch.profiler.profile(record_shapes=True) as profile:
             loss = -model.log_prob(audio, [peer.notes(music.events, seconds)]).sum()
-            gradients = torch.autograd.grad(loss, list(model.parameters()))
+            model.zero_grad()
+            loss.backward()
+        gradients = [parameter.grad for parameter in model.parameters()]
         shapes = [shape for event in profile.events() for shape in event.input_shapes]
         return loss.detach(), gradients, any(shape.count(frames) > 1 for shape in shapes)
 

@@ -1,5 +1,6 @@
 """The host shim must notice a missing barrier, or passing on it would prove little."""
 
+import faulthandler
 import multiprocessing
 import os
 import re
@@ -32,9 +33,10 @@ def results(backend):
 
 
 def agree_in_all_orders(expected, omitted):
+    faulthandler.disable()
     torch.set_num_threads(1)
     os.environ["SEMICRF_SHIM_OMIT"] = str(omitted)
-    for order in "forward", "reverse":
+    for order in "forward", "reverse", "shuffled":
         os.environ["SEMICRF_SHIM_ORDER"] = order
         if not all(map(torch.allclose, results("cuda"), expected)):
             os._exit(1)
@@ -42,6 +44,8 @@ def agree_in_all_orders(expected, omitted):
 
 @pytest.mark.parametrize("omitted", range(-1, len(BARRIERS)), ids=["none", *BARRIERS])
 def test_every_barrier_is_needed(omitted, monkeypatch):
+    if BARRIERS[omitted] == "inner_product.cuh: the scores are written":
+        pytest.skip("a shuffle follows, which orders memory in the shim but not on a GPU")
     backend = host_backend()
     monkeypatch.setitem(selection.LOADERS, "cuda", lambda device: backend)
     arguments = [result.detach() for result in results("cpu")], omitted

@@ -16,15 +16,17 @@ def released(peer):
 
 @pytest.fixture(scope="session")
 def quick(released):
-    """The released model on 2 s segments that do not overlap, which is twenty times less work."""
-    return Transcriber(released, device="cpu", segment_seconds=2, step_seconds=2)
+    """The released model on one 4 s segment, which is an eighth of the usual work."""
+    return Transcriber(released, device="cpu", segment_seconds=4, step_seconds=4)
 
 
 @pytest.fixture(scope="session")
 def untrained(tmp_path_factory):
     """A file of tiny random weights that find a few events in any sound."""
     torch.manual_seed(0)
-    network = Network(PRESETS["tiny"].model_copy(update={"pedal_extension": False}))
+    network = Network(
+        PRESETS["tiny"].model_copy(update={"pedal_extension": False, "length_scaling": "linear"})
+    )
     network.scorer.diag.bias.data.fill_(-0.5)
     path = tmp_path_factory.mktemp("weights") / "tiny.safetensors"
     save_network(path, network)

@@ -1,6 +1,7 @@
 """Events, and the files that hold them."""
 
 import mido
+import numpy as np
 import pretty_midi
 import pytest
 
@@ -67,13 +68,17 @@ def test_tracks_merge_under_tempo_changes_without_drums(tmp_path):
     assert read.pedals == [Event(0.5, 200_003, -64, 127)]
 
 
-def test_shared_midi_files_read_as_pretty_midi_reads_them(data):
+def test_shared_midi_files_read_as_they_play(data):
     paths = sorted((data / "midi").glob("*.mid"))
     assert len(paths) == 5
     for path in paths:
-        played = [i for i in pretty_midi.PrettyMIDI(str(path)).instruments if not i.is_drum]
-        strikes = {(note.pitch, round(note.start, 5)) for i in played for note in i.notes}
-        assert {(n.pitch, round(n.onset, 5)) for n in Performance.read(path).notes} == strikes
+        time, strikes = 0, set()
+        for message in mido.MidiFile(path):
+            time += message.time
+            if message.type == "note_on" and message.velocity and message.channel != 9:
+                strikes.add((message.note, round(time, 9)))
+        found = sorted((note.pitch, note.onset) for note in Performance.read(path).notes)
+        np.testing.assert_allclose(found, sorted(strikes), atol=1e-6, err_msg=path.name)
 
 
 def test_a_key_struck_again_under_the_pedal_ends_the_earlier_note():

@@ -30,6 +30,7 @@ segment_seconds = 0.5
 step_seconds = 0.25
 [training]
 steps = 24
+batch_size = 4
 save_every = 1
 validate_every = 8
 validation_segments = 3
@@ -59,6 +60,14 @@ def restore_threads(threads):
 
 def weights(run):
     return load_network(run / "latest.safetensors").state_dict()
+
+
+def assert_same_but_for_rounding(run, expected):
+    """Each tensor differs by under a thousandth of the way that training moved it."""
+    torch.manual_seed(0)
+    initial, found = Network(load_network(expected).config).state_dict(), weights(run)
+    for name, tensor in weights(expected).items():
+        assert (found[name] - tensor).norm() <= 1e-3 * (tensor - initial[name]).norm(), name
 
 
 def step_of(run):
@@ -106,7 +115,7 @@ def test_two_processes_give_the_weights_of_one(command, unbroken, tmp_path):
     subprocess.run(
         [*launcher, "-m", "semicrf_model", *arguments], check=True, env=environment, timeout=300
     )
-    torch.testing.assert_close(weights(tmp_path), weights(unbroken), rtol=0, atol=1e-5)
+    assert_same_but_for_rounding(tmp_path, unbroken)
 
 
 @pytest.mark.parametrize("kills", [2, pytest.param(8, marks=pytest.mark.slow)])
@@ -147,8 +156,9 @@ def test_a_step_that_is_not_finite_is_skipped_and_reported(command, semicrf, tmp
     assert read_tensors(tmp_path / "latest.safetensors")[0]["optimiser/updates"] == 2
 
 
-def test_fine_tuning_needs_no_optimiser_state(semicrf, pieces, unbroken, tmp_path):
-    semicrf("export", unbroken, tmp_path / "start.pt")
+def test_fine_tuning_needs_no_optimiser_state(semicrf, pieces, unbroken, untrained, tmp_path):
+    assert "needs length_scaling = 'linear'" in semicrf("export", unbroken, tmp_path / "a.pt")[1]
+    semicrf("export", untrained, tmp_path / "start.pt")
     flags = (
         "--init",
         tmp_path / "start.pt",
@@ -161,7 +171,7 @@ def test_fine_tuning_needs_no_optimiser_state(semicrf, pieces, unbroken, tmp_pat
     )
     assert semicrf("train", pieces, "--out", tmp_path / "run", *flags)[0] == 0
     start, end = (
-        load_network(unbroken).upsample.weight,
+        load_network(untrained).upsample.weight,
         weights(tmp_path / "run")["upsample.weight"],
     )
     assert 0 < (start - end).abs().max() < 1e-2
@@ -170,7 +180,7 @@ def test_fine_tuning_needs_no_optimiser_state(semicrf, pieces, unbroken, tmp_pat
 @pytest.mark.slow
 def test_compiled_layers_give_the_same_weights(command, unbroken, tmp_path):
     assert main(command(tmp_path, "--compile")) == 0
-    torch.testing.assert_close(weights(tmp_path), weights(unbroken), rtol=0, atol=1e-5)
+    assert_same_but_for_rounding(tmp_path, unbroken)
 
 
 @pytest.mark.parametrize(

@@ -95,7 +95,7 @@ def test_silence_and_a_few_frames_give_an_empty_file_and_say_so(transcribe, samp
 def test_options_shape_the_result(transcribe, threads):
     transcribe("in/a.wav", "all.json")
     everything = Performance.read("all.json")
-    limit = float(np.median([note.confidence for note in everything.notes]))
+    limit = min(note.confidence for note in everything.notes) + 1e-3
     transcribe(
         "in/a.wav", "some.json", "--min-confidence", limit, "--offsets", "sounding", "--threads", 1
     )

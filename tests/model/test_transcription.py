@@ -7,14 +7,20 @@ import soundfile
 import soxr
 
 from benchmarks.agreement import agreement
-from semicrf_model import Performance, Transcriber, synthesis
+from semicrf_model import Event, Performance, Transcriber, synthesis
 from semicrf_model.io.audio import open_recording
 from semicrf_model.network.config import PRESETS
 from semicrf_model.transcription.decoding import Fragment
 from semicrf_model.transcription.segments import Segmentation
 from semicrf_model.transcription.stitching import Stitcher
 
-OTHERS = ["bach.mp3", "beethoven.mp3", "chopin.mp3", "schubert.mp3", "MAPS_MUS-chpn-p19_ENSTDkCl.flac"]
+OTHERS = [
+    "bach.mp3",
+    "beethoven.mp3",
+    "chopin.mp3",
+    "schubert.mp3",
+    "MAPS_MUS-chpn-p19_ENSTDkCl.flac",
+]
 
 
 @pytest.mark.parametrize(
@@ -29,8 +35,11 @@ def test_real_recordings_give_transkuns_events(released, data, semicrf, tmp_path
 
 @pytest.fixture(scope="module")
 def clip(quick):
-    played = [event for event in synthesis.demo_piece() if event.offset < 1.7]
-    samples = synthesis.render(played)[:, None][: 2 * 44100 - 2000]
+    played = [
+        Event(0.6 + n * 0.4, 0.9 + n * 0.4, p, 80)
+        for n, p in enumerate((48, 55, 64, 62, 59, 57, 60))
+    ]
+    samples = synthesis.render(played)[:, None]
     return played, samples, quick.transcribe(samples, 44100)
 
 
@@ -59,7 +68,7 @@ def test_the_form_of_a_file_changes_no_note(quick, clip, tmp_path, form):
 
 def test_bfloat16_finds_the_same_notes(released, clip):
     _, samples, plain = clip
-    reduced = Transcriber(released, precision="bfloat16", segment_seconds=2, step_seconds=2)
+    reduced = Transcriber(released, precision="bfloat16", segment_seconds=4, step_seconds=4)
     assert agreement(reduced.transcribe(samples, 44100).notes, plain.notes, 0.03, 3) >= 0.8
 
 

@@ -21,7 +21,13 @@ def _aligned(values: Tensor) -> Tensor:
 
 
 def _steps(tensors: list[Tensor], dense: bool) -> tuple[int, ...]:
-    return tensors[0].stride() if dense else (tensors[0].shape[1], 0, 0)
+    return tensors[0].stride() if dense else (tensors[0].shape[1], 0, tensors[0].shape[-1])
+
+
+def _options(warps: int) -> dict[str, Any]:
+    # Without a stated register limit, ptxas spills a few values to fit one more block.
+    limit = {} if torch.version.hip else {"maxnreg": 255}
+    return {"num_warps": warps, "num_stages": 1, "enable_fp_fusion": True, **limit}
 
 
 class TritonBackend(Backend):
@@ -65,8 +71,7 @@ class TritonBackend(Backend):
             PRECISION=self._precision(source.dtype == torch.float32 and allows_tf32()),
             # The interpreter multiplies bfloat16 wrongly.
             WIDEN=self.interpreted,
-            num_warps=WARPS,
-            num_stages=1,
+            **_options(WARPS),
         )
 
     @staticmethod
@@ -120,5 +125,5 @@ class TritonBackend(Backend):
     def trace(self, problem: Problem, links: Tensor, start: Tensor, forward: bool) -> Tensor:
         visited = problem.zeros(torch.uint8)
         arguments = links, start, problem.lengths, visited, links.shape[1]
-        self.launch(sweeps.trace, problem, *arguments, FORWARD=forward, num_warps=1, num_stages=1)
+        self.launch(sweeps.trace, problem, *arguments, FORWARD=forward, **_options(1))
         return visited.view(torch.bool)

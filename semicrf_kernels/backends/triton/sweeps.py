@@ -206,7 +206,7 @@ def reverse_sweep(
     TILE: tl.constexpr, D: tl.constexpr, CHUNK: tl.constexpr,
     PRECISION: tl.constexpr, WIDEN: tl.constexpr,
 ):  # fmt: skip
-    """P(i, j) = node[j] * exp(alpha[i] + s(i, j) - a[j]);  node[i] = sum of P(i, j) and the skip."""
+    """P(i, j) = node[j] * exp(alpha[i] + s(i, j) - a[j]);  node[i] = their sum and the skip."""
     source = bind(first, second, scale, scaling, track_step, row_step, column_step, D)
     sums = bind(
         first_sum, second_sum, scale, scaling, sum_track_step, sum_row_step, sum_column_step, D

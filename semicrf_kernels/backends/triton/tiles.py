@@ -1,7 +1,8 @@
 """Tiles of interval scores, and their gradients. Inlined into the sweeps.
 
 A source is the tuple (first, second, scale, scaling, row_step, column_step) of one track:
-contiguous q and k, or the dense scores twice with their strides.
+the dense scores twice with their strides, or contiguous q and k with D as the last entry. Loops
+over features take their bound from there: with a constant one they are unrolled, and spill.
 """
 
 import triton
@@ -87,7 +88,7 @@ def score_tile(
         scores = tl.load(down + onsets * source[4] + offsets * source[5], valid, 0.0).to(real)
     else:
         scores = tl.zeros(span.shape, real)
-        for d0 in range(0, D, CHUNK):
+        for d0 in range(0, source[5].to(tl.int32), CHUNK):
             at, inside = _feature_offsets(rows, length, d0, D, CHUNK)
             left = tl.load(down + at, inside, 0.0)  # [TILE, CHUNK]
             at, inside = _feature_offsets(columns, length, d0, D, CHUNK)
@@ -102,9 +103,9 @@ def score_tile(
 
 
 @triton.jit
-def _add_product(total, frames, gradient, factor, others, length, D, CHUNK, PRECISION):
+def _add_product(total, frames, gradient, factor, others, length, features, D, CHUNK, PRECISION):
     """total[frames] += gradient @ factor[others]"""
-    for d0 in range(0, D, CHUNK):
+    for d0 in range(0, features.to(tl.int32), CHUNK):
         at, inside = _feature_offsets(others, length, d0, D, CHUNK)
         # 16-bit factors are exact in TF32, which unlike float16 has the range for a gradient.
         right = tl.load(factor + at, inside, 0.0).to(gradient.dtype)
@@ -138,6 +139,10 @@ def add_gradient(
         tl.store(sums[0] + at, gradient.to(sums[0].dtype.element_ty), valid)
     else:
         gradient = tl.where(valid, gradient * _weights(source, span), 0.0)
-        _add_product(sums[0], onsets, gradient, source[1], offsets, length, D, CHUNK, PRECISION)
+        _add_product(
+            sums[0], onsets, gradient, source[1], offsets, length, source[5], D, CHUNK, PRECISION
+        )
         flipped = tl.trans(gradient)
-        _add_product(sums[1], offsets, flipped, source[0], onsets, length, D, CHUNK, PRECISION)
+        _add_product(
+            sums[1], offsets, flipped, source[0], onsets, length, source[5], D, CHUNK, PRECISION
+        )
