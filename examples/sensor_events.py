@@ -12,13 +12,13 @@ from torch import Tensor, nn
 from semicrf_kernels import InnerProductScorer, SemiCRF
 
 KINDS = "heating", "vibration", "surge"
-FRAMES, WIDTH = 96, 16
+FRAMES, WIDTH, STEPS = 96, 16, 300
 Events = list[list[tuple[int, int]]]
 
 
 def simulate(count: int) -> tuple[Tensor, Events]:
     """Traces [count, 2 sensors, frames], and one list of events for each trace and kind."""
-    traces = 0.2 * torch.randn(count, 2, FRAMES)
+    traces = 0.15 * torch.randn(count, 2, FRAMES)
     time = torch.arange(FRAMES)
     effects = [
         torch.tensor([[1.0], [0.0]]).expand(2, FRAMES),
@@ -55,12 +55,14 @@ class Detector(nn.Module):
 def main() -> None:
     torch.manual_seed(0)
     detector = Detector()
-    optimiser = torch.optim.Adam(detector.parameters(), lr=1e-2)
-    for _ in range(400):
+    optimiser = torch.optim.Adam(detector.parameters(), lr=2e-2)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, STEPS)
+    for _ in range(STEPS):
         traces, events = simulate(16)
         optimiser.zero_grad()
         (-detector(traces).log_prob(events).mean()).backward()
         optimiser.step()
+        schedule.step()
 
     traces, events = simulate(100)
     crf = detector(traces)

@@ -34,10 +34,12 @@ def fused_loss(q, k, diag, intervals, lengths):
     return -crf.log_prob(intervals).sum() + 0.5 * (crf.score(intervals) - crf.log_partition()).sum()
 
 
+@pytest.mark.parametrize("dynamic", [False, True])
 @pytest.mark.parametrize(
-    ("compiler", "dynamic"), [("inductor", False), ("aot_eager", True)], ids=["inductor", "dynamic"]
+    "compiler", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)]
 )
 def test_the_loss_compiles_as_one_graph(compiler, dynamic):
+    torch.compiler.reset()
     compiled = torch.compile(fused_loss, fullgraph=True, backend=compiler, dynamic=dynamic)
     leaves = [torch.randn(shape, requires_grad=True) for shape in ((2, 7, 3), (2, 7, 3), (2, 7))]
     rest = Intervals.from_lists(INTERVALS), torch.tensor([7, 5])

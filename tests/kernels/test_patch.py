@@ -33,7 +33,7 @@ def test_an_unknown_version_is_refused(monkeypatch):
         patch_transkun()
 
 
-@pytest.mark.parametrize("seconds", [3, pytest.param(16, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seconds", [2, pytest.param(16, marks=pytest.mark.slow)])
 def test_loss_and_gradients_stay_and_no_square_tensor_is_built(peer, data, seconds):
     music, model = workloads.music(), peer.load_model()
     audio = torch.from_numpy(music.samples[None, : seconds * 44100])

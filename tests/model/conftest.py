@@ -16,8 +16,8 @@ def released(peer):
 
 @pytest.fixture(scope="session")
 def quick(released):
-    """The released model on one 4 s segment, which is an eighth of the usual work."""
-    return Transcriber(released, device="cpu", segment_seconds=4, step_seconds=4)
+    """The released model with segments that do not overlap, so that a clip takes only one."""
+    return Transcriber(released, device="cpu", segment_seconds=16, step_seconds=16)
 
 
 @pytest.fixture(scope="session")

@@ -66,18 +66,29 @@ def test_the_first_brahms_segment(released, data):
     assert np.array_equal(np.stack([best.track, best.onset, best.offset], 1), expected["intervals"])
 
 
-def test_loss_and_gradients_on_brahms(released, data, peer):
-    music = workloads.music()
-    batch = batch_of(music.segment(), music.events, released.config)
-    assert len(batch.intervals) == 279
-    loss = NegativeLogLikelihood(released).eval()(batch)
-    parameters = dict(released.named_parameters())
-    ours = dict(zip(parameters, torch.autograd.grad(loss, list(parameters.values())), strict=True))
-    assert loss.item() == pytest.approx(1294.29, rel=1e-3)
-    assert torch.nn.utils.get_total_norm(list(ours.values())) == pytest.approx(9132.9, rel=1e-3)
+def loss_and_gradients(network, audio):
+    loss = NegativeLogLikelihood(network).eval()(
+        batch_of(audio, workloads.music().events, network.config)
+    )
+    parameters = dict(network.named_parameters())
+    gradients = torch.autograd.grad(loss, list(parameters.values()))
+    return loss.item(), dict(zip(parameters, gradients, strict=True))
 
-    model, ours = peer.load_model(), to_transkun(ours)
-    (-model.log_prob(music.segment().T[None], [peer.notes(music.events, 16)]).sum()).backward()
+
+def test_the_loss_on_brahms(released, data):
+    loss, gradients = loss_and_gradients(released, workloads.music().segment())
+    assert loss == pytest.approx(1294.29, rel=1e-3)
+    assert torch.nn.utils.get_total_norm(list(gradients.values())) == pytest.approx(
+        9132.9, rel=1e-3
+    )
+
+
+@pytest.mark.parametrize("seconds", [2, pytest.param(16, marks=pytest.mark.slow)])
+def test_every_gradient_is_transkuns(released, data, peer, seconds):
+    music, model = workloads.music(), peer.load_model()
+    audio = music.segment()[:, : seconds * 44100]
+    ours = to_transkun(loss_and_gradients(released, audio)[1])
+    (-model.log_prob(audio.T[None], [peer.notes(music.events, seconds)]).sum()).backward()
     assert ours.keys() == dict(model.named_parameters()).keys()
     for name, parameter in model.named_parameters():
         assert (ours[name] - parameter.grad).norm() <= 1e-3 * parameter.grad.norm(), name

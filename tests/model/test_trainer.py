@@ -19,6 +19,8 @@ from semicrf_model.training.config import TrainingConfig
 from semicrf_model.training.likelihood import NegativeLogLikelihood
 from semicrf_model.training.optimiser import Optimiser, learning_rate, undecayed_names
 
+pytestmark = pytest.mark.xdist_group("trainer")  # they share one unbroken run
+
 MICRO = """
 preset = "tiny"
 [network]

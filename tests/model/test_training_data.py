@@ -111,7 +111,9 @@ def test_targets_are_cut_rounded_and_merged():
     assert segment_targets(events, 500, 1, TINY)[0].shape == (0, 3)
 
 
-def test_augmentation_is_seeded_and_keeps_time(tmp_path):
+# Reading the folders makes librosa compile its resampler, for most of a minute.
+@pytest.mark.parametrize("with_sounds", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_augmentation_is_seeded_and_keeps_time(tmp_path, with_sounds):
     rng = np.random.default_rng(0)
     for name, sound in ("noise", rng.normal(0, 0.1, 9000)), ("room", 0.9 ** np.arange(200)):
         (tmp_path / name).mkdir()
@@ -119,7 +121,7 @@ def test_augmentation_is_seeded_and_keeps_time(tmp_path):
     config = AugmentConfig(
         enabled=True, noise=f"{tmp_path}/noise", impulse_responses=f"{tmp_path}/room"
     )
-    augment = Augmenter(config, 44100)
+    augment = Augmenter(config if with_sounds else AugmentConfig(), 44100)
     burst = np.zeros((30_000, 2), np.float32)
     burst[15_000:15_400] = np.sin(np.arange(400) / 5)[:, None] * [1, 0.5]
     results = [augment(burst, np.random.default_rng(seed)) for seed in (0, 1, 2, 3, 4, 5, 0)]

@@ -2,12 +2,13 @@ import shutil
 import subprocess
 import sys
 
+import mido
 import numpy as np
 import pytest
 import soundfile
 import torch
 
-from semicrf_model import Performance, Transcriber
+from semicrf_model import Event, Performance, Transcriber
 
 
 @pytest.fixture
@@ -92,18 +93,14 @@ def test_silence_and_a_few_frames_give_an_empty_file_and_say_so(transcribe, samp
     assert Performance.read("quiet.mid").events == []
 
 
-def test_options_shape_the_result(transcribe, threads):
-    transcribe("in/a.wav", "all.json")
-    everything = Performance.read("all.json")
-    limit = min(note.confidence for note in everything.notes) + 1e-3
-    transcribe(
-        "in/a.wav", "some.json", "--min-confidence", limit, "--offsets", "sounding", "--threads", 1
-    )
-    assert (
-        Performance.read("some.json")
-        == everything.filter(min_confidence=limit).sounding()
-        != everything
-    )
+def test_options_shape_the_result(transcribe, threads, monkeypatch):
+    notes = [Event(1, 2, 60, 50, 0.9), Event(1, 2, 61, 50, 0.4), Event(1, 2, 62, 9, 0.9)]
+    played = Performance([*notes, Event(3, 3.01, 63, 50, 0.9)], [Event(0, 5, -64, 127, 1.0)])
+    monkeypatch.setattr(Transcriber, "transcribe", lambda *_, **__: played)
+    flags = "--min-confidence 0.5 --min-velocity 10 --min-duration 0.02 --offsets sounding"
+    transcribe("in/a.wav", "a.mid", *flags.split(), "--tempo", 60, "--threads", 1)
+    assert Performance.read("a.mid").notes == [Event(1, 5, 60, 50)]
+    assert mido.MidiFile("a.mid").tracks[0][0].tempo == 1_000_000
     assert torch.get_num_threads() == 1
 
 

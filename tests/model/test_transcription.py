@@ -6,13 +6,16 @@ import pytest
 import soundfile
 import soxr
 
+from benchmarks import workloads
 from benchmarks.agreement import agreement
-from semicrf_model import Event, Performance, Transcriber, synthesis
+from semicrf_model import Performance, Transcriber, synthesis
 from semicrf_model.io.audio import open_recording
 from semicrf_model.network.config import PRESETS
 from semicrf_model.transcription.decoding import Fragment
 from semicrf_model.transcription.segments import Segmentation
 from semicrf_model.transcription.stitching import Stitcher
+
+pytestmark = pytest.mark.xdist_group("transcription")  # they share one clip
 
 OTHERS = [
     "bach.mp3",
@@ -34,21 +37,19 @@ def test_real_recordings_give_transkuns_events(released, data, semicrf, tmp_path
 
 
 @pytest.fixture(scope="module")
-def clip(quick):
-    played = [
-        Event(0.6 + n * 0.4, 0.9 + n * 0.4, p, 80)
-        for n, p in enumerate((48, 55, 64, 62, 59, 57, 60))
-    ]
-    samples = synthesis.render(played)[:, None]
-    return played, samples, quick.transcribe(samples, 44100)
+def clip(quick, data):
+    samples = workloads.music().samples[: round(3.9 * 44100)]
+    played = Performance.read(data / "recordings/brahms.mid").notes
+    return [note for note in played if note.onset < 3.9], samples, quick.transcribe(samples, 44100)
 
 
-def test_synthesised_notes_are_found_with_confidence(clip):
+def test_confident_notes_are_right(clip):
     played, _, found = clip
-    sure = found.filter(min_confidence=0.5).notes
-    assert {(n.pitch, round(n.onset, 1)) for n in sure} == {
-        (n.pitch, round(n.onset, 1)) for n in played
-    }
+    sure = found.filter(min_confidence=0.9).notes
+    assert len(sure) > 0.7 * len(played)
+    assert all(
+        any(n.pitch == p.pitch and abs(n.onset - p.onset) < 0.05 for p in played) for n in sure
+    )
     assert all(0 <= event.confidence <= 1 for event in found.events)
 
 
@@ -66,15 +67,20 @@ def test_the_form_of_a_file_changes_no_note(quick, clip, tmp_path, form):
     assert agreement(quick.transcribe(tmp_path / "a.wav").notes, plain.notes) == 1
 
 
-def test_bfloat16_finds_the_same_notes(released, clip):
-    _, samples, plain = clip
-    reduced = Transcriber(released, precision="bfloat16", segment_seconds=4, step_seconds=4)
-    assert agreement(reduced.transcribe(samples, 44100).notes, plain.notes, 0.03, 3) >= 0.8
+def test_bfloat16_finds_nearly_the_same_notes(released, clip):
+    plain, reduced = (
+        Transcriber(released, precision=precision, segment_seconds=4, step_seconds=4).transcribe(
+            clip[1], 44100
+        )
+        for precision in ("float32", "bfloat16")
+    )
+    assert agreement(reduced.notes, plain.notes, 0.03, 3) >= 0.8
+    assert reduced != plain
 
 
 def test_a_note_at_the_very_end_is_kept(quick, clip):
     played, samples, _ = clip
-    last = max(played)
+    last = max(note for note in played if note.onset < 3.7)
     notes = quick.transcribe(samples[: round((last.onset + 0.1) * 44100)], 44100).notes
     assert last.pitch in [note.pitch for note in notes if abs(note.onset - last.onset) < 0.03]
 

@@ -23,7 +23,10 @@ def errors(results, exact):
     return torch.stack([d.abs().reshape(len(d), -1).amax(1) for d in differences])
 
 
-@pytest.fixture(scope="module", params=["real", "random"])
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(k, marks=pytest.mark.xdist_group(k)) for k in ("real", "random")],
+)
 def standard(request, peer):
     if request.param == "real":
         request.getfixturevalue("data")
