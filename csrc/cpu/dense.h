@@ -36,7 +36,7 @@ class TileCopy {
   }
 
  private:
-  static constexpr int kWidth = kLanes<Real>;
+  static constexpr int kWidth = kLanes<Real>, kRowsAhead = 2;
 
   Stored* address(int track, int r, int c) const {
     return corner_ + track * track_step_ + r * row_step_ + c * column_step_;
@@ -52,7 +52,11 @@ class TileCopy {
       if constexpr (kWrite) {
         square[n] = load(real + lesser(n, count - 1) * step);
       } else {
-        square[n] = gather(stored + lesser(n, columns_ - c - 1) * column_step_, 1, count);
+        const Stored* run = stored + lesser(n, columns_ - c - 1) * column_step_;
+        square[n] = gather(run, 1, count);
+        // Sixteen streams with gaps in them are more than the hardware's prefetcher follows.
+        const uintptr_t ahead = (kRowsAhead * row_step_ + count - 1) * sizeof(Stored);
+        __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<uintptr_t>(run) + ahead), 0, 2);
       }
     }
     transpose(square);

@@ -69,7 +69,7 @@ SEMICRF_DEVICE double solve_log(const Tile<Real>& tile, LogSum<Real> column, int
 }
 
 template <class Source>
-__global__ void __launch_bounds__(Source::kWarps* kTile)
+__global__ void SEMICRF_BLOCK_OF(Source::kWarps)
     log_sweep(const SemicrfProblem problem, const SemicrfLogSweep sweep) {
   using Real = typename Source::Real;
   SEMICRF_SHARED(LogShared<Source>, shared);

@@ -45,7 +45,7 @@ SEMICRF_DEVICE Choice<Real> solve_max(const Tile<Real>& tile, Choice<Real> colum
 }
 
 template <class Source>
-__global__ void __launch_bounds__(Source::kWarps* kTile)
+__global__ void SEMICRF_BLOCK_OF(Source::kWarps)
     max_sweep(const SemicrfProblem problem, const SemicrfMaxSweep sweep) {
   using Real = typename Source::Real;
   SEMICRF_SHARED(MaxShared<Source>, shared);

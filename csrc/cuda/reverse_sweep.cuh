@@ -115,7 +115,7 @@ SEMICRF_DEVICE double team_sum(double value, int leader, double* sums) {
 }
 
 template <class Source>
-__global__ void __launch_bounds__(Source::kWarps* kTile)
+__global__ void SEMICRF_BLOCK_OF(Source::kWarps)
     reverse_sweep(const SemicrfProblem problem, const SemicrfReverseSweep sweep) {
   SEMICRF_SHARED(ReverseShared<Source>, shared);
   const Seat<Source> seat(problem);

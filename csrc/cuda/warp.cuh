@@ -8,6 +8,8 @@
 #include "../common.h"
 
 #define SEMICRF_DEVICE __device__ __forceinline__
+// Without the 1, ptxas spills a few values to fit one more block on a multiprocessor.
+#define SEMICRF_BLOCK_OF(warps) __launch_bounds__(32 * (warps), 1)
 
 namespace semicrf::gpu {
 

@@ -89,6 +89,8 @@ def read_text(path: Path) -> str:
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     if "\0" in text.rstrip("\0"):
         raise ValueError(f"{path} is not a text file")
+    if not text.strip():
+        raise ValueError(f"{path} is empty")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.replace("\xa0", " ").replace("\ufeff", "").rstrip("\0\x1a")
 

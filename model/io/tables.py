@@ -59,7 +59,8 @@ def _find_header(
 
 
 def _is_blank(line: str) -> bool:
-    return not line.strip(_DELIMITERS + '"') or line.lstrip(' "').startswith("#")
+    """Empty, or a comment. A spreadsheet's #N/A is no comment."""
+    return not line.strip(_DELIMITERS + '"#') or bool(re.match(r'[ "]*#+ ', line))
 
 
 def read_table(

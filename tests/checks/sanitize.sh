@@ -5,7 +5,7 @@ set -euo pipefail
 build=$PWD/build/sanitize
 export CXXFLAGS="-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all"
 SEMICRF_BUILD_CUDA=0 LDFLAGS=$CXXFLAGS "$BIN/python" setup.py --quiet build --force --build-base "$build" --build-lib "$build/lib"
-nm -D "$build"/lib/semicrf_kernels/backends/libsemicrf_cpu*.so | grep __asan_report >/dev/null
+nm -D "$build"/lib/semicrf_kernels/backends/libsemicrf_cpu*.so | grep -c __asan_report
 
 # Python is not instrumented, so the runtime is preloaded, and Python's own leaks are not ours.
 LD_PRELOAD="$(g++ -print-file-name=libasan.so) $(g++ -print-file-name=libstdc++.so)"

@@ -122,6 +122,8 @@ def test_note_lists_however_they_were_saved(tmp_path, text, encoding):
         ("a.txt", "2\t1\t60", "line 1: expected 0 <= onset <= offset"),
         ("a.txt", "1\t2\t261.6", "pitch is 261.6"),
         ("a.csv", "onset,offset,pitch\n0,5,1,25,60", "5 values for 3 columns"),
+        ("a.csv", "onset,offset,pitch\n#N/A,2,60", "line 2: onset is '#N/A'"),
+        ("a.csv", "", "is empty"),
         ("a.txt", "Dear reader", "no header with the columns onset, offset, pitch"),
         ("a.mid", "MThd", "not a readable MIDI file"),
         ("a.json", '{"version": 2, "notes": [], "pedals": []}', "format version 2"),

@@ -15,7 +15,7 @@
 #define __global__
 #define __device__
 #define __forceinline__ inline
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 #define SEMICRF_SHARED(Layout, name) \
   Layout& name = *static_cast<Layout*>(shim::shared_memory(sizeof(Layout)))
 
