@@ -84,11 +84,12 @@ class BuildNative(build_ext):
         (self.build_cpu if ext.name == CPU else self.build_cuda)(ext, str(target))
 
     def build_cpu(self, ext: Extension, target: str) -> None:
+        x86 = sysconfig.get_platform().endswith("x86_64")
+
         def compile_one(source: str) -> str:
-            flags = CPU_FLAGS + X86_FLAGS.get(source, [])
+            flags = CPU_FLAGS + X86_FLAGS.get(source, []) + ["-DSEMICRF_X86"] * x86
             return self.compiler.compile([source], self.build_temp, extra_postargs=flags)[0]
 
-        x86 = sysconfig.get_platform().endswith("x86_64")
         sources = [str(source) for source in ext.sources if x86 or source not in X86_FLAGS]
         try:
             with ThreadPoolExecutor() as pool:

@@ -7,7 +7,7 @@
 namespace {
 
 const semicrf::Kernels& kernels([[maybe_unused]] const SemicrfContext* context) {
-#ifdef __x86_64__
+#ifdef SEMICRF_X86
   if (context->isa == SEMICRF_AVX512) return semicrf::avx512::kKernels;
   if (context->isa == SEMICRF_AVX2) return semicrf::avx2::kKernels;
 #endif
@@ -18,7 +18,7 @@ const semicrf::Kernels& kernels([[maybe_unused]] const SemicrfContext* context) 
 
 // The widest instruction set that this processor runs. It runs all narrower ones too.
 SEMICRF_API int semicrf_best_isa() {
-#ifdef __x86_64__
+#ifdef SEMICRF_X86
   if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return SEMICRF_PORTABLE;
   const bool wide = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
                     __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl");

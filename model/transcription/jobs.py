@@ -34,9 +34,9 @@ def plan_jobs(inputs: Sequence[Path], output: Path, suffix: str | None = None) -
         if suffix is not None and not given.startswith(suffix):
             raise ValueError(f"{output} does not end in {suffix}, the format asked for")
         jobs = [Job(audio, output) for audio, _ in found]
-    elif output.is_file() or (given in AUDIO_SUFFIXES and not output.is_dir()):
+    elif output.is_file() or (given[1:2].isalpha() and not output.is_dir()):
         raise ValueError(
-            f"{output} cannot be the output: expected a folder, or a name ending in "
+            f"{output} cannot be the output: expected a folder (make it first if its name has a dot), or a name ending in "
             + ", ".join(WRITTEN_SUFFIXES)
         )
     else:
