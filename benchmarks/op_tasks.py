@@ -109,7 +109,9 @@ def build(case: Case, who: str, device: str, real: Path | None) -> Task:
     if who == "floor":
         return _floor(case, device)
     small = Factors(*(x.to(device) for x in random_factors("small", 2, 100, case.features)))
-    for _ in range(3):  # compiles the peer's TorchScript, or our GPU kernels
+    for _ in range(
+        3 if who == "transkun" else 1
+    ):  # compiles the peer's TorchScript, or our GPU kernels
         _query(case, who, small, [[(0, 1)]] * 2).run()
     if case.activations == "real":
         assert real is not None

@@ -1,4 +1,4 @@
-"""`python -m benchmarks.report RESULTS.json [--docs]` prints a run's tables.
+"""`python -m benchmarks.report RESULTS.json... [--docs]` prints a run's tables.
 
 With --docs it also writes them, and the chart, into docs/.
 """
@@ -119,14 +119,16 @@ def render(results: Results) -> str:
     loader = (
         [w, f"{t.figures['segments'] / t.seconds:.1f}"] for w, t in suite("loader", {}).items()
     )
-    command = ([w, _time(t), _megabytes(t, "peak_bytes")] for w, t in suite("command", {}).items())
+    command = ([w, _megabytes(t, "peak_bytes")] for w, t in suite("command", {}).items())
     sections = [
         results.setup(),
         _op_table(results, "The op at the standard shape", standard),
         table("Scaling", ["", "Ratio"], _scaling_rows(results)),
         table("One training step", headings, _model_rows(suite("training", {}))),
         table("Transcription", headings, _model_rows(suite("transcription", {}))),
-        table("`semicrf transcribe`, whole process", ["Audio", "Time", "Peak memory"], command),
+        table(
+            "`semicrf transcribe`, whole process", ["Stereo WAV at 48 kHz", "Peak memory"], command
+        ),
         table("One loader worker", ["Stereo WAV", "Segments a second"], loader),
         _op_table(results, "Other shapes", [case for case in results.ops if case not in standard]),
     ]
@@ -160,7 +162,7 @@ def draw_chart(results: Results, path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("results", type=Path)
+    parser.add_argument("results", type=Path, nargs="+")
     parser.add_argument("--docs", action="store_true")
     arguments = parser.parse_args()
     results = Results(arguments.results)

@@ -15,12 +15,12 @@ class Timing(NamedTuple):
 
 
 class Results:
-    def __init__(self, path: Path) -> None:
-        content = json.loads(path.read_text())
-        self.machine = content["machine_info"]
+    def __init__(self, paths: list[Path]) -> None:
+        runs = [json.loads(path.read_text()) for path in paths]
+        self.machine = runs[0]["machine_info"]
         self.ops: dict[Case, dict[str, Timing]] = {}
         self.suites: dict[str, dict[str, Timing]] = {}
-        for entry in content["benchmarks"]:
+        for entry in (entry for run in runs for entry in run["benchmarks"]):
             info = entry["extra_info"]
             if info["suite"] == "op":
                 group = self.ops.setdefault(Case(**info["case"]), {})

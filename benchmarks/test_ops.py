@@ -34,7 +34,7 @@ def sweep_cases(device):
         "activations": ["random", "flat"],
         "frames": [128, 256, 1382, 6910],
         "features": [64, 128],
-        "tracks": [1, 3, 360, 1080],
+        "tracks": [1, 3, 1080],
         "dtype": ["bfloat16"],
     }
     if device == "cpu":
@@ -91,6 +91,7 @@ def test_op(benchmark, case, who, device, real):
         except backends.UnavailableError as error:
             pytest.skip(str(error))
     size = 1 if case.band else case.dense_bytes / STANDARD_BYTES
-    rounds = max(1, min(15, int(20 / size)) if who in ("ours", "floor") else min(5, int(2 / size)))
+    most, work = {"transkun": (5, 2), "reference": (3, 1)}.get(who, (15, 20))
+    rounds = max(1, min(most, int(work / size)))
     benchmark.extra_info.update(suite="op", who=who, case=case._asdict())
     measure(benchmark, rounds, device != "cpu", build, case, who, device, real)

@@ -65,7 +65,7 @@ def measure(
 ) -> None:
     """Times `build(*arguments).run` with pytest-benchmark, and records its memory."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torch._dynamo", "benchmarks.op_tasks"])
+    context.set_forkserver_preload(["torch._dynamo", "benchmarks.op_tasks", "benchmarks.peer"])
     pipe, theirs = context.Pipe()
     process = context.Process(target=_serve, args=(theirs, on_gpu, build, *arguments))
     process.start()

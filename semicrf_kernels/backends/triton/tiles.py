@@ -88,7 +88,8 @@ def score_tile(
         scores = tl.load(down + onsets * source[4] + offsets * source[5], valid, 0.0).to(real)
     else:
         scores = tl.zeros(span.shape, real)
-        for d0 in range(0, source[5].to(tl.int32), CHUNK):
+        d0 = 0
+        while d0 < source[5]:
             at, inside = _feature_offsets(rows, length, d0, D, CHUNK)
             left = tl.load(down + at, inside, 0.0)  # [TILE, CHUNK]
             at, inside = _feature_offsets(columns, length, d0, D, CHUNK)
@@ -98,6 +99,7 @@ def score_tile(
             scores = tl.dot(
                 left, tl.trans(right), scores, input_precision=PRECISION, out_dtype=real
             )
+            d0 += CHUNK
         scores *= _weights(source, span)
     return tl.where(valid, scores, -INFINITY)
 
@@ -105,7 +107,8 @@ def score_tile(
 @triton.jit
 def _add_product(total, frames, gradient, factor, others, length, features, D, CHUNK, PRECISION):
     """total[frames] += gradient @ factor[others]"""
-    for d0 in range(0, features.to(tl.int32), CHUNK):
+    d0 = 0
+    while d0 < features:
         at, inside = _feature_offsets(others, length, d0, D, CHUNK)
         # 16-bit factors are exact in TF32, which unlike float16 has the range for a gradient.
         right = tl.load(factor + at, inside, 0.0).to(gradient.dtype)
@@ -114,6 +117,7 @@ def _add_product(total, frames, gradient, factor, others, length, features, D, C
         product += tl.load(total + at, inside, 0.0)
         tl.debug_barrier()  # several threads may hold an element, and all must read it first
         tl.store(total + at, product, inside)
+        d0 += CHUNK
 
 
 @triton.jit
