@@ -12,7 +12,11 @@
 
 #include "../common.h"
 
+#ifdef __SANITIZE_ADDRESS__  // instrumenting the unrolled loops takes the compiler many minutes
+#define SEMICRF_UNROLL
+#else
 #define SEMICRF_UNROLL _Pragma("GCC unroll 16")
+#endif
 
 namespace semicrf::SEMICRF_ISA {
 
