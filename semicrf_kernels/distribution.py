@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from . import backends, bounds, inference, ops
 from .bounds import PerTrack
@@ -132,7 +133,7 @@ class SemiCRF:
 
     def log_partition(self) -> Tensor:
         """log Z, [...]."""
-        return ops.log_loss(*self._inputs, None)[0].reshape(self._shape)
+        return self._loss(None).reshape(self._shape)
 
     def score(self, intervals: Intervals | IntervalLists) -> Tensor:
         """The unnormalised score of each track's intervals, [...].
@@ -152,8 +153,7 @@ class SemiCRF:
     def log_prob(self, intervals: Intervals | IntervalLists) -> Tensor:
         """`score(intervals) - log_partition()`, [...], but faster and more exact than that."""
         path, faults = self._path(intervals)
-        loss = ops.log_loss(*self._inputs, path)[0]
-        return (-loss).masked_fill(faults, math.nan).reshape(self._shape)
+        return (-self._loss(path)).masked_fill(faults, math.nan).reshape(self._shape)
 
     def decode(self, start: PerTrack | None = None) -> Intervals:
         """The most probable intervals. On a tie the skip wins, then the shortest interval.
@@ -208,6 +208,13 @@ class SemiCRF:
                 backend, problem, backend.log_sweep(problem), generator
             )
         return Intervals(track, onset, offset, diag.shape[0])
+
+    def _loss(self, path: Tensor | None) -> Tensor:
+        # torch would give a registered operator the tangent 0, without a word.
+        tensors = [] if torch.compiler.is_compiling() else self._inputs
+        if any(isinstance(x, Tensor) and unpack_dual(x).tangent is not None for x in tensors):
+            raise NotImplementedError("SemiCRF has no forward-mode derivative; use backward")
+        return ops.log_loss(*self._inputs, path)[0]
 
     def _viterbi(self, start: PerTrack | None, forward: bool) -> Intervals:
         inputs = self._detached()

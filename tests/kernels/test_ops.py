@@ -56,3 +56,9 @@ def test_the_drop_in_compiles_with_lists():
     inputs = torch.randn(6, 6, 2, requires_grad=True), torch.randn(5, 2)
     compiled = torch.compile(loss, fullgraph=True, backend="aot_eager")
     torch.testing.assert_close(compiled(*inputs), loss(*inputs))
+
+
+def test_forward_mode_raises_instead_of_giving_zero():
+    scores = torch.zeros(3, 3)
+    with pytest.raises(NotImplementedError, match="forward-mode"):
+        torch.func.jvp(lambda x: SemiCRF.from_scores(x).log_partition(), (scores,), (scores + 1,))
