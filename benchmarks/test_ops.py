@@ -34,12 +34,12 @@ def sweep_cases(device):
         "activations": ["random", "flat"],
         "frames": [128, 256, 1382, 6910],
         "features": [64, 128],
-        "tracks": [1, 3, 1080],
         "dtype": ["bfloat16"],
     }
     if device == "cpu":
         axes["threads"] = [1]
         axes["isa"] = backends.load("cpu", torch.device("cpu")).instruction_sets[:-1]
+    axes["tracks"] = [1, 3, 1080]
     cases = [c for axis, values in axes.items() for v in values for c in each_query(**{axis: v})]
     return [
         case
