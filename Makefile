@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet
+PIP := $(BIN)/python -m pip install --quiet --no-compile
 # Development pins torch; the package itself takes any release from 2.10 on.
 TORCH ?= torch==2.13.0
 # The CUDA kernels take minutes to build, so they are left out where no GPU could run them.

@@ -36,8 +36,8 @@ def plan_jobs(inputs: Sequence[Path], output: Path, suffix: str | None = None) -
         jobs = [Job(audio, output) for audio, _ in found]
     elif output.is_file() or (given[1:2].isalpha() and not output.is_dir()):
         raise ValueError(
-            f"{output} cannot be the output: expected a folder (make it first if its name has a dot), or a name ending in "
-            + ", ".join(WRITTEN_SUFFIXES)
+            f"{output} cannot be the output: expected a folder (make it first if its name has a "
+            f"dot), or a name ending in {', '.join(WRITTEN_SUFFIXES)}"
         )
     else:
         jobs = [Job(audio, output / name.with_suffix(suffix or ".mid")) for audio, name in found]
