@@ -30,6 +30,7 @@ layers = 1
 track_width = 8
 segment_seconds = 0.5
 step_seconds = 0.25
+initialisation = "paper"  # the steep position embeddings of "quick" blow rounding up
 [training]
 steps = 24
 batch_size = 4
@@ -204,6 +205,7 @@ def test_it_overfits_one_clip_and_decodes_it(semicrf, tmp_path):
     played = [Event(0.1, 0.25, 60, 90), Event(0.3, 0.45, 76, 60)]
     synthesis.write_piece(tmp_path / "set/clip.wav", played)
     config = MICRO.split("[training]")[0].replace("base_width = 4", "base_width = 8")
+    config = config.replace('"paper"', '"quick"') + 'length_scaling = "linear"\n'
     (tmp_path / "a.toml").write_text(
         config + "[training]\nsteps = 500\nbatch_size = 2\nlearning_rate = 1e-2"
     )
