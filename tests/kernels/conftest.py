@@ -58,6 +58,20 @@ def target(request, monkeypatch):
     return target
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Emulation is slow, so `make test` leaves its near repeats to `make test-all`.
+
+    To Triton the two dense layouts differ in strides alone; CUDA keeps them both when shuffled.
+    """
+    for item in items:
+        parameters = getattr(getattr(item, "callspec", None), "params", {})
+        target = parameters.get("target")
+        repeated = target and target.emulated and target.variant != "shuffled"
+        if repeated and parameters.get("source") == "dense":
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(params=["inner_product", "dense", "track_last"])
 def source(request):
     return request.param

@@ -12,7 +12,7 @@ from ...scores import SCALINGS, Dense
 from ..interface import Backend, Forward, Problem, Reverse, zeroed_gradients
 from . import allows_tf32, sweeps
 
-TILE, CHUNK, WARPS = 32, 32, 4
+TILE, CHUNK = 32, 32  # frames and features
 
 
 def _aligned(values: Tensor) -> Tensor:
@@ -71,7 +71,8 @@ class TritonBackend(Backend):
             PRECISION=self._precision(source.dtype == torch.float32 and allows_tf32()),
             # The interpreter multiplies bfloat16 wrongly.
             WIDEN=self.interpreted,
-            **_options(WARPS),
+            # The reverse sweep holds more tiles than four warps have registers for.
+            **_options(8 if kernel is sweeps.reverse_sweep else 4),
         )
 
     @staticmethod
