@@ -79,10 +79,11 @@ def test_bfloat16_finds_nearly_the_same_notes(released, clip):
 
 
 def test_a_note_at_the_very_end_is_kept(quick, clip):
-    _, samples, plain = clip
-    last = max(note for note in plain.notes if note.offset - note.onset > 0.15 and note.onset < 3.7)
-    notes = quick.transcribe(samples[: round((last.onset + 0.1) * 44100)], 44100).notes
-    assert last.pitch in [note.pitch for note in notes if abs(note.onset - last.onset) < 0.03]
+    played, samples, _ = clip
+    onset = max(note.onset for note in played if note.onset < 3.7)
+    struck = {note.pitch for note in played if abs(note.onset - onset) < 0.05}
+    notes = quick.transcribe(samples[: round((onset + 0.1) * 44100)], 44100).notes
+    assert struck & {note.pitch for note in notes if abs(note.onset - onset) < 0.03}
 
 
 def test_batches_and_progress(untrained):

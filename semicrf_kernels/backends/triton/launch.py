@@ -71,8 +71,9 @@ class TritonBackend(Backend):
             PRECISION=self._precision(source.dtype == torch.float32 and allows_tf32()),
             # The interpreter multiplies bfloat16 wrongly.
             WIDEN=self.interpreted,
-            # The reverse sweep holds more tiles than four warps have registers for.
-            **_options(8 if kernel is sweeps.reverse_sweep else 4),
+            # The reverse sweep holds more tiles than 128 threads have registers for. AMD's warps
+            # are twice as wide.
+            **_options(8 if kernel is sweeps.reverse_sweep and not torch.version.hip else 4),
         )
 
     @staticmethod
