@@ -146,7 +146,7 @@ def draw_chart(results: Results, path: Path) -> None:
     }
     ratios = [group["transkun"].seconds / group["ours"].seconds for group in groups.values()]
     labels = [
-        f"{ratio:.1f}x   {_time(group['transkun'])} \N{RIGHTWARDS ARROW} {_time(group['ours'])}"
+        f"{_ratio(ratio)}   {_time(group['transkun'])} \N{RIGHTWARDS ARROW} {_time(group['ours'])}"
         for ratio, group in zip(ratios, groups.values(), strict=True)
     ]
     figure = Figure(figsize=(8, 2.8), layout="constrained")
