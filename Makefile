@@ -9,6 +9,8 @@ TORCH ?= torch==2.13.0
 CUDA ?= $(if $(shell command -v nvidia-smi),,0)
 NATIVE := $(wildcard csrc/*.h csrc/*/*)
 FORMATTED := $(NATIVE) $(wildcard tests/shim/*.h tests/*/*.cpp)
+# Modules are compiled on first use instead of at install, so the result has to be kept.
+unexport PYTHONDONTWRITEBYTECODE
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup
 
 .PHONY: demo test test-all lint format bench bench-docs sanitize check-install check-neon

@@ -204,10 +204,8 @@ class SemiCRF:
             return Intervals.from_lists([], diag.device)
         with backends.without_autocast(diag.device):
             backend, problem = inputs.prepare()
-            track, onset, offset = inference.sample(
-                backend, problem, backend.log_sweep(problem), generator
-            )
-        return Intervals(track, onset, offset, diag.shape[0])
+            rows = inference.sample(backend, problem, backend.log_sweep(problem), generator)
+        return Intervals._traced(rows, diag.shape[0])
 
     def _loss(self, path: Tensor | None) -> Tensor:
         # torch would give a registered operator the tangent 0, without a word.
@@ -222,8 +220,8 @@ class SemiCRF:
         if start is not None:
             start = bounds.per_track("start", start, self._shape, diag.device)
         links, visited = ops.viterbi(*inputs, start, forward)
-        track, onset, offset = inference.collect(links, visited, diag > 0, forward)
-        return Intervals(track, onset, offset, diag.shape[0])
+        rows = inference.collect(links, visited, diag > 0, forward)
+        return Intervals._traced(rows, diag.shape[0])
 
     def _detached(self) -> ops.Inputs:
         return ops.Inputs._make(x.detach() if isinstance(x, Tensor) else x for x in self._inputs)

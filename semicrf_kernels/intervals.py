@@ -53,8 +53,21 @@ class Intervals:
             object.__setattr__(self, name, values.long())
         if len(self) and not torch.compiler.is_compiling():
             check_structure(self.track, self.onset, self.offset, self.num_tracks)
-            extent = int(self.offset.max()), int((self.offset - self.onset).max())
-            object.__setattr__(self, "_extent", extent)
+            self._measure()
+
+    def _measure(self) -> None:
+        extent = int(self.offset.max()), int((self.offset - self.onset).max())
+        object.__setattr__(self, "_extent", extent)
+
+    @classmethod
+    def _traced(cls, rows: Sequence[Tensor], num_tracks: int) -> Intervals:
+        """From the rows (track, onset, offset) of a traced path, which need no check."""
+        intervals = object.__new__(cls)
+        track, onset, offset = rows
+        vars(intervals).update(track=track, onset=onset, offset=offset, num_tracks=num_tracks)
+        if len(intervals) and not torch.compiler.is_compiling():
+            intervals._measure()
+        return intervals
 
     @classmethod
     def from_lists(

@@ -67,7 +67,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         parameters = getattr(getattr(item, "callspec", None), "params", {})
         target = parameters.get("target")
-        repeated = target and target.emulated and target.variant != "shuffled"
+        repeated = isinstance(target, Target) and target.emulated and target.variant != "shuffled"
         if repeated and parameters.get("source") == "dense":
             item.add_marker(pytest.mark.slow)
 
