@@ -2,21 +2,46 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+from itertools import zip_longest
+from typing import Any
+
 import torch
 from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
 from torch.nn import functional
 
 from .config import NetworkConfig
 
 _INITIAL_SCALE = 0.01
-# On a CPU a block takes this many values at a time. Its activations then stay in cache, and the
-# allocator reuses their memory instead of mapping fresh pages.
-_CPU_VALUES = 900 * 256
+# On a CPU a block takes at most this many values at a time. The allocator then reuses the memory of
+# its activations instead of mapping fresh pages; much smaller parts slow the products down.
+_CPU_VALUES = 3400 * 256
 
 
-def _rms(x: Tensor) -> Tensor:
-    norm = torch.linalg.vector_norm(x, dim=-1, keepdim=True)
-    return x * (norm.square() / x.shape[-1] + 1e-6).rsqrt()
+class _RmsNorm(torch.autograd.Function):
+    """Without a gain. Its backward needs only the output, which the next layer keeps anyway."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        norm = torch.linalg.vector_norm(x, dim=-1, keepdim=True)
+        factor = (norm.square() / x.shape[-1] + 1e-6).rsqrt()
+        output = x * factor
+        ctx.save_for_backward(output, factor)
+        return output
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        output, factor = ctx.saved_tensors
+        along = (gradient * output).mean(-1, keepdim=True)
+        return torch.addcmul(gradient, output, along, value=-1).mul_(factor)
+
+
+def _scaled(layer: nn.Linear, scale: Tensor) -> Callable[[Tensor], Tensor]:
+    """`scale * layer(x)`. Scaling the weights instead spares a pass, and a saved activation."""
+    return partial(functional.linear, weight=layer.weight * scale[:, None], bias=layer.bias * scale)
 
 
 class AxialBlock(nn.Module):
@@ -35,22 +60,28 @@ class AxialBlock(nn.Module):
         for projection in self.query, self.key, self.value:
             nn.init.xavier_uniform_(projection.weight)
 
-    def forward(self, x: Tensor, memory: Tensor) -> Tensor:
-        """x [sequences, length, width] attends to memory [sequences, any length, width]."""
-        if not x.is_cpu or torch.compiler.is_compiling():
-            return self._transform(x, memory)
-        size = max(1, _CPU_VALUES // x[0].numel())
-        parts = zip(x.split(size), memory.split(size), strict=True)
-        return torch.cat([self._transform(*part) for part in parts])
+    def forward(self, x: Tensor, memory: Tensor | None = None) -> Tensor:
+        """x [sequences, length, width] attends to memory [sequences, any length, width], or to
+        itself.
+        """
+        mix = _scaled(self.mix, self.attention_scale)
+        contract = _scaled(self.contract, self.feed_forward_scale)
 
-    def _transform(self, x: Tensor, memory: Tensor) -> Tensor:
-        x, memory = x.contiguous(), memory.contiguous()
-        projected = self.query(_rms(x)), self.key(memory), self.value(memory)
+        def transform(x: Tensor, memory: Tensor | None) -> Tensor:
+            x = x.contiguous()
+            x = x + mix(self._attend(x, x if memory is None else memory.contiguous()))
+            return x + contract(functional.gelu(self.expand(_RmsNorm.apply(x))))
+
+        if not x.is_cpu or torch.compiler.is_compiling() or x.numel() <= _CPU_VALUES:
+            return transform(x, memory)
+        count = -(-x.numel() // _CPU_VALUES)
+        parts = zip_longest(x.chunk(count), () if memory is None else memory.chunk(count))
+        return torch.cat([transform(*part) for part in parts])
+
+    def _attend(self, x: Tensor, memory: Tensor) -> Tensor:
+        projected = self.query(_RmsNorm.apply(x)), self.key(memory), self.value(memory)
         query, key, value = (p.unflatten(2, (self.heads, -1)).transpose(1, 2) for p in projected)
-        attended = functional.scaled_dot_product_attention(query, key, value)
-        x = torch.addcmul(x, self.attention_scale, self.mix(attended.transpose(1, 2).flatten(2)))
-        hidden = functional.gelu(self.expand(_rms(x)))
-        return torch.addcmul(x, self.feed_forward_scale, self.contract(hidden))
+        return functional.scaled_dot_product_attention(query, key, value).transpose(1, 2).flatten(2)
 
 
 class EncoderLayer(nn.Module):
@@ -66,6 +97,7 @@ class EncoderLayer(nn.Module):
         """
         batch = tokens.shape[0]
         wanted = tokens[:, :, first_column:] if first_column else tokens
-        x = self.frequency(wanted.flatten(0, 1), tokens.flatten(0, 1)).unflatten(0, (batch, -1))
+        memory = tokens.flatten(0, 1) if first_column else None
+        x = self.frequency(wanted.flatten(0, 1), memory).unflatten(0, (batch, -1))
         x = self.time(x.transpose(1, 2).flatten(0, 1), wanted.transpose(1, 2).flatten(0, 1))
         return x.unflatten(0, (batch, -1)).transpose(1, 2)

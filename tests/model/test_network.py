@@ -4,6 +4,7 @@ import torch
 
 from benchmarks import workloads
 from semicrf_model.io.transkun import to_transkun
+from semicrf_model.network import encoder
 from semicrf_model.network.attributes import AttributeLogits
 from semicrf_model.network.config import PRESETS
 from semicrf_model.network.network import Network
@@ -103,6 +104,20 @@ def test_ablations_reach_every_parameter(changes):
     loss.backward()
     assert len(batch.intervals) == 1 + network.config.incomplete_events
     assert all(p.grad.isfinite().all() and p.grad.any() for p in network.parameters())
+
+
+@pytest.mark.parametrize("first_column", [0, 3])
+def test_a_layer_in_parts_is_the_whole_and_has_the_right_gradient(monkeypatch, first_column):
+    torch.manual_seed(0)
+    layer = encoder.EncoderLayer(PRESETS["tiny"].model_copy(update={"base_width": 2})).double()
+    for parameter in layer.parameters():
+        parameter.data.normal_(0, 0.5)
+    tokens = torch.randn(2, 3, 5, 8, dtype=torch.float64, requires_grad=True)
+    whole = layer(tokens, first_column)
+    monkeypatch.setattr(encoder, "_CPU_VALUES", 70)
+    torch.testing.assert_close(layer(tokens, first_column), whole)
+    inputs = tokens, *layer.parameters()
+    assert torch.autograd.gradcheck(lambda x, *_: layer(x, first_column), inputs, fast_mode=True)
 
 
 def test_activation_checkpointing_changes_no_gradient():
