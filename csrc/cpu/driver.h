@@ -189,11 +189,16 @@ int run(const SemicrfContext& context, const SemicrfProblem& problem,
         const SemicrfReverseSweep& sweep) {
   const int size = Source::group_size(problem, context.threads);
   const int64_t groups = ceil_div<int64_t>(problem.tracks, size);
+  // Tickets go round several runs of tracks. Threads on neighbouring tracks would touch a fresh
+  // page of the gradients together, and the system would clear it once for each.
+  const int64_t runs = lesser<int64_t>(context.threads, groups);
+  const int64_t run_length = ceil_div(groups, runs);
   Tickets tickets;
-  return run_on_threads(context, lesser<int64_t>(context.threads, groups), [&] {
+  return run_on_threads(context, runs, [&] {
     Reverser<Source> reverser(problem, sweep, size);
-    for (int64_t item; (item = tickets.take()) < groups;) {
-      reverser.sweep(group_at(problem, item * size, size));
+    for (int64_t item; (item = tickets.take()) < runs * run_length;) {
+      const int64_t group = item % runs * run_length + item / runs;
+      if (group < groups) reverser.sweep(group_at(problem, group * size, size));
     }
   });
 }
