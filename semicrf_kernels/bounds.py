@@ -71,6 +71,7 @@ def safe_path(
     tracks, frames = like.shape
     if on_host(path):
         track, onset, offset = path
+        # Again: tensors can be changed in place after `Intervals` has checked them.
         check_structure(track, onset, offset, tracks)
         known = lengths if lengths is not None and on_host(lengths) else frames
         check_range(track, onset, offset, known, max_duration)

@@ -60,7 +60,7 @@ class Intervals:
         object.__setattr__(self, "_extent", extent)
 
     @classmethod
-    def _traced(cls, rows: Sequence[Tensor], num_tracks: int) -> Intervals:
+    def _traced(cls, rows: Tensor, num_tracks: int) -> Intervals:
         """From the rows (track, onset, offset) of a traced path, which need no check."""
         intervals = object.__new__(cls)
         track, onset, offset = rows
@@ -81,9 +81,13 @@ class Intervals:
 
     def tolist(self) -> list[list[tuple[int, int]]]:
         """One list of `(onset, offset)` tuples per track."""
-        pairs = list(zip(self.onset.tolist(), self.offset.tolist(), strict=True))
+        # Views hand out the integers one by one, with no long list for the collector to walk.
+        onset, offset = (values.cpu().numpy().data for values in (self.onset, self.offset))
         counts = torch.bincount(self.track, minlength=self.num_tracks).tolist()
-        return [pairs[begin:end] for begin, end in pairwise(accumulate(counts, initial=0))]
+        return [
+            list(zip(onset[begin:end], offset[begin:end], strict=True))
+            for begin, end in pairwise(accumulate(counts, initial=0))
+        ]
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> Intervals:
         """The same intervals on another device."""
