@@ -9,6 +9,8 @@ from semicrf_kernels import backends
 from semicrf_kernels.backends import selection
 from tests.shim import host_backend
 
+from . import interpreter
+
 
 @dataclass(frozen=True)
 class Target:
@@ -49,6 +51,8 @@ def target(request, monkeypatch):
         if target.backend == "cpu":
             raise
         pytest.skip(str(error))
+    if target.variant == "interpreted":
+        interpreter.hasten(monkeypatch)
     if target.backend == "cpu":
         if target.variant not in backend.instruction_sets:
             pytest.skip(f"this processor has no {target.variant}")
