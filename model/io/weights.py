@@ -45,6 +45,11 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
     return tensors, {key: json.loads(value) for key, value in metadata.items()}
 
 
+def weights_among(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """A checkpoint also holds the optimiser's state, under names with a slash."""
+    return {name: tensor for name, tensor in tensors.items() if "/" not in name}
+
+
 def save_network(path: Path, network: Network, **details: Any) -> None:
     write_tensors(path, network.state_dict(), {"network": network.config.model_dump(), **details})
 
@@ -96,7 +101,7 @@ def load_network(weights: PathLike | None = None, conf: PathLike | None = None) 
             raise ValueError(f"{path} carries its own configuration; leave out {conf}")
         tensors, details = read_tensors(path)
         config = NetworkConfig.parse(details.get("network"), path)
-        tensors = {name: tensor for name, tensor in tensors.items() if "/" not in name}
+        tensors = weights_among(tensors)
     else:
         tensors = transkun.read_checkpoint(path)
         if conf is None and path.with_suffix(".conf").is_file():

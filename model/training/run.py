@@ -10,7 +10,15 @@ from pathlib import Path
 import filelock
 
 from ..io.files import remove_partial_files, write_json
-from ..io.weights import BEST, LATEST, check_fit, read_tensors, save_network, write_tensors
+from ..io.weights import (
+    BEST,
+    LATEST,
+    check_fit,
+    read_tensors,
+    save_network,
+    weights_among,
+    write_tensors,
+)
 from ..network.network import Network
 from .config import VERSION, Recipe, load_recipe
 from .optimiser import Optimiser
@@ -84,7 +92,7 @@ class RunFolder:
                 f"{self.path} was trained on other recordings or labels; to go on from its "
                 "weights, start a new run with --init"
             )
-        weights = {name: tensor for name, tensor in tensors.items() if "/" not in name}
+        weights = weights_among(tensors)
         check_fit(weights, network.state_dict(), self.checkpoint)
         network.load_state_dict(weights)
         optimiser.restore(tensors)
