@@ -15,6 +15,7 @@ from torch import Tensor
 from . import backends, bounds, inference
 from .backends import Backend, Forward, Problem
 from .paths import path_score
+from .registration import Function, register
 from .scores import Dense, InnerProduct, Source, real_dtype, wide_dtype
 
 
@@ -54,22 +55,25 @@ _INPUTS = (
 _INPUT_TENSORS = 6
 
 
-def _operator(name: str, rest: str, result: str, fake: Callable[..., Any]) -> Callable[..., Any]:
+def _operator(
+    rest: str, result: str, fake: Function, *autograd: Function
+) -> Callable[[Function], Any]:
     """Registers a function of (Inputs, *rest). `fake` takes the same, and makes empty results."""
     count = len(Inputs._fields)
 
-    def register(function: Callable[..., Any]) -> Any:
+    def decorate(function: Function) -> Any:
         def run(*arguments: Any) -> Any:
             inputs = Inputs(*arguments[:count])
             with torch.no_grad(), backends.without_autocast(inputs.source.diag.device):
                 return function(inputs, *arguments[count:])
 
-        schema = f"({_INPUTS}, {rest}) -> {result}"
-        operator = torch.library.custom_op(f"semicrf::{name}", run, mutates_args=(), schema=schema)
-        operator.register_fake(lambda *args: fake(Inputs(*args[:count]), *args[count:]))
-        return operator
+        def run_fake(*arguments: Any) -> Any:
+            return fake(Inputs(*arguments[:count]), *arguments[count:])
 
-    return register
+        schema = f"{function.__name__}({_INPUTS}, {rest}) -> {result}"
+        return register(schema, run, run_fake, *autograd)
+
+    return decorate
 
 
 def _empty(inputs: Inputs, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
@@ -83,7 +87,21 @@ def _fake_log_loss(inputs: Inputs, path: Tensor | None) -> tuple[Tensor, Tensor,
     return _empty(inputs, diag.shape[0]), alpha, _empty(inputs, *diag.shape, dtype=torch.int32)
 
 
-@_operator("log_loss", "Tensor? path", "(Tensor, Tensor, Tensor)", _fake_log_loss)
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor, Tensor]) -> None:
+    ctx.save_for_backward(*inputs[:_INPUT_TENSORS], inputs[-1], *output[1:])
+    ctx.options = inputs[_INPUT_TENSORS:-1]
+    ctx.mark_non_differentiable(*output[1:])
+
+
+def _backward(ctx: Any, seed: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
+    *tensors, path, alpha, reach = ctx.saved_tensors
+    inputs = Inputs(*tensors, *ctx.options)
+    *grads, dskip = log_loss_backward(*inputs, path, alpha, reach, seed)
+    grads = [*grads, None] if inputs.scores is None else [None, None, None, *grads]
+    return *grads, None if inputs.skip is None else dskip, *[None] * (len(ctx.options) + 2)
+
+
+@_operator("Tensor? path", "(Tensor, Tensor, Tensor)", _fake_log_loss, _backward, _save)
 def log_loss(inputs: Inputs, path: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
     """log Z minus the score of `path`, if there is one; then the state that backward needs."""
     backend, problem = inputs.prepare()
@@ -104,13 +122,7 @@ def _fake_gradients(inputs: Inputs, *_: Tensor | None) -> list[Tensor]:
     return [dq, dk, _empty(inputs, tracks, frames), dskip]
 
 
-# This one has no autograd formula, so asking for a second derivative raises.
-@_operator(
-    "log_loss_backward",
-    "Tensor? path, Tensor alpha, Tensor reach, Tensor seed",
-    "Tensor[]",
-    _fake_gradients,
-)
+@_operator("Tensor? path, Tensor alpha, Tensor reach, Tensor seed", "Tensor[]", _fake_gradients)
 def log_loss_backward(
     inputs: Inputs, path: Tensor | None, alpha: Tensor, reach: Tensor, seed: Tensor
 ) -> list[Tensor]:
@@ -118,29 +130,12 @@ def log_loss_backward(
     return inference.gradients(*inputs.prepare(), Forward(alpha, reach), seed, path)
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor, Tensor]) -> None:
-    ctx.save_for_backward(*inputs[:_INPUT_TENSORS], inputs[-1], *output[1:])
-    ctx.options = inputs[_INPUT_TENSORS:-1]
-    ctx.mark_non_differentiable(*output[1:])
-
-
-def _backward(ctx: Any, seed: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-    *tensors, path, alpha, reach = ctx.saved_tensors
-    inputs = Inputs(*tensors, *ctx.options)
-    *grads, dskip = log_loss_backward(*inputs, path, alpha, reach, seed)
-    grads = [*grads, None] if inputs.scores is None else [None, None, None, *grads]
-    return *grads, None if inputs.skip is None else dskip, *[None] * (len(ctx.options) + 2)
-
-
-log_loss.register_autograd(_backward, setup_context=_save)
-
-
 def _fake_viterbi(inputs: Inputs, start: Tensor | None, forward: bool) -> tuple[Tensor, Tensor]:
     shape = inputs.source.diag.shape
     return _empty(inputs, *shape, dtype=torch.int32), _empty(inputs, *shape, dtype=torch.bool)
 
 
-@_operator("viterbi", "Tensor? start, bool forward", "(Tensor, Tensor)", _fake_viterbi)
+@_operator("Tensor? start, bool forward", "(Tensor, Tensor)", _fake_viterbi)
 def viterbi(inputs: Inputs, start: Tensor | None, forward: bool) -> tuple[Tensor, Tensor]:
     """Every frame's best link, and the frames that the best path from `start` stops on."""
     backend, problem = inputs.prepare(viterbi=True)
@@ -161,7 +156,7 @@ def _fake_posterior(inputs: Inputs, query: str, candidates: Tensor | None) -> li
     return [_empty(inputs, tracks if candidates is None else candidates.shape[1])]
 
 
-@_operator("posterior", "str query, Tensor? candidates", "Tensor[]", _fake_posterior)
+@_operator("str query, Tensor? candidates", "Tensor[]", _fake_posterior)
 def posterior(inputs: Inputs, query: str, candidates: Tensor | None) -> list[Tensor]:
     """The "marginals", the "entropy", or the "probability" of each candidate."""
     backend, problem = inputs.prepare()
@@ -175,17 +170,16 @@ def posterior(inputs: Inputs, query: str, candidates: Tensor | None) -> list[Ten
     return [result.to(problem.gain.dtype).contiguous() for result in results]
 
 
-@torch.library.custom_op("semicrf::safe_path", mutates_args=())
-def safe_path(
-    path: Tensor, lengths: Tensor | None, max_duration: int | None, like: Tensor
-) -> tuple[Tensor, Tensor]:
-    """See `bounds.safe_path`."""
-    return bounds.safe_path(path, lengths, max_duration, like)
-
-
-@safe_path.register_fake
 def _fake_safe_path(
     path: Tensor, lengths: Tensor | None, max_duration: int | None, like: Tensor
 ) -> tuple[Tensor, Tensor]:
     faults = like.new_empty(like.shape[0], dtype=torch.bool)
     return like.new_empty(path.shape, dtype=path.dtype), faults
+
+
+safe_path = register(
+    "safe_path(Tensor path, Tensor? lengths, SymInt? max_duration, Tensor like) "
+    "-> (Tensor, Tensor)",
+    bounds.safe_path,
+    _fake_safe_path,
+)

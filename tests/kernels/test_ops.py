@@ -1,5 +1,8 @@
 """The registered operators under torch's own checks and under torch.compile."""
 
+import subprocess
+import sys
+
 import pytest
 import torch
 
@@ -62,3 +65,25 @@ def test_forward_mode_raises_instead_of_giving_zero():
     scores = torch.zeros(3, 3)
     with pytest.raises(NotImplementedError, match="forward-mode"):
         torch.func.jvp(lambda x: SemiCRF.from_scores(x).log_partition(), (scores,), (scores + 1,))
+
+
+def test_a_compiled_step_may_hold_backward_and_decoding():
+    def step(scores):
+        crf = SemiCRF.from_scores(scores)
+        (gradient,) = torch.autograd.grad(crf.log_prob(INTERVALS).sum(), scores)
+        return gradient, crf.marginals().onset, crf.decode().tolist()
+
+    scores = torch.randn(2, 6, 6, requires_grad=True)
+    torch.testing.assert_close(torch.compile(step, backend="aot_eager")(scores), step(scores))
+
+
+def test_eager_calls_do_not_import_the_compiler():
+    script = """
+import sys, torch
+from semicrf_kernels import SemiCRF
+crf = SemiCRF.from_scores(torch.randn(2, 5, 5, requires_grad=True))
+crf.log_prob(crf.decode()).sum().backward()
+crf.marginals()
+assert not {"torch._dynamo", "triton"} & sys.modules.keys()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -21,7 +21,7 @@ def test_a_second_derivative_raises(target, source):
     leaves = case.leaves(target)
     log_z = case.crf(target, leaves).log_partition()
     (gradient,) = torch.autograd.grad(log_z.sum(), leaves[0], create_graph=True)
-    with pytest.raises(RuntimeError, match="no autograd formula"):
+    with pytest.raises(RuntimeError, match="no second derivative"):
         gradient.square().sum().backward()
 
 
