@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 import gc
 import multiprocessing
 import re
@@ -13,6 +12,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+
+from semicrf_model.memory import release_freed_memory
 
 
 class Task(NamedTuple):
@@ -33,8 +34,8 @@ def _reset_peak(on_gpu: bool) -> int:
     if on_gpu:
         torch.cuda.reset_peak_memory_stats()
         return torch.cuda.memory_allocated()
+    release_freed_memory()  # or it would be reused unseen
     if _status("VmRSS"):
-        ctypes.CDLL(None).malloc_trim(0)  # or freed memory would be reused unseen
         Path("/proc/self/clear_refs").write_text("5")
     return _status("VmRSS")
 

@@ -17,7 +17,7 @@ from .config import NetworkConfig
 _INITIAL_SCALE = 0.01
 # On a CPU a block takes at most this many values at a time. The allocator then reuses the memory of
 # its activations instead of mapping fresh pages; much smaller parts slow the products down.
-_CPU_VALUES = 3400 * 256
+_CPU_VALUES = 2300 * 256
 
 
 class _RmsNorm(torch.autograd.Function):

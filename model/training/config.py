@@ -67,7 +67,7 @@ PRESETS = {
     "tiny": Recipe(
         network=NETWORKS["tiny"],
         training=TrainingConfig(
-            steps=4000,
+            steps=6000,
             batch_size=2,
             learning_rate=4e-3,
             validate_every=500,

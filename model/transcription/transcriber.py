@@ -16,6 +16,7 @@ from ..io.audio import Recording, open_recording
 from ..io.files import PathLike
 from ..io.performance import Performance
 from ..io.weights import load_network
+from ..memory import release_freed_memory
 from ..network.network import Network
 from ..network.spectrogram import frame_count
 from .decoding import decode_segment
@@ -148,6 +149,7 @@ class Transcriber:
     def _encode(self, segments: list[np.ndarray], name: str) -> list[Tensor]:
         if not segments:
             return []
+        release_freed_memory()
         audio = [torch.from_numpy(samples.T.copy()).to(self.device) for samples in segments]
         with torch.inference_mode(), autocast(self.device, self._precision):
             tracks = self._network(audio, self._positions)
