@@ -40,7 +40,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/clang-format --dry-run --Werror $(FORMATTED)
-	$(BIN)/mypy
+	$(BIN)/mypy --num-workers 2
 
 format: $(VENV)/.dev
 	$(BIN)/ruff format .
@@ -52,7 +52,7 @@ test: lint
 test-all: lint
 	$(PYTEST)
 
-# BENCH takes --sweep, --audio FILE, --device cuda and pytest's own flags.
+# BENCH takes --model, --sweep, --audio FILE, --device cuda and pytest's own flags.
 bench: $(VENV)/.dev
 	mkdir -p build
 	$(BIN)/pytest benchmarks -q --benchmark-quiet --benchmark-json build/bench.json $(BENCH)

@@ -10,9 +10,15 @@ from . import workloads
 
 
 def pytest_addoption(parser):
-    parser.addoption("--sweep", action="store_true", help="every shape, dtype and instruction set")
+    parser.addoption("--model", action="store_true", help="training and transcription as well")
+    parser.addoption("--sweep", action="store_true", help="everything: shapes, dtypes, long files")
     parser.addoption("--audio", type=Path, help="a piano recording to take activations from")
     parser.addoption("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+
+
+def pytest_ignore_collect(collection_path, config):
+    wanted = config.getoption("model") or config.getoption("sweep")
+    return True if collection_path.name == "test_model.py" and not wanted else None
 
 
 def pytest_benchmark_update_machine_info(config, machine_info):

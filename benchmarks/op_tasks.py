@@ -41,6 +41,11 @@ class Case(NamedTuple):
     def scaling(self) -> str:
         return "none" if self.activations == "flat" else "linear"
 
+    @property
+    def standard(self) -> bool:
+        asked = self.changes().keys() <= {"source", "query", "activations"}
+        return asked and self.activations in ("real", "small")
+
     def changes(self) -> dict[str, Any]:
         return {k: v for k, v in self._asdict().items() if v != self._field_defaults[k]}
 
@@ -109,9 +114,8 @@ def build(case: Case, who: str, device: str, real: Path | None) -> Task:
     if who == "floor":
         return _floor(case, device)
     small = Factors(*(x.to(device) for x in random_factors("small", 2, 100, case.features)))
-    for _ in range(
-        3 if who == "transkun" else 1
-    ):  # compiles the peer's TorchScript, or our GPU kernels
+    # Compiles the peer's TorchScript, or our GPU kernels.
+    for _ in range(3 if who == "transkun" else 1):
         _query(case, who, small, [[(0, 1)]] * 2).run()
     if case.activations == "real":
         assert real is not None

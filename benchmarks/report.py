@@ -24,9 +24,8 @@ def name_of(case: Case) -> str:
 def table(title: str, headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     lines = [f"| {' | '.join(row)} |" for row in rows]
     rule = "|---" + "|--:" * (len(headings) - 1) + "|"
-    return "\n".join([f"### {title}", "", f"| {' | '.join(headings)} |", rule, *lines]) * bool(
-        lines
-    )
+    head = [f"### {title}", "", f"| {' | '.join(headings)} |", rule]
+    return "\n".join(head + lines) if lines else ""
 
 
 def _time(timing: Timing | None) -> str:
@@ -90,6 +89,8 @@ def _scaling_rows(results: Results) -> Iterator[list[str]]:
     if top and bottom and bottom.figures["working_bytes"]:
         growth = top.figures["working_bytes"] / bottom.figures["working_bytes"]
         yield ["Working memory of the fused loss: T = 6,910 over T = 691", _ratio(growth)]
+    if ratios := list(filter(None, (results.speed_up(case, "transkun") for case in results.ops))):
+        yield [f"The least speed-up on Transkun, of {len(ratios)} cases", _ratio(min(ratios))]
 
 
 def _model_rows(timings: dict[str, Timing]) -> Iterator[list[str]]:
@@ -108,12 +109,7 @@ def _model_rows(timings: dict[str, Timing]) -> Iterator[list[str]]:
 
 
 def render(results: Results) -> str:
-    standard = [
-        c
-        for c in results.ops
-        if c._replace(source="fused", query="loss", activations="small") == Case()
-    ]
-    standard = [case for case in standard if case.activations in ("real", "small")]
+    standard = [case for case in results.ops if case.standard]
     suite = results.suites.get
     headings = "", "Time", "Speed-up", "Peak memory", "Of Transkun's"
     loader = (
@@ -130,7 +126,7 @@ def render(results: Results) -> str:
             "`semicrf transcribe`, whole process", ["Stereo WAV at 48 kHz", "Peak memory"], command
         ),
         table("One loader worker", ["Stereo WAV", "Segments a second"], loader),
-        _op_table(results, "Other shapes", [case for case in results.ops if case not in standard]),
+        _op_table(results, "Other shapes", [case for case in results.ops if not case.standard]),
     ]
     return "\n\n".join(filter(None, sections)) + "\n"
 
@@ -140,10 +136,8 @@ def draw_chart(results: Results, path: Path) -> None:
 
     cases = [Case(s, q, "real") for s in ("fused", "dense") for q in ("loss", "decode")]
     groups = {name_of(case): results.ops[case] for case in cases}
-    groups |= {
-        "training step": results.suites["training"],
-        "transcription": results.suites["transcription"],
-    }
+    suites = {"training step": "training", "transcription": "transcription"}
+    groups |= {name: results.suites[s] for name, s in suites.items() if s in results.suites}
     ratios = [group["transkun"].seconds / group["ours"].seconds for group in groups.values()]
     labels = [
         f"{_ratio(ratio)}   {_time(group['transkun'])} \N{RIGHTWARDS ARROW} {_time(group['ours'])}"

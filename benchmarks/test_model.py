@@ -17,10 +17,10 @@ print(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1])
 """
 
 
-@pytest.mark.parametrize("who", ["transkun", "transkun patched", "ours", "ours checkpointed"])
+@pytest.mark.parametrize("who", ["transkun patched", "transkun", "ours", "ours checkpointed"])
 def test_training_step(benchmark, who, device, audio):
     benchmark.extra_info.update(suite="training", who=who)
-    measure(benchmark, 1, device != "cpu", model_tasks.training_step, who, device, audio)
+    measure(benchmark, 2, device != "cpu", model_tasks.training_step, who, device, audio)
 
 
 @pytest.mark.parametrize("who", ["transkun", "ours"])

@@ -21,12 +21,15 @@ def each_query(**changes):
 
 
 def standard_cases(device):
-    cases = each_query(activations="real") + each_query()
-    cases += [Case(query=query, activations="real") for query in ("marginals", "entropy")]
-    cases += [Case(tracks=4, frames=frames, features=64, band=256) for frames in (10_000, 100_000)]
-    if device != "cpu":
-        return cases + [c._replace(backend=name) for c in cases[:6] for name in ("triton", "cuda")]
-    return cases + [Case(query=query, activations="real", threads=1) for query in QUERIES]
+    real = each_query(activations="real")
+    # Cases that are compared follow one another, since a machine's speed drifts.
+    if device == "cpu":
+        cases = [c._replace(threads=n) for c in real[:3] for n in (2, 1)] + real[3:]
+    else:
+        cases = [c._replace(backend=name) for c in real for name in (None, "triton", "cuda")]
+    cases = [Case(query=query, activations="real") for query in ("marginals", "entropy")] + cases
+    long = [Case(tracks=4, frames=frames, features=64, band=256) for frames in (10_000, 100_000)]
+    return cases + each_query() + long
 
 
 def sweep_cases(device):
@@ -48,40 +51,38 @@ def sweep_cases(device):
     ]
 
 
-def contenders(case):
-    """A baseline that a change does not affect is taken from the unchanged case by the report."""
-    yield "ours"
-    if (
-        case.isa
-        or case.backend
-        or case.dtype != "float32"
-        or case.band
-        or case.query not in QUERIES
-    ):
+def baselines(case):
+    """Those that a change does not affect are taken from the unchanged case by the report."""
+    ours_alone = case.isa or case.backend or case.dtype != "float32" or case.band
+    if ours_alone or case.query not in QUERIES:
         return
-    if 7 * case.dense_bytes < MEMORY and (case.threads == 2 or case.activations != "real"):
-        yield "transkun"
     if case.dense_bytes <= STANDARD_BYTES and case.threads == 2:
         yield "reference"
+    if 7 * case.dense_bytes < MEMORY and (case.threads == 2 or case.activations != "real"):
+        yield "transkun"
     if case[:2] == ("fused", "log_partition"):
         yield "floor"
+
+
+def rounds(case, who):
+    """Several seconds' worth, for us and for the baselines."""
+    size = 1 if case.band else case.dense_bytes / STANDARD_BYTES
+    usual = {"transkun": 5 if case.query == "decode" else 2, "reference": 1}.get(who, 25)
+    return max(1, min(max(usual, 5), int(usual / size)))
+
+
+def label(case, who):
+    changes = (
+        f"{key}_{value}" for key, value in case.changes().items() if key not in Case._fields[:2]
+    )
+    return "-".join([case.source, case.query, *changes, who])
 
 
 def pytest_generate_tests(metafunc):
     device, sweep = map(metafunc.config.getoption, ("device", "sweep"))
     cases = itertools.chain(standard_cases(device), sweep_cases(device) if sweep else [])
-    runs = [(case, who) for case in cases for who in contenders(case)]
-    names = [
-        "-".join(
-            [
-                *case[:2],
-                *(f"{k}={v}" for k, v in case.changes().items() if k not in Case._fields[:2]),
-                who,
-            ]
-        )
-        for case, who in runs
-    ]
-    metafunc.parametrize(("case", "who"), runs, ids=[name.replace("=", "_") for name in names])
+    runs = [(case, who) for case in cases for who in (*baselines(case), "ours")]
+    metafunc.parametrize(("case", "who"), runs, ids=list(itertools.starmap(label, runs)))
 
 
 def test_op(benchmark, case, who, device, real):
@@ -90,8 +91,5 @@ def test_op(benchmark, case, who, device, real):
             backends.load(case.backend, torch.device(device))
         except backends.UnavailableError as error:
             pytest.skip(str(error))
-    size = 1 if case.band else case.dense_bytes / STANDARD_BYTES
-    most, work = {"transkun": (5, 2), "reference": (3, 1)}.get(who, (15, 20))
-    rounds = max(1, min(most, int(work / size)))
     benchmark.extra_info.update(suite="op", who=who, case=case._asdict())
-    measure(benchmark, rounds, device != "cpu", build, case, who, device, real)
+    measure(benchmark, rounds(case, who), device != "cpu", build, case, who, device, real)
