@@ -5,6 +5,10 @@
 
 namespace semicrf::SEMICRF_ISA {
 
+// The most tracks in a group: their tiles then fit the second-level cache.
+template <class Real>
+constexpr int kLargestGroup = 192 / sizeof(Real);
+
 // Copies between a tensor and a group's tiles, always with vectors along the contiguous axis.
 template <class Stored, bool kWrite>
 class TileCopy {
@@ -24,8 +28,9 @@ class TileCopy {
         above_(window.diagonal() && !transposed),
         below_(window.diagonal() && transposed) {}
 
-  void run(Tile<Real>* tiles) const {
-    if (track_step_ == 1 && tracks_ > 1) return across_tracks(tiles);
+  // Tracks that are not `wanted` may be left out; null stands for all.
+  void run(Tile<Real>* tiles, const bool* wanted = nullptr) const {
+    if (track_step_ == 1 && tracks_ > 1) return across_tracks(tiles, wanted);
     for (int t = 0; t < tracks_; ++t) {
       if (row_step_ == 1 && column_step_ != 1) {
         across_rows(tiles[t], t);
@@ -55,8 +60,7 @@ class TileCopy {
         const Stored* run = stored + lesser(n, columns_ - c - 1) * column_step_;
         square[n] = gather(run, 1, count);
         // Sixteen streams with gaps in them are more than the hardware's prefetcher follows.
-        const uintptr_t ahead = (kRowsAhead * row_step_ + count - 1) * sizeof(Stored);
-        __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<uintptr_t>(run) + ahead), 0, 2);
+        prefetch(run, kRowsAhead * row_step_ + count - 1);
       }
     }
     transpose(square);
@@ -75,14 +79,20 @@ class TileCopy {
     return greater(first, lesser(start, end - kWidth));
   }
 
-  void across_tracks(Tile<Real>* tiles) const {
+  void across_tracks(Tile<Real>* tiles, const bool* wanted) const {
     constexpr int64_t kStep = sizeof(Tile<Real>) / sizeof(Real);
     const int count = lesser(tracks_, kWidth);
+    int starts[kLargestGroup<Real>], squares = 0;
+    for (int t = 0; t < tracks_; ++t) {
+      if (wanted && !wanted[t]) continue;
+      starts[squares++] = whole_start(t, 0, tracks_);
+      t += kWidth - 1;
+    }
     for (int c = 0; c < columns_; c += kWidth) {
       const int end = above_ ? lesser(end_, c + kWidth) : end_;
       for (int r = below_ ? greater(begin_, c) : begin_; r < end; ++r) {
-        for (int next = 0; next < tracks_; next += kWidth) {
-          const int t = whole_start(next, 0, tracks_);
+        for (int n = 0; n < squares; ++n) {
+          const int t = starts[n];
           move_square(address(t, r, c), c, &tiles[t].at[r][c], kStep, count);
         }
       }
@@ -119,15 +129,16 @@ class TileCopy {
 template <class Stored>
 class Dense {
  public:
+  using Value = Stored;
   using Real = RealOf<Stored>;
   class Gradient;
   static constexpr bool kFused = false;
 
-  // Tracks that share cache lines are swept together, in groups whose tiles fit the second-level
-  // cache. A track's arithmetic does not depend on its group.
+  // Tracks that share cache lines are swept together. A track's arithmetic does not depend on its
+  // group.
   static int group_size(const SemicrfProblem& problem, int threads) {
     if (problem.scores.stride[0] != 1) return 1;
-    const int64_t largest = 192 / sizeof(Real);
+    const int64_t largest = kLargestGroup<Real>;
     const int64_t groups = ceil_div(problem.tracks, largest * threads) * threads;
     return int(ceil_div(problem.tracks, groups));
   }
@@ -138,9 +149,11 @@ class Dense {
   void bind(Group group) { group_ = group; }
   void open(int64_t /*col0*/) {}
 
-  Tile<Real>* tiles(Window window) {
-    TileCopy<Stored, false>(problem_.scores, transposed_, group_, window).run(tiles_.data());
+  Tile<Real>* tiles(Window window, const bool* wanted = nullptr) {
+    TileCopy<Stored, false>(problem_.scores, transposed_, group_, window)
+        .run(tiles_.data(), wanted);
     for (int t = 0; t < group_.count; ++t) {
+      if (wanted && !wanted[t]) continue;
       mask(tiles_[t], window, problem_.lengths[group_.first + t], problem_.band, transposed_);
     }
     return tiles_.data();

@@ -8,44 +8,12 @@
 
 #include "dense.h"
 #include "inner_product.h"
-#include "kernels.h"
 #include "log_sweep.h"
 #include "max_sweep.h"
 #include "reverse_sweep.h"
+#include "survey.h"
 
 namespace semicrf::SEMICRF_ISA {
-
-// Hands out 0, 1, 2, ... to whichever thread is free.
-class Tickets {
- public:
-  int64_t take() { return __atomic_fetch_add(&next_, 1, __ATOMIC_RELAXED); }
-
- private:
-  int64_t next_ = 0;
-};
-
-// Runs work() once on each of `threads` threads. It must allocate before it takes a ticket.
-template <class Work>
-int run_on_threads(const SemicrfContext& context, int64_t threads, Work work) {
-  struct State {
-    Work& work;
-    int status;
-  } state{work, SEMICRF_OK};
-  const SemicrfTask task = [](int64_t, int64_t, void* erased) {
-    State& state = *static_cast<State*>(erased);
-    try {
-      state.work();
-    } catch (const OutOfMemory&) {
-      __atomic_store_n(&state.status, SEMICRF_OUT_OF_MEMORY, __ATOMIC_RELAXED);
-    }
-  };
-  if (threads <= 1) {
-    task(0, 1, &state);
-  } else if (context.parallel_for(0, threads, 1, task, &state)) {
-    return kThreadPoolFailed;
-  }
-  return state.status;
-}
 
 inline Group group_at(const SemicrfProblem& problem, int64_t first, int size) {
   Group group{first, int(lesser<int64_t>(size, problem.tracks - first)), 0};
@@ -59,13 +27,17 @@ inline Group group_at(const SemicrfProblem& problem, int64_t first, int size) {
 template <class Source, class Block>
 class Sweeper {
  public:
-  Sweeper(const SemicrfProblem& problem, const typename Block::Arguments& sweep, int group_size,
-          bool shared)
+  using Real = typename Source::Real;
+
+  Sweeper(const SemicrfProblem& problem, const typename Block::Arguments& sweep,
+          const Survey<Real>& survey, int group_size, bool shared)
       : problem_(problem),
         sweep_(sweep),
+        survey_(survey),
         transposed_(Block::transposed(sweep)),
         source_(problem, group_size, transposed_, shared),
-        blocks_(group_size) {}
+        blocks_(group_size),
+        wanted_(group_size) {}
 
   void sweep(Group group) {
     for (int64_t step = 0; step * kTile < group.longest; ++step) solve(group, open(group, step));
@@ -91,25 +63,37 @@ class Sweeper {
   }
 
   void solve(Group group, int64_t col0) {
-    const auto for_tracks = [&](int64_t frame, auto visit) {
+    const auto for_tracks = [&](auto visit) {
       for (int t = 0; t < group.count; ++t) {
-        if (frame < problem_.lengths[group.first + t]) visit(t);
+        if (col0 < problem_.lengths[group.first + t]) visit(t);
       }
     };
-    for_tracks(col0, [&](int t) { blocks_[t].open(problem_, sweep_, group.first + t, col0); });
-    for_band(col0, problem_.band, group.longest, transposed_, [&](Window window) {
-      const auto* tiles = source_.tiles(window);
-      for_tracks(greater(col0, window.row0), [&](int t) { blocks_[t].fold(tiles[t], window); });
-    });
+    for_tracks([&](int t) { blocks_[t].open(problem_, sweep_, group.first + t, col0); });
+    for_band(col0, problem_.band, group.longest, transposed_,
+             [&](Window window) { fold(group, window); });
     const auto* tiles = source_.tiles(window_over(col0, col0, col0, group.longest));
-    for_tracks(col0, [&](int t) { blocks_[t].solve(tiles[t], col0); });
+    for_tracks([&](int t) { blocks_[t].solve(tiles[t], col0); });
+  }
+
+  void fold(Group group, Window window) {
+    for (int t = 0; t < group.count; ++t) {
+      const Real* peaks = survey_.peaks(group.first + t, window);
+      wanted_[t] = greater(window.row0, window.col0) < problem_.lengths[group.first + t] &&
+                   (!peaks || blocks_[t].may_change(peaks, window));
+    }
+    const auto* tiles = source_.tiles(window, wanted_.data());
+    for (int t = 0; t < group.count; ++t) {
+      if (wanted_[t]) blocks_[t].fold(tiles[t], window);
+    }
   }
 
   const SemicrfProblem& problem_;
   const typename Block::Arguments& sweep_;
+  const Survey<Real>& survey_;
   const bool transposed_;
   Source source_;
   Buffer<Block> blocks_;
+  Buffer<bool> wanted_;
 };
 
 // Threads take whole groups of tracks. With few tracks, those left over after an even deal are
@@ -125,9 +109,13 @@ int run_sweep(const SemicrfContext& context, const SemicrfProblem& problem,
   const int64_t items = whole + shared * blocks;
   Buffer<int64_t> solved(shared);
   for (int64_t n = 0; n < shared; ++n) solved[n] = 0;
+  Survey<typename Source::Real> survey(problem, Block::transposed(sweep));
+  if constexpr (!Source::kFused) {
+    if (const int status = survey.template run<typename Source::Value>(context)) return status;
+  }
   Tickets tickets;
   return run_on_threads(context, lesser<int64_t>(context.threads, items), [&] {
-    Sweeper<Source, Block> sweeper(problem, sweep, size, shared > 0);
+    Sweeper<Source, Block> sweeper(problem, sweep, survey, size, shared > 0);
     for (int64_t item; (item = tickets.take()) < items;) {
       if (item < whole) {
         sweeper.sweep(group_at(problem, item * size, size));

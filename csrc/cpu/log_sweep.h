@@ -39,6 +39,11 @@ class LogBlock {
     }
   }
 
+  // If not, `fold` would dismiss every strip of a tile with these column peaks.
+  bool may_change(const Real* peaks, Window window) const {
+    return may_reach(peaks, alpha_, base_, window, length_, peak_, Limits<Real>::kLogNegligible);
+  }
+
   void fold(const Tile<Real>& tile, Window window) {
     Real from[kTile];
     rebase_rows(alpha_, base_, window, length_, from);

@@ -34,6 +34,12 @@ class MaxBlock {
       best_[c] = -Limits<Real>::kInfinity;
       link_[c] = -1;
     }
+    start_from_skips(col0);
+  }
+
+  // If not, a tile with these column peaks holds no interval that wins.
+  bool may_change(const Real* peaks, Window window) const {
+    return may_reach(peaks, value_, base_, window, length_, best_, Real(0));
   }
 
   // Tiles come nearest first; their rows are taken in the same direction.
@@ -104,13 +110,29 @@ class MaxBlock {
     store(link_ + c, link);
   }
 
+  // A frame's value if it is reached by the skip, relative to the base.
+  SEMICRF_INLINE Real by_skip(int64_t frame) const {
+    const int64_t neighbour = forward_ ? frame - 1 : frame + 1;
+    if (neighbour < 0 || neighbour >= length_) return 0;
+    return Real(value_[neighbour] - base_) + skip_[lesser(frame, neighbour)];
+  }
+
+  // An interval has to beat the path that only skips through the block, so that path's values let
+  // most tiles be dismissed. They are rounded as in `choose`, and so are never above the skip
+  // there.
+  void start_from_skips(int64_t col0) {
+    const int count = columns_before(length_, col0);
+    for (int n = 0; n < count; ++n) {
+      const int c = forward_ ? n : count - 1 - n;
+      const Real skipped = by_skip(col0 + c);
+      best_[c] = greater(skipped, best_[c]);
+      value_[col0 + c] = base_ + (skipped + gain_[col0 + c]);
+    }
+  }
+
   // Settles one frame and returns its value, relative to the base.
   SEMICRF_INLINE Real choose(int64_t frame, int c) {
-    const int64_t neighbour = forward_ ? frame - 1 : frame + 1;
-    Real skipped = 0;
-    if (neighbour >= 0 && neighbour < length_) {
-      skipped = Real(value_[neighbour] - base_) + skip_[lesser(frame, neighbour)];
-    }
+    const Real skipped = by_skip(frame);
     const Real value = greater(best_[c], skipped) + gain_[frame];
     links_[frame] = best_[c] > skipped ? int32_t(link_[c]) : -1;
     value_[frame] = base_ + value;

@@ -98,6 +98,13 @@ SEMICRF_INLINE void scatter(Stored* to, int64_t stride, int64_t count, Vec<RealO
   for (int64_t n = 0; n < lesser<int64_t>(count, kCount); ++n) to[n * stride] = values[n];
 }
 
+// Asks for the cache line `ahead` elements on, which may lie outside the tensor.
+template <class Stored>
+SEMICRF_INLINE void prefetch(const Stored* from, int64_t ahead) {
+  const uintptr_t address = reinterpret_cast<uintptr_t>(from) + ahead * sizeof(Stored);
+  __builtin_prefetch(reinterpret_cast<void*>(address), 0, 2);
+}
+
 struct OutOfMemory {};
 
 // Uninitialised scratch memory, aligned to a cache line.

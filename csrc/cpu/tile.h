@@ -24,6 +24,11 @@ struct Window {
   bool diagonal() const { return row0 == col0; }
 };
 
+// How many of a block's columns lie before `length`; not positive if none does.
+SEMICRF_INLINE int columns_before(int64_t length, int64_t col0) {
+  return int(lesser<int64_t>(kTile, length - col0));
+}
+
 // The whole strips of a tile that cover the frames [first, last).
 SEMICRF_INLINE Window window_over(int64_t row0, int64_t col0, int64_t first, int64_t last) {
   const int begin = int(greater<int64_t>(first - row0, 0));
@@ -79,16 +84,26 @@ SEMICRF_INLINE void rebase_rows(const double* values, double base, Window window
   for (int r = greater(valid, window.begin); r < window.end; ++r) relative[r] = 0;
 }
 
+// Whether score + (values[row] - base) can reach bar[column] + margin, or be NaN, in a tile whose
+// columns have these peaks.
+template <class Real>
+bool may_reach(const Real* peaks, const double* values, double base, Window window, int64_t length,
+               const Real* bar, Real margin) {
+  double top = -Limits<double>::kInfinity;
+  for (int r = window.begin; r < lesser(window.end, columns_before(length, window.row0)); ++r) {
+    top = greater(lesser(values[window.row0 + r], Limits<double>::kInfinity), top);
+  }
+  for (int c = 0; c < kTile; c += kLanes<Real>) {
+    if (any_reaches(load(peaks + c) + Real(top - base), load(bar + c) + margin)) return true;
+  }
+  return false;
+}
+
 // The tracks that one thread sweeps side by side.
 struct Group {
   int64_t first;
   int count;
   int64_t longest;
 };
-
-// How many of a block's columns lie before `length`; not positive if none does.
-SEMICRF_INLINE int columns_before(int64_t length, int64_t col0) {
-  return int(lesser<int64_t>(kTile, length - col0));
-}
 
 }  // namespace semicrf::SEMICRF_ISA

@@ -116,6 +116,34 @@ def test_a_nan_stays_in_its_track(target, source, where):
     assert case.crf(target).decode().tolist()[1] == decoded[1]
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16], ids=str)
+def test_lone_far_intervals_among_many_tracks(target, dtype):
+    """On the track-last layout the CPU kernel dismisses far tiles before it transposes them."""
+    if target.emulated:
+        pytest.skip("too many tracks to emulate")
+    generator = torch.Generator().manual_seed(0)
+    lengths = torch.randint(120, 201, (37,), generator=generator)
+    lengths[[0, 36]] = 200
+    scores = torch.full((200, 200, 37), -1000.0).permute(2, 1, 0)
+    planted = [[] for _ in lengths]
+    for track in [*range(0, 37, 5), 31, 32, 36]:
+        onset = int(torch.randint(lengths[track] - 100, (), generator=generator))
+        offset = int(torch.randint(onset + 100, lengths[track], (), generator=generator))
+        planted[track] = [(onset, offset)]
+        scores[track, onset, offset] = 2**-6  # it barely beats the skips
+    scores[1, 3, 110], scores[2, 3, 110] = -12, math.nan
+    scores = scores.to(target.device, dtype)
+    assert scores.stride(0) == 1
+    crf = SemiCRF.from_scores(scores, lengths=lengths, backend=target.backend)
+    expected = torch.tensor([math.log1p(math.exp(2**-6)) * len(own) for own in planted])
+    expected[1], expected[2] = math.log1p(math.exp(-12)), math.nan
+    log_z = crf.log_partition().cpu().float()
+    torch.testing.assert_close(log_z, expected, rtol=0, atol=5e-7, equal_nan=True)
+    for forward in False, True:
+        decoded = crf._viterbi(None, forward).tolist()
+        assert decoded[:2] + decoded[3:] == planted[:2] + planted[3:]
+
+
 def test_offsets_past_two_to_the_31(target, source):
     case = Case(source, 2, 5, dtype=torch.bfloat16)
     main, *rest = case.leaves(target)

@@ -1,0 +1,41 @@
+// Running work on torch's thread pool.
+#pragma once
+
+#include "kernels.h"
+#include "storage.h"
+
+namespace semicrf::SEMICRF_ISA {
+
+// Hands out 0, 1, 2, ... to whichever thread is free.
+class Tickets {
+ public:
+  int64_t take() { return __atomic_fetch_add(&next_, 1, __ATOMIC_RELAXED); }
+
+ private:
+  int64_t next_ = 0;
+};
+
+// Runs work() once on each of `threads` threads. It must allocate before it takes a ticket.
+template <class Work>
+int run_on_threads(const SemicrfContext& context, int64_t threads, Work work) {
+  struct State {
+    Work& work;
+    int status;
+  } state{work, SEMICRF_OK};
+  const SemicrfTask task = [](int64_t, int64_t, void* erased) {
+    State& state = *static_cast<State*>(erased);
+    try {
+      state.work();
+    } catch (const OutOfMemory&) {
+      __atomic_store_n(&state.status, SEMICRF_OUT_OF_MEMORY, __ATOMIC_RELAXED);
+    }
+  };
+  if (threads <= 1) {
+    task(0, 1, &state);
+  } else if (context.parallel_for(0, threads, 1, task, &state)) {
+    return kThreadPoolFailed;
+  }
+  return state.status;
+}
+
+}  // namespace semicrf::SEMICRF_ISA
