@@ -3,9 +3,24 @@ import importlib.metadata
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks import workloads
 from semicrf_kernels import patch_transkun, unpatch_transkun
+
+
+class Shapes(TorchDispatchMode):
+    """Collects the shape of every tensor that an operator returns."""
+
+    def __init__(self):
+        super().__init__()
+        self.shapes = set()
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        result = operator(*args, **(kwargs or {}))
+        results = result if isinstance(result, tuple | list) else [result]
+        self.shapes |= {tuple(x.shape) for x in results if isinstance(x, torch.Tensor)}
+        return result
 
 
 @pytest.fixture(autouse=True)
@@ -40,13 +55,12 @@ def test_loss_and_gradients_stay_and_no_square_tensor_is_built(peer, data, secon
     keys, frames = list(model.state_dict()), -(-audio.shape[1] // 1024) + 1
 
     def step():
-        with torch.profiler.profile(record_shapes=True) as profile:
+        with Shapes() as made:
             loss = -model.log_prob(audio, [peer.notes(music.events, seconds)]).sum()
             model.zero_grad()
             loss.backward()
         gradients = [parameter.grad for parameter in model.parameters()]
-        shapes = [shape for event in profile.events() for shape in event.input_shapes]
-        return loss.detach(), gradients, any(shape.count(frames) > 1 for shape in shapes)
+        return loss.detach(), gradients, any(shape.count(frames) > 1 for shape in made.shapes)
 
     loss, gradients, square = step()
     patch_transkun()

@@ -151,32 +151,19 @@ def test_a_step_that_is_not_finite_is_skipped_and_reported(command, semicrf, tmp
     factors, forward = iter([1, math.nan, 1]), NegativeLogLikelihood.forward
     monkeypatch.setattr(NegativeLogLikelihood, "forward", lambda *a: forward(*a) * next(factors))
     status, output = semicrf(*command(tmp_path, "--steps", 3))
-    assert (status, "Step 2: skipped" in output, "1 steps were skipped" in output) == (
-        0,
-        True,
-        True,
-    )
+    assert status == 0
+    assert "Step 2: skipped" in output
+    assert "1 steps were skipped" in output
     assert read_tensors(tmp_path / "latest.safetensors")[0]["optimiser/updates"] == 2
 
 
 def test_fine_tuning_needs_no_optimiser_state(semicrf, pieces, unbroken, untrained, tmp_path):
     assert "needs length_scaling = 'linear'" in semicrf("export", unbroken, tmp_path / "a.pt")[1]
     semicrf("export", untrained, tmp_path / "start.pt")
-    flags = (
-        "--init",
-        tmp_path / "start.pt",
-        "--steps",
-        2,
-        "--batch-size",
-        2,
-        "--precision",
-        "bfloat16",
-    )
-    assert semicrf("train", pieces, "--out", tmp_path / "run", *flags)[0] == 0
-    start, end = (
-        load_network(untrained).upsample.weight,
-        weights(tmp_path / "run")["upsample.weight"],
-    )
+    flags = "--steps", 2, "--batch-size", 2, "--precision", "bfloat16"
+    run = tmp_path / "run"
+    assert semicrf("train", pieces, "--out", run, "--init", tmp_path / "start.pt", *flags)[0] == 0
+    start, end = load_network(untrained).upsample.weight, weights(run)["upsample.weight"]
     assert 0 < (start - end).abs().max() < 1e-2
 
 
@@ -201,30 +188,16 @@ def test_a_run_is_not_resumed_as_something_else(command, semicrf, unbroken, flag
     assert (unbroken / "config.json").read_bytes() == before
 
 
-def test_it_overfits_one_clip_and_decodes_it(semicrf, tmp_path):
+def test_it_overfits_one_clip_and_decodes_it(semicrf, tmp_path, monkeypatch):
     played = [Event(0.1, 0.25, 60, 90), Event(0.3, 0.45, 76, 60)]
     synthesis.write_piece(tmp_path / "set/clip.wav", played)
     config = MICRO.split("[training]")[0].replace("base_width = 4", "base_width = 8")
     config = config.replace('"paper"', '"quick"') + 'length_scaling = "linear"\n'
-    (tmp_path / "a.toml").write_text(
-        config + "[training]\nsteps = 500\nbatch_size = 2\nlearning_rate = 1e-2"
-    )
-    assert (
-        semicrf(
-            "train", tmp_path / "set", "--out", tmp_path / "run", "--config", tmp_path / "a.toml"
-        )[0]
-        == 0
-    )
-    assert (
-        semicrf(
-            "transcribe",
-            tmp_path / "set/clip.wav",
-            tmp_path / "a.csv",
-            "--weight",
-            tmp_path / "run",
-        )[0]
-        == 0
-    )
+    config += "[training]\nsteps = 500\nbatch_size = 2\nlearning_rate = 1e-2"
+    (tmp_path / "a.toml").write_text(config)
+    monkeypatch.chdir(tmp_path)
+    assert semicrf("train", "set", "--out", "run", "--config", "a.toml")[0] == 0
+    assert semicrf("transcribe", "set/clip.wav", "a.csv", "--weight", "run")[0] == 0
     notes = Performance.read(tmp_path / "a.csv").notes
     assert [note.pitch for note in notes] == [60, 76]
     assert [t for n in notes for t in (n.onset, n.offset)] == pytest.approx(

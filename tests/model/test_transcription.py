@@ -53,29 +53,32 @@ def test_confident_notes_are_right(clip):
     assert all(0 <= event.confidence <= 1 for event in found.events)
 
 
+@pytest.fixture(scope="module")
+def brief(released, clip):
+    """A transcriber with segments of the clip's length, and what it finds in the clip."""
+    transcriber = Transcriber(released, segment_seconds=4, step_seconds=4)
+    found = transcriber.transcribe(clip[1], 44100)
+    assert len(found.notes) > 10
+    return transcriber, found
+
+
 @pytest.mark.parametrize("form", ["24-bit 96 kHz", "six float channels", "opposite phase"])
-def test_the_form_of_a_file_changes_no_note(quick, clip, tmp_path, form):
-    _, samples, plain = clip
-    soundfile.write(
-        tmp_path / "a.wav",
-        *{
-            "24-bit 96 kHz": (soxr.resample(samples, 44100, 96000), 96000, "PCM_24"),
-            "six float channels": (samples * [1, 0.8, 0.5, 0, 0.2, 0.1], 44100, "FLOAT"),
-            "opposite phase": (samples * [1, -1], 44100, "PCM_16"),
-        }[form],
-    )
-    assert agreement(quick.transcribe(tmp_path / "a.wav").notes, plain.notes) == 1
+def test_the_form_of_a_file_changes_no_note(brief, clip, tmp_path, form):
+    (transcriber, plain), samples = brief, clip[1]
+    saved = {
+        "24-bit 96 kHz": (soxr.resample(samples, 44100, 96000), 96000, "PCM_24"),
+        "six float channels": (samples * [1, 0.8, 0.5, 0, 0.2, 0.1], 44100, "FLOAT"),
+        "opposite phase": (samples * [1, -1], 44100, "PCM_16"),
+    }
+    soundfile.write(tmp_path / "a.wav", *saved[form])
+    assert agreement(transcriber.transcribe(tmp_path / "a.wav").notes, plain.notes) == 1
 
 
-def test_bfloat16_finds_nearly_the_same_notes(released, clip):
-    plain, reduced = (
-        Transcriber(released, precision=precision, segment_seconds=4, step_seconds=4).transcribe(
-            clip[1], 44100
-        )
-        for precision in ("float32", "bfloat16")
-    )
-    assert agreement(reduced.notes, plain.notes, 0.03, 3) >= 0.8
-    assert reduced != plain
+def test_bfloat16_finds_nearly_the_same_notes(released, brief, clip):
+    transcriber = Transcriber(released, precision="bfloat16", segment_seconds=4, step_seconds=4)
+    reduced = transcriber.transcribe(clip[1], 44100)
+    assert agreement(reduced.notes, brief[1].notes, 0.03, 3) >= 0.8
+    assert reduced != brief[1]
 
 
 def test_a_note_at_the_very_end_is_kept(quick, clip):
