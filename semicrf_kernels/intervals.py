@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -81,13 +82,9 @@ class Intervals:
 
     def tolist(self) -> list[list[tuple[int, int]]]:
         """One list of `(onset, offset)` tuples per track."""
-        # Views hand out the integers one by one, with no long list for the collector to walk.
-        onset, offset = (values.cpu().numpy().data for values in (self.onset, self.offset))
+        pairs = _pairs(self.onset.cpu(), self.offset.cpu())
         counts = torch.bincount(self.track, minlength=self.num_tracks).tolist()
-        return [
-            list(zip(onset[begin:end], offset[begin:end], strict=True))
-            for begin, end in pairwise(accumulate(counts, initial=0))
-        ]
+        return [pairs[begin:end] for begin, end in pairwise(accumulate(counts, initial=0))]
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> Intervals:
         """The same intervals on another device."""
@@ -102,6 +99,16 @@ class Intervals:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Intervals) and self.tolist() == other.tolist()
+
+
+def _pairs(onset: Tensor, offset: Tensor) -> list[tuple[int, int]]:
+    """Making tuples is slow, so where there are many to a frame, tracks share the equal ones."""
+    frames = int(offset.max()) + 1 if len(offset) else 1
+    if len(offset) < 16 * frames:
+        return list(zip(onset.tolist(), offset.tolist(), strict=True))
+    keys, index = (onset * frames + offset).unique(return_inverse=True)
+    distinct = zip((keys // frames).tolist(), (keys % frames).tolist(), strict=True)
+    return np.fromiter(distinct, object, len(keys))[index.numpy()].tolist()
 
 
 def require_integers(name: str, values: object) -> None:

@@ -28,11 +28,16 @@ class TileCopy {
         above_(window.diagonal() && !transposed),
         below_(window.diagonal() && transposed) {}
 
-  // Tracks that are not `wanted` may be left out; null stands for all.
-  void run(Tile<Real>* tiles, const bool* wanted = nullptr) const {
-    if (track_step_ == 1 && tracks_ > 1) return across_tracks(tiles, wanted);
+  // `wanted` is by track; null stands for everything. Tiles with no such column may be left out.
+  void run(Tile<Real>* tiles, const Columns* wanted = nullptr) const {
+    const bool together = track_step_ == 1 && tracks_ > 1;
+    if (together) across_tracks(tiles, wanted);
     for (int t = 0; t < tracks_; ++t) {
-      if (row_step_ == 1 && column_step_ != 1) {
+      if (wanted && few(wanted[t])) {
+        if (wanted[t]) pick_columns(tiles[t], t, wanted[t]);
+      } else if (together) {
+        continue;
+      } else if (row_step_ == 1 && column_step_ != 1) {
         across_rows(tiles[t], t);
       } else {
         along_rows(tiles[t], t);
@@ -79,12 +84,12 @@ class TileCopy {
     return greater(first, lesser(start, end - kWidth));
   }
 
-  void across_tracks(Tile<Real>* tiles, const bool* wanted) const {
+  void across_tracks(Tile<Real>* tiles, const Columns* wanted) const {
     constexpr int64_t kStep = sizeof(Tile<Real>) / sizeof(Real);
     const int count = lesser(tracks_, kWidth);
     int starts[kLargestGroup<Real>], squares = 0;
     for (int t = 0; t < tracks_; ++t) {
-      if (wanted && !wanted[t]) continue;
+      if (wanted && few(wanted[t])) continue;
       starts[squares++] = whole_start(t, 0, tracks_);
       t += kWidth - 1;
     }
@@ -95,6 +100,23 @@ class TileCopy {
           const int t = starts[n];
           move_square(address(t, r, c), c, &tiles[t].at[r][c], kStep, count);
         }
+      }
+    }
+  }
+
+  // Up to this many columns are quicker to read value by value.
+  static bool few(Columns columns) { return __builtin_popcountll(columns) <= 4; }
+
+  // The other columns become -inf.
+  void pick_columns(Tile<Real>& tile, int t, Columns columns) const {
+    for (auto& row : tile.at) {
+      for (int c = 0; c < kTile; c += kWidth) store(row + c, splat(-Limits<Real>::kInfinity));
+    }
+    for (int c = 0; c < columns_; ++c) {
+      if (!(columns >> c & 1)) continue;
+      for (int r = begin_; r < end_; r += kWidth) {
+        const Vec<Real> scores = gather(address(t, r, c), row_step_, end_ - r);
+        for (int n = 0; n < lesser(end_ - r, kWidth); ++n) tile.at[r + n][c] = scores[n];
       }
     }
   }
@@ -149,7 +171,7 @@ class Dense {
   void bind(Group group) { group_ = group; }
   void open(int64_t /*col0*/) {}
 
-  Tile<Real>* tiles(Window window, const bool* wanted = nullptr) {
+  Tile<Real>* tiles(Window window, const Columns* wanted = nullptr) {
     TileCopy<Stored, false>(problem_.scores, transposed_, group_, window)
         .run(tiles_.data(), wanted);
     for (int t = 0; t < group_.count; ++t) {

@@ -78,8 +78,8 @@ class Sweeper {
   void fold(Group group, Window window) {
     for (int t = 0; t < group.count; ++t) {
       const Real* peaks = survey_.peaks(group.first + t, window);
-      wanted_[t] = greater(window.row0, window.col0) < problem_.lengths[group.first + t] &&
-                   (!peaks || blocks_[t].may_change(peaks, window));
+      const bool inside = greater(window.row0, window.col0) < problem_.lengths[group.first + t];
+      wanted_[t] = !inside ? 0 : peaks ? blocks_[t].contenders(peaks, window) : kAllColumns;
     }
     const auto* tiles = source_.tiles(window, wanted_.data());
     for (int t = 0; t < group.count; ++t) {
@@ -93,7 +93,7 @@ class Sweeper {
   const bool transposed_;
   Source source_;
   Buffer<Block> blocks_;
-  Buffer<bool> wanted_;
+  Buffer<Columns> wanted_;
 };
 
 // Threads take whole groups of tracks. With few tracks, those left over after an even deal are

@@ -68,7 +68,7 @@ class InnerProduct {
     ahead_ = true;
   }
 
-  Tile<Real>* tiles(Window window, const bool* /*wanted*/ = nullptr) {
+  Tile<Real>* tiles(Window window, const Columns* /*wanted*/ = nullptr) {
     if (ahead_) return &tiles_[slot(window)];
     compute(window, tiles_[0]);
     return tiles_.data();

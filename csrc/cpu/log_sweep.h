@@ -39,8 +39,8 @@ class LogBlock {
     }
   }
 
-  // If not, `fold` would dismiss every strip of a tile with these column peaks.
-  bool may_change(const Real* peaks, Window window) const {
+  // In a tile with these peaks, the other columns are negligible.
+  Columns contenders(const Real* peaks, Window window) const {
     return may_reach(peaks, alpha_, base_, window, length_, peak_, Limits<Real>::kLogNegligible);
   }
 

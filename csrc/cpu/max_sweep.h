@@ -37,8 +37,8 @@ class MaxBlock {
     start_from_skips(col0);
   }
 
-  // If not, a tile with these column peaks holds no interval that wins.
-  bool may_change(const Real* peaks, Window window) const {
+  // In a tile with these peaks, the other columns hold no interval that wins.
+  Columns contenders(const Real* peaks, Window window) const {
     return may_reach(peaks, value_, base_, window, length_, best_, Real(0));
   }
 

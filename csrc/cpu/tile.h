@@ -16,6 +16,9 @@ struct alignas(64) Tile {
   Real at[kTile][kTile];
 };
 
+using Columns = uint64_t;  // a set, by bits
+constexpr Columns kAllColumns = (Columns{1} << kTile) - 1;
+
 // Rows [begin, end) of the tile whose corner is the frames (row0, col0).
 struct Window {
   int64_t row0, col0;
@@ -84,19 +87,22 @@ SEMICRF_INLINE void rebase_rows(const double* values, double base, Window window
   for (int r = greater(valid, window.begin); r < window.end; ++r) relative[r] = 0;
 }
 
-// Whether score + (values[row] - base) can reach bar[column] + margin, or be NaN, in a tile whose
-// columns have these peaks.
+// The columns, given their peaks, where score + (values[row] - base) may reach bar + margin or be
+// NaN.
 template <class Real>
-bool may_reach(const Real* peaks, const double* values, double base, Window window, int64_t length,
-               const Real* bar, Real margin) {
+Columns may_reach(const Real* peaks, const double* values, double base, Window window,
+                  int64_t length, const Real* bar, Real margin) {
   double top = -Limits<double>::kInfinity;
   for (int r = window.begin; r < lesser(window.end, columns_before(length, window.row0)); ++r) {
     top = greater(lesser(values[window.row0 + r], Limits<double>::kInfinity), top);
   }
+  Columns found = 0;
   for (int c = 0; c < kTile; c += kLanes<Real>) {
-    if (any_reaches(load(peaks + c) + Real(top - base), load(bar + c) + margin)) return true;
+    const Vec<Real> term = load(peaks + c) + Real(top - base), bound = load(bar + c) + margin;
+    if (!any_reaches(term, bound)) continue;
+    for (int n = 0; n < kLanes<Real>; ++n) found |= Columns{!(term[n] < bound[n])} << (c + n);
   }
-  return false;
+  return found;
 }
 
 // The tracks that one thread sweeps side by side.

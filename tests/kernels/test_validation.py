@@ -108,3 +108,9 @@ def test_lists_round_trip_sorted():
     assert intervals.tolist() == [[(0, 2), (2, 2), (2, 5)], [], [(1, 1)], []]
     assert intervals.track.tolist() == [0, 0, 0, 2]
     assert intervals.to("cpu") == intervals
+
+
+@pytest.mark.parametrize("copies", [0, 1, 100])
+def test_lists_survive_the_round_trip(copies):
+    lists = [[(0, 0), (0, 3), (3, 5)], [], [(1, 5), (5, 5)]] * copies
+    assert Intervals.from_lists(lists).tolist() == lists
