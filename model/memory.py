@@ -1,14 +1,22 @@
-"""Handing freed memory back to the system."""
+"""What glibc's allocator does with freed memory. With another C library these do nothing."""
 
 from __future__ import annotations
 
 import ctypes
-import sys
+import platform
 
-_C_LIBRARY = ctypes.CDLL(None) if sys.platform == "linux" else None
+_GLIBC = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def release_freed_memory() -> None:
-    """glibc keeps the gaps between live blocks resident, and they grow as a program goes on."""
-    if _C_LIBRARY is not None and hasattr(_C_LIBRARY, "malloc_trim"):
-        _C_LIBRARY.malloc_trim(0)
+    """The gaps between live blocks stay resident otherwise, and grow as a program goes on."""
+    if _GLIBC is not None:
+        _GLIBC.malloc_trim(0)
+
+
+def keep_freed_memory() -> None:
+    """From now on. Each training step on a CPU would otherwise map its gigabytes afresh."""
+    if _GLIBC is not None:
+        _GLIBC.mallopt(_M_TRIM_THRESHOLD, -1)
+        _GLIBC.mallopt(_M_MMAP_THRESHOLD, 32 << 20)  # the most; it no longer adapts by itself

@@ -8,6 +8,7 @@ import torch
 
 from ..devices import resolve_device
 from ..io.weights import load_network
+from ..memory import keep_freed_memory
 from ..training.config import PRESETS, Recipe, load_recipe
 from ..training.run import RunFolder
 from ..training.trainer import Resources, train
@@ -43,7 +44,10 @@ def _recipe(arguments: Namespace) -> Recipe:
 def run(arguments: Namespace) -> int:
     if arguments.threads:
         torch.set_num_threads(arguments.threads)
-    workers = 0 if resolve_device(arguments.device).type == "cpu" else 4
+    on_cpu = resolve_device(arguments.device).type == "cpu"
+    if on_cpu:
+        keep_freed_memory()
+    workers = 0 if on_cpu else 4
     resources = Resources(
         device=arguments.device,
         accumulate=arguments.accumulate,

@@ -11,6 +11,7 @@ from torch.distributions import ContinuousBernoulli
 from semicrf_kernels import Intervals
 
 from .config import NetworkConfig
+from .tracks import Tracks
 
 VELOCITIES = 128
 _SHRINK = 0.99  # keeps a shift of half a frame inside the continuous Bernoulli's support
@@ -73,17 +74,15 @@ class AttributeHeads(nn.Module):
         self.noise_widths = [config.velocity_hidden, config.timing_hidden]
 
     def forward(
-        self, tracks: Tensor, intervals: Intervals, noise: Tensor | None = None
+        self, tracks: Tracks, intervals: Intervals, noise: Tensor | None = None
     ) -> AttributeLogits:
-        """For `intervals` on tracks [..., frames, width].
+        """One row for each of the `intervals`.
 
         `noise`, uniform and [events, sum(noise_widths)], turns dropout on. It comes from the caller
         so that a segment's dropout does not depend on which process or batch the segment is in.
         """
-        frames = torch.stack([intervals.onset, intervals.offset])
-        rows = (intervals.track * tracks.shape[-2] + frames).flatten()
-        ends = tracks.flatten(0, -2).index_select(0, rows)
-        first, last = ends.view(2, len(intervals), tracks.shape[-1])
+        ends = tracks.at(intervals.track.repeat(2), torch.cat([intervals.onset, intervals.offset]))
+        first, last = ends.view(2, len(intervals), ends.shape[1])
         features = torch.cat([first, last, first * last], 1)
         noises = (None, None) if noise is None else noise.split(self.noise_widths, 1)
         timing = self.timing(features, noises[1])

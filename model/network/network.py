@@ -17,6 +17,7 @@ from .patches import FRAMES_PER_ROW, MELS_PER_COLUMN, PatchEmbedding
 from .position import PositionEmbedding
 from .scorers import build_scorer
 from .spectrogram import Spectrogram
+from .tracks import Tracks
 
 
 class Network(nn.Module):
@@ -51,8 +52,8 @@ class Network(nn.Module):
         parts = self.patch_position(rows, columns), self.track_position(rows, self.pitches)
         return torch.cat(parts, 1).float()
 
-    def forward(self, segments: Sequence[Tensor], positions: Tensor | None = None) -> Tensor:
-        """Segments of one length, each [channels, samples], to [batch, 90, frames, track_width].
+    def forward(self, segments: Sequence[Tensor], positions: Tensor | None = None) -> Tracks:
+        """The 90 event tracks of segments of one length, each [channels, samples].
 
         `positions` may be kept from call to call while the weights do not change.
         """
@@ -66,13 +67,9 @@ class Network(nn.Module):
         for layer in self.layers:
             first_column = tokens.shape[2] - count if layer is self.layers[-1] else 0
             tokens = self._run(layer, tokens, first_column)
-        # A transposed convolution whose stride is its kernel size is one matrix product.
-        weight = self.upsample.weight.permute(2, 1, 0).flatten(0, 1)
-        bias = self.upsample.bias
-        assert bias is not None
-        rows = tokens[:, 1:].transpose(1, 2)
-        tracks = nn.functional.linear(rows.contiguous(), weight, bias.repeat(FRAMES_PER_ROW))
-        return tracks.view(len(segments), count, -1, len(bias))[:, :, :frames].contiguous()
+        rows = tokens[:, 1 : 1 + -(-frames // FRAMES_PER_ROW)].transpose(1, 2).contiguous()
+        assert self.upsample.bias is not None
+        return Tracks(rows, self.upsample.weight.permute(2, 1, 0), self.upsample.bias, frames)
 
     def _run(self, part: Callable[..., Tensor], *arguments: Any) -> Tensor:
         if self.recompute and torch.is_grad_enabled():

@@ -1,4 +1,4 @@
-"""From event tracks [batch, tracks, frames, width] to a SemiCRF, with the paper's ablations."""
+"""From event tracks to a SemiCRF, with the paper's ablations."""
 
 from __future__ import annotations
 
@@ -9,8 +9,19 @@ from torch.utils.checkpoint import checkpoint
 from semicrf_kernels import InnerProductScorer, SemiCRF
 
 from .config import TRACK_PITCHES, NetworkConfig
+from .tracks import Tracks
 
 _PAIRS = 8192  # intervals whose features exist at a time
+
+
+class LinearScorer(InnerProductScorer):
+    """The paper's scorer, with its three layers merged into the upsampling."""
+
+    def forward(self, tracks: Tracks) -> SemiCRF:  # type: ignore[override]
+        q, k, diag = map(tracks.through, (self.q, self.k, self.diag))
+        return SemiCRF.from_inner_product(
+            q, k, diag.squeeze(-1), lengths=tracks.frames, length_scaling=self.length_scaling
+        )
 
 
 class MlpScorer(nn.Module):
@@ -23,8 +34,8 @@ class MlpScorer(nn.Module):
             config.scorer_hidden, config.track_width, length_scaling=config.length_scaling
         )
 
-    def forward(self, tracks: Tensor) -> SemiCRF:
-        return self.output(nn.functional.gelu(self.hidden(tracks)))
+    def forward(self, tracks: Tracks) -> SemiCRF:
+        return self.output(nn.functional.gelu(tracks.through(self.hidden)), tracks.frames)
 
 
 def _perceptron(inputs: int, hidden: int, outputs: int) -> nn.Module:
@@ -45,8 +56,8 @@ class PairwiseScorer(nn.Module):
             nn.Conv2d(count, count, 3, padding=1), nn.GELU(), nn.Conv2d(count, count, 3, padding=1)
         )
 
-    def forward(self, tracks: Tensor) -> SemiCRF:
-        h = self.merge(tracks.transpose(1, 2).flatten(2)).float()  # [batch, frames, width]
+    def forward(self, tracks: Tracks) -> SemiCRF:
+        h = self.merge(tracks.dense().transpose(1, 2).flatten(2)).float()  # [batch, frames, width]
         batch, frames = h.shape[:2]
         powers = torch.cat([h, h.square(), h.pow(3)], -1)
         sums = nn.functional.pad(powers.cumsum(1), (0, 0, 1, 0))
@@ -71,5 +82,5 @@ class PairwiseScorer(nn.Module):
 
 def build_scorer(config: NetworkConfig) -> nn.Module:
     if config.scorer == "linear":
-        return InnerProductScorer(config.track_width, length_scaling=config.length_scaling)
+        return LinearScorer(config.track_width, length_scaling=config.length_scaling)
     return MlpScorer(config) if config.scorer == "mlp" else PairwiseScorer(config)

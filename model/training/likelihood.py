@@ -25,7 +25,7 @@ class NegativeLogLikelihood(nn.Module):
         network = self.network
         tracks = network(batch.audio)
         crf = network.scorer(tracks)
-        noise = self._dropout_noise(batch, tracks.device) if self.training else None
+        noise = self._dropout_noise(batch, tracks.rows.device) if self.training else None
         logits = network.attributes(tracks, batch.intervals, noise)
         attributes = logits.log_likelihood(batch.attributes, network.config.incomplete_events)
         return -crf.log_prob(batch.intervals).sum() - attributes.sum(), crf

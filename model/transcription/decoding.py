@@ -10,6 +10,7 @@ from torch import Tensor
 from semicrf_kernels import Intervals, SemiCRF
 
 from ..network.network import Network
+from ..network.tracks import Tracks
 
 CONFIDENCE_RADIUS = 0.05  # seconds, the tolerance within which an onset counts as right
 
@@ -36,11 +37,11 @@ def onset_confidence(crf: SemiCRF, intervals: Intervals, radius: int) -> Tensor:
 
 
 def decode_segment(
-    network: Network, tracks: Tensor, start: list[int], last_frame: int
+    network: Network, tracks: Tracks, start: list[int], last_frame: int
 ) -> list[Fragment]:
-    """For tracks [90, frames, width], each decoded from its `start`, in order of track and time."""
+    """For one segment's tracks, each decoded from its `start`, in order of track and time."""
     config = network.config
-    crf = network.scorer(tracks[None])
+    crf = network.scorer(tracks)
     intervals = crf.decode(start)
     radius = int(CONFIDENCE_RADIUS * config.sample_rate / config.hop)
     confidence = onset_confidence(crf, intervals, radius)

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..devices import autocast, resolve_device
 from ..io.audio import Recording, open_recording
@@ -19,11 +18,14 @@ from ..io.weights import load_network
 from ..memory import release_freed_memory
 from ..network.network import Network
 from ..network.spectrogram import frame_count
+from ..network.tracks import Tracks
 from .decoding import decode_segment
 from .segments import Segmentation
 from .stitching import Stitcher
 
 Progress = Callable[[float, float], object]  # (seconds done, seconds in all)
+
+_RELEASE_EVERY = 4  # segments; pages that are released have to be mapped again
 
 log = logging.getLogger(__name__)
 
@@ -123,7 +125,8 @@ class Transcriber:
                             self._network, tracks, stitcher.start, last_frame
                         )
                 stitcher.add(fragments)
-                del tracks  # or it would live on while the next are computed
+                if index % _RELEASE_EVERY == _RELEASE_EVERY - 1:
+                    release_freed_memory()
                 if progress is not None:
                     done = min(max(cut.start_time(index + 1), 0.0), recording.seconds)
                     progress(done, recording.seconds)
@@ -137,7 +140,7 @@ class Transcriber:
             )
         return performance
 
-    def _tracks(self, recording: Recording) -> Iterator[Tensor | None]:
+    def _tracks(self, recording: Recording) -> Iterator[Tracks | None]:
         """Each segment's event tracks; None for digital silence, which needs no network."""
         segments = self._cut.cut(recording.stream(self._cut.rate), recording.channels)
         while batch := list(itertools.islice(segments, self._batch_size)):
@@ -146,13 +149,12 @@ class Transcriber:
             for has_sound in sounding:
                 yield tracks.pop(0) if has_sound else None
 
-    def _encode(self, segments: list[np.ndarray], name: str) -> list[Tensor]:
+    def _encode(self, segments: list[np.ndarray], name: str) -> list[Tracks]:
         if not segments:
             return []
-        release_freed_memory()
         audio = [torch.from_numpy(samples.T.copy()).to(self.device) for samples in segments]
         with torch.inference_mode(), autocast(self.device, self._precision):
             tracks = self._network(audio, self._positions)
-            if not tracks.sum(dtype=torch.float32).isfinite():
+            if not tracks.rows.sum(dtype=torch.float32).isfinite():
                 raise ValueError(f"{name}: the network's output is not finite")
-            return list(tracks)
+            return tracks.segments()

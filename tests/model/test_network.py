@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from benchmarks import workloads
+from semicrf_kernels import InnerProductScorer
 from semicrf_model.io.transkun import to_transkun
 from semicrf_model.network import encoder
 from semicrf_model.network.attributes import AttributeLogits
@@ -48,7 +49,7 @@ def test_the_first_brahms_segment(released, data):
         part.register_forward_hook(lambda _, __, output, name=name: seen.update({name: output}))
         for name, part in parts.items()
     ]
-    tracks = released([workloads.music().segment()])[0]
+    tracks = released([workloads.music().segment()])
     for hook in hooks:
         hook.remove()
     crf = released.scorer(tracks)
@@ -56,9 +57,9 @@ def test_the_first_brahms_segment(released, data):
         "log_mel": seen["log_mel"].transpose(0, 1)[:, ::10],
         "patches": seen["patches"][0, ::8, ::8],
         "first_layer": seen["layer"][0, ::8, ::8],
-        "tracks": tracks[::6, ::23],
-        "diag": released.scorer.diag(tracks)[..., 0],
-        "log_partition": crf.log_partition(),
+        "tracks": tracks.dense()[0, ::6, ::23],
+        "diag": tracks.through(released.scorer.diag)[0, :, : tracks.frames, 0],
+        "log_partition": crf.log_partition()[0],
     }
     for name, values in found.items():
         limit = 1e-5 * np.abs(expected[name]).max()
@@ -118,6 +119,22 @@ def test_a_layer_in_parts_is_the_whole_and_has_the_right_gradient(monkeypatch, f
     torch.testing.assert_close(layer(tokens, first_column), whole)
     inputs = tokens, *layer.parameters()
     assert torch.autograd.gradcheck(lambda x, *_: layer(x, first_column), inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("count", [0, 5, 2000])
+@torch.no_grad()
+def test_tracks_are_the_transposed_convolution(count):
+    network, batch = toy()
+    tracks = network([*batch.audio, -batch.audio[0].flip(1)])
+    dense = network.upsample(tracks.rows.flatten(0, 1).mT).mT[:, : tracks.frames]
+    torch.testing.assert_close(tracks.dense().flatten(0, 1), dense)
+    track, frame = torch.randint(180, (count,)), torch.randint(tracks.frames, (count,))
+    torch.testing.assert_close(tracks.at(track, frame), dense[track, frame])
+    plain = InnerProductScorer.forward(network.scorer, dense)
+    merged = network.scorer(tracks)
+    torch.testing.assert_close(
+        merged.log_partition().flatten(), plain.log_partition(), rtol=1e-4, atol=1e-5
+    )
 
 
 def test_activation_checkpointing_changes_no_gradient():

@@ -1,0 +1,47 @@
+"""Event tracks: an embedding for every frame of every key and pedal."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .patches import FRAMES_PER_ROW
+
+
+class Tracks(NamedTuple):
+    """The encoder's rows, with the upsampling to frames still to be done.
+
+    It is linear, so a linear layer after it merges with it, and few frames are needed otherwise.
+    """
+
+    rows: Tensor  # [batch, tracks, rows, width], contiguous
+    weight: Tensor  # [frames per row, track_width, width]
+    bias: Tensor  # [track_width]
+    frames: int
+
+    def segments(self) -> list[Tracks]:
+        return [self._replace(rows=rows) for rows in self.rows.split(1)]
+
+    def dense(self) -> Tensor:
+        """[batch, tracks, frames, track_width]"""
+        return _upsample(self.rows, self.weight, self.bias)[:, :, : self.frames]
+
+    def through(self, layer: nn.Linear) -> Tensor:
+        """`layer(self.dense())`, but with the last row's spare frames as padding."""
+        return _upsample(self.rows, layer.weight @ self.weight, layer(self.bias))
+
+    def at(self, track: Tensor, frame: Tensor) -> Tensor:
+        """[len(track), track_width], with batch and track flattened in `track`."""
+        rows, row = self.rows.flatten(0, 2), track * self.rows.shape[2] + frame // FRAMES_PER_ROW
+        if len(row) < len(rows):
+            rows, row = rows.index_select(0, row), torch.arange(len(row), device=row.device)
+        frames = _upsample(rows, self.weight, self.bias)
+        return frames.index_select(0, row * FRAMES_PER_ROW + frame % FRAMES_PER_ROW)
+
+
+def _upsample(rows: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """A transposed convolution whose stride is its kernel size is one matrix product."""
+    frames = nn.functional.linear(rows, weight.flatten(0, 1), bias.repeat(FRAMES_PER_ROW))
+    return frames.unflatten(-1, (FRAMES_PER_ROW, len(bias))).flatten(-3, -2)
