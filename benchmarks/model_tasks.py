@@ -15,6 +15,7 @@ from torch import Tensor
 from semicrf_kernels import patch_transkun
 from semicrf_model import Event, Performance, Transcriber
 from semicrf_model.io.weights import load_network
+from semicrf_model.memory import keep_freed_memory
 from semicrf_model.network.config import PRESETS
 from semicrf_model.training.config import AugmentConfig, TrainingConfig
 from semicrf_model.training.labels import Labelled
@@ -31,6 +32,8 @@ LOADED_SEGMENTS = 20
 
 
 def _our_step(piece: Music, device: str, recompute: bool) -> Callable[[Tensor], None]:
+    if device == "cpu":
+        keep_freed_memory()  # as `semicrf train` does
     network = load_network().to(device)
     network.recompute = recompute
     objective = NegativeLogLikelihood(network).train()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import timeit
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from .worker import Task
 from .workloads import Factors, random_factors
 
 _FLOOR_SIDE = 2048  # matrices this large let torch.mm reach its best rate
+_TURNS = 40
 
 
 class Case(NamedTuple):
@@ -126,3 +128,18 @@ def build(case: Case, who: str, device: str, real: Path | None) -> Task:
         # About as many as in music: three for each track of a segment.
         intervals = [[(t, t + 20) for t in range(10, case.frames - 20, 230)]] * case.tracks
     return _query(case, who, Factors(*(tensor.to(device) for tensor in factors)), intervals)
+
+
+def thread_scaling(case: Case, who: str, real: Path | None) -> Task:
+    """One thread and two take turns, so that a drift in the machine's speed meets both alike."""
+    task = build(case, who, "cpu", real)
+
+    def seconds(threads: int) -> float:
+        torch.set_num_threads(threads)
+        return timeit.timeit(task.run, number=1)
+
+    def run() -> dict[str, float]:
+        one, two = zip(*((seconds(1), seconds(2)) for _ in range(_TURNS)), strict=True)
+        return {"one_over_two": min(one) / min(two)}
+
+    return Task(run)

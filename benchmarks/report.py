@@ -70,11 +70,10 @@ def _op_table(results: Results, title: str, cases: list[Case]) -> str:
 def _scaling_rows(results: Results) -> Iterator[list[str]]:
     real = Case(query="log_partition", activations="real")
     long = Case(tracks=4, frames=10_000, features=64, band=256)
+    for query, timing in results.suites.get("threads", {}).items():
+        name = "`torch.mm` itself" if query == "floor" else f"Real {name_of(Case(query=query))}"
+        yield [f"{name}: one thread over two", _ratio(timing.figures["one_over_two"])]
     pairs = {
-        f"Real {name_of(case)}: one thread over two": (case._replace(threads=1), case)
-        for case in (real._replace(query=query) for query in ("log_partition", "loss", "decode"))
-    }
-    pairs |= {
         f"Real {q} over log Z": (real._replace(query=q), real) for q in ("marginals", "entropy")
     }
     pairs["Banded loss: T = 100,000 over T = 10,000"] = long._replace(frames=100_000), long
@@ -82,9 +81,6 @@ def _scaling_rows(results: Results) -> Iterator[list[str]]:
         top, bottom = map(results.timing, cases)
         if top and bottom:
             yield [label, _ratio(top.seconds / bottom.seconds)]
-    top, bottom = (results.timing(real._replace(threads=n), "floor") for n in (1, 2))
-    if top and bottom:
-        yield ["`torch.mm` itself: one thread over two", _ratio(top.seconds / bottom.seconds)]
     top, bottom = results.timing(Case(frames=6910)), results.timing(Case())
     if top and bottom and bottom.figures["working_bytes"]:
         growth = top.figures["working_bytes"] / bottom.figures["working_bytes"]
@@ -122,9 +118,7 @@ def render(results: Results) -> str:
         table("Scaling", ["", "Ratio"], _scaling_rows(results)),
         table("One training step", headings, _model_rows(suite("training", {}))),
         table("Transcription", headings, _model_rows(suite("transcription", {}))),
-        table(
-            "`semicrf transcribe`, whole process", ["Stereo WAV at 48 kHz", "Peak memory"], command
-        ),
+        table("Memory of the whole command", ["Stereo WAV at 48 kHz", "Peak memory"], command),
         table("One loader worker", ["Stereo WAV", "Segments a second"], loader),
         _op_table(results, "Other shapes", [case for case in results.ops if not case.standard]),
     ]

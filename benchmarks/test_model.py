@@ -26,7 +26,7 @@ def test_training_step(benchmark, who, device, audio):
 @pytest.mark.parametrize("who", ["transkun", "ours"])
 def test_transcription(benchmark, who, device, audio):
     benchmark.extra_info.update(suite="transcription", who=who)
-    measure(benchmark, 1, device != "cpu", model_tasks.transcription, who, device, audio)
+    measure(benchmark, 2, device != "cpu", model_tasks.transcription, who, device, audio)
 
 
 @pytest.mark.parametrize(("rate", "augmented"), [(44100, False), (48000, False), (44100, True)])

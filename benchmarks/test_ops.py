@@ -8,7 +8,7 @@ import torch
 
 from semicrf_kernels import backends
 
-from .op_tasks import Case, build
+from .op_tasks import Case, build, thread_scaling
 from .worker import measure
 
 SOURCES, QUERIES = ("fused", "dense"), ("log_partition", "loss", "decode")
@@ -22,12 +22,9 @@ def each_query(**changes):
 
 def standard_cases(device):
     real = each_query(activations="real")
-    # Cases that are compared follow one another, since a machine's speed drifts.
-    if device == "cpu":
-        cases = [c._replace(threads=n) for c in real[:3] for n in (2, 1)] + real[3:]
-    else:
-        cases = [c._replace(backend=name) for c in real for name in (None, "triton", "cuda")]
-    cases = [Case(query=query, activations="real") for query in ("marginals", "entropy")] + cases
+    cases = [Case(query=query, activations="real") for query in ("marginals", "entropy")]
+    names = [None] if device == "cpu" else [None, "triton", "cuda"]
+    cases += [case._replace(backend=name) for case in real for name in names]
     long = [Case(tracks=4, frames=frames, features=64, band=256) for frames in (10_000, 100_000)]
     return cases + each_query() + long
 
@@ -58,7 +55,7 @@ def baselines(case):
         return
     if case.dense_bytes <= STANDARD_BYTES and case.threads == 2:
         yield "reference"
-    if 7 * case.dense_bytes < MEMORY and (case.threads == 2 or case.activations != "real"):
+    if 7 * case.dense_bytes < MEMORY:
         yield "transkun"
     if case[:2] == ("fused", "log_partition"):
         yield "floor"
@@ -79,6 +76,8 @@ def label(case, who):
 
 
 def pytest_generate_tests(metafunc):
+    if metafunc.function is not test_op:
+        return
     device, sweep = map(metafunc.config.getoption, ("device", "sweep"))
     cases = itertools.chain(standard_cases(device), sweep_cases(device) if sweep else [])
     runs = [(case, who) for case in cases for who in (*baselines(case), "ours")]
@@ -93,3 +92,12 @@ def test_op(benchmark, case, who, device, real):
             pytest.skip(str(error))
     benchmark.extra_info.update(suite="op", who=who, case=case._asdict())
     measure(benchmark, rounds(case, who), device != "cpu", build, case, who, device, real)
+
+
+@pytest.mark.parametrize("query", [*QUERIES, "floor"])
+def test_threads(benchmark, query, device, real):
+    if device != "cpu":
+        pytest.skip("for the CPU kernel")
+    case, who = Case(query=query, activations="real"), "floor" if query == "floor" else "ours"
+    benchmark.extra_info.update(suite="threads", who=query)
+    measure(benchmark, 1, False, thread_scaling, case, who, real)

@@ -59,7 +59,7 @@ def music(path: Path | None = None) -> Music:
 def real_factors(path: Path | None = None) -> Factors:
     """The released model's activations on the first segment of `music(path)`."""
     network = load_network()
-    tracks = network([music(path).segment()])[0]
+    tracks = network([music(path).segment()]).dense()[0].contiguous()
     q, k, diag = (network.get_submodule(f"scorer.{name}")(tracks) for name in Factors._fields)
     return Factors(q, k, diag.squeeze(-1))
 
