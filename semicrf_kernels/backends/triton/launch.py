@@ -67,7 +67,8 @@ class TritonBackend(Backend):
             **constants,
             TILE=TILE,
             D=features,
-            CHUNK=CHUNK,
+            # A card without float64 tensor cores would spill with whole chunks.
+            CHUNK=CHUNK // 2 if features and source.dtype == torch.float64 else CHUNK,
             PRECISION=self._precision(source.dtype == torch.float32 and allows_tf32()),
             # The interpreter multiplies bfloat16 wrongly.
             WIDEN=self.interpreted,
