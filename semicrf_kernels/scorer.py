@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from torch import Tensor, nn
 
 from .bounds import PerTrack
@@ -48,10 +50,16 @@ class InnerProductScorer(nn.Module):
                 f"embeddings has shape {tuple(embeddings.shape)}; "
                 f"expected [..., T, {self.q.in_features}]"
             )
+        return self._distribution(lambda layer: layer(embeddings), lengths)
+
+    def _distribution(
+        self, through: Callable[[nn.Linear], Tensor], lengths: PerTrack | None
+    ) -> SemiCRF:
+        """`through` passes the embeddings through one of the three layers."""
         return SemiCRF.from_inner_product(
-            self.q(embeddings),
-            self.k(embeddings),
-            self.diag(embeddings).squeeze(-1),
+            through(self.q),
+            through(self.k),
+            through(self.diag).squeeze(-1),
             lengths=lengths,
             max_duration=self.max_duration,
             length_scaling=self.length_scaling,

@@ -18,10 +18,7 @@ class LinearScorer(InnerProductScorer):
     """The paper's scorer, with its three layers merged into the upsampling."""
 
     def forward(self, tracks: Tracks) -> SemiCRF:  # type: ignore[override]
-        q, k, diag = map(tracks.through, (self.q, self.k, self.diag))
-        return SemiCRF.from_inner_product(
-            q, k, diag.squeeze(-1), lengths=tracks.frames, length_scaling=self.length_scaling
-        )
+        return self._distribution(tracks.through, tracks.frames)
 
 
 class MlpScorer(nn.Module):
