@@ -1,0 +1,100 @@
+"""WAV, AIFF and their relatives: a header that states the length, and then the samples."""
+
+from __future__ import annotations
+
+import re
+import struct
+from typing import NamedTuple
+
+from .view import Part, View
+
+_MOST_CHUNKS = 1000  # before the samples
+
+
+class _Dialect(NamedTuple):
+    signature: bytes
+    first: int  # where the chunks begin
+    name: int  # the bytes of a chunk's name
+    size: str  # the format of its size
+    alignment: int
+    counted: int = 0  # how much of a chunk's head its size includes
+
+
+_DIALECTS = (
+    _Dialect(rb"R(IFF|F64)....WAVE", 12, 4, "<I", 2),
+    _Dialect(rb"RIFX....WAVE", 12, 4, ">I", 2),
+    _Dialect(rb"FORM....AIF[FC]", 12, 4, ">I", 2),
+    _Dialect(rb"riff\x2e\x91\xcf\x11", 40, 16, "<Q", 8, 24),
+    _Dialect(rb"caff\0\x01\0\0", 8, 4, ">Q", 1),
+    _Dialect(rb"\.snd\0\0", 0, 0, ">I", 1),
+)
+
+
+class _Samples(NamedTuple):
+    start: int
+    field: int  # where their size is stated
+    size: str  # and in which format
+
+
+def read_part(view: View, start: int) -> tuple[Part, int] | None:
+    """The file that begins at `start`, with its stated length put right, and where it ends."""
+    head = view.at(start, 12)
+    dialect = next((d for d in _DIALECTS if re.match(d.signature, head, re.DOTALL)), None)
+    samples = dialect and _find_samples(view, start, dialect)
+    if not dialect or not samples or samples.start > view.size:
+        return None
+    width = struct.calcsize(samples.size)
+    stated = struct.unpack(samples.size, view.at(samples.field, width))[0] - dialect.counted
+    end = min(samples.start + max(stated, 0), view.size)
+    has_wrapped = view.size - end >= 2 ** (8 * width)
+    stop = view.size if has_wrapped else next(view.find(dialect.signature, end), view.size)
+    present = stop - samples.start
+    if 0 <= stated <= present and not has_wrapped and _is_trailer(view, end, stop, dialect):
+        # In Wave64, libsndfile would take all that follows for samples.
+        return Part((range(start, end if dialect.counted else stop),)), stop
+    # Programs that write to a pipe leave a size near the largest signed or unsigned one.
+    unknown = 0x7F000000 <= stated <= 0x80000000 or 0xFFFF0000 <= stated < 2**32 or stated > 2**62
+    missing = 0.0 if unknown or stated < present + 8 else stated / max(present, 1) - 1
+    header: tuple[range | bytes, ...] = (range(start, samples.field),)
+    if present >= 2 ** (8 * width):  # libsndfile reads an unfinished WAV to its end, however far
+        header, present = (head[:4], struct.pack("<I", 8), range(start + 8, samples.field)), 0
+    size = struct.pack(samples.size, present + dialect.counted)
+    return Part((*header, size, range(samples.field + width, stop)), missing=missing), stop
+
+
+def _chunk(view: View, position: int, dialect: _Dialect) -> tuple[bytes, int, int] | None:
+    """Its name, and where its content starts and stops."""
+    count = dialect.name + struct.calcsize(dialect.size)
+    if len(head := view.at(position, count)) < count:
+        return None
+    size = struct.unpack(dialect.size, head[dialect.name :])[0] - dialect.counted
+    return head[:4], position + count, position + count + max(size, 0)
+
+
+def _find_samples(view: View, start: int, dialect: _Dialect) -> _Samples | None:
+    if not dialect.name:  # Sun's format has fixed fields
+        return _Samples(start + max(int.from_bytes(view.at(start + 4, 4)), 24), start + 8, ">I")
+    position = start + dialect.first
+    for _ in range(_MOST_CHUNKS):
+        if (chunk := _chunk(view, position, dialect)) is None:
+            break
+        name, content, stop = chunk
+        if name in (b"data", b"SSND"):
+            if view.at(start, 4) == b"RF64":
+                return _Samples(content, start + 28, "<Q")
+            return _Samples(content, position + dialect.name, dialect.size)
+        position = stop + (start - stop) % dialect.alignment
+    return None
+
+
+def _is_trailer(view: View, start: int, stop: int, dialect: _Dialect) -> bool:
+    """Whether what follows the stated samples is chunks, a tag or padding, and not more sound."""
+    if stop - start < 8 or view.is_padding(start, stop):
+        return True
+    for position in range(start, start + dialect.alignment):
+        name, _, end = _chunk(view, position, dialect) or (b"", 0, 0)
+        known = name in (b"LIST", b"id3 ", b"ID3 ")  # these count even if they are cut short
+        if re.fullmatch(rb"[\w ()]{4}", name) and (known or end <= stop):
+            return True
+    after_padding = next(view.find(rb"[^\0]", start), start)
+    return view.is_tag(after_padding, min(after_padding + 16, stop))

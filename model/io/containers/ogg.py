@@ -1,0 +1,72 @@
+"""Ogg files, cut where a new stream is chained on and where pages are lost.
+
+FFmpeg times a packet by the page before it, which puts the page after a hole too early. Given the
+headers and what follows the hole, it counts back from that page's own time instead.
+"""
+
+from __future__ import annotations
+
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from .view import Part, View
+
+SIGNATURE = b"OggS\0"
+_FIRST, _LAST = 2, 4  # a page's flags
+_MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
+
+
+class _Page(NamedTuple):
+    start: int
+    stop: int
+    flags: int
+    granule: int
+    serial: int
+    number: int
+
+
+def _page(view: View, start: int) -> _Page | None:
+    """None unless a whole page with the right checksum stands here."""
+    head = view.at(start, 27 + 255)
+    if len(head) < 27 or not head.startswith(SIGNATURE):
+        return None
+    data = view.at(start, 27 + head[26] + sum(head[27 : 27 + head[26]]))
+    # Ogg's checksum is zlib's, with the bits mirrored and without its two inversions.
+    mirrored = (data[:22] + bytes(4) + data[26:]).translate(_MIRRORED)
+    checksum = zlib.crc32(mirrored, 0xFFFFFFFF) ^ 0xFFFFFFFF
+    if checksum.to_bytes(4).translate(_MIRRORED) != head[22:26]:
+        return None
+    return _Page(start, start + len(data), *struct.unpack("<BqII", head[5:22]))
+
+
+def _pages(view: View, position: int) -> Iterator[_Page]:
+    while page := _page(view, position) or next(
+        filter(None, (_page(view, place) for place in view.find(SIGNATURE, position))), None
+    ):
+        yield page
+        position = page.stop
+
+
+def split(view: View, start: int) -> Iterator[Part]:
+    link = begin = stop = start
+    headers = range(0)  # of this link, once its sound has begun
+    expected: dict[int, int] = {}  # each stream's next page
+    previous, continues = None, False
+
+    def part(cut_short: bool) -> Part:
+        spans = (headers, range(begin, stop)) if continues else (range(begin, stop),)
+        return Part(spans, continues, None if cut_short else 0.0)
+
+    for page in _pages(view, start):
+        if previous and page.flags & _FIRST and not previous.flags & _FIRST:
+            yield part(cut_short=not previous.flags & _LAST and stop < page.start)
+            link, begin, headers, expected, continues = page.start, page.start, range(0), {}, False
+        elif page.granule and not headers:
+            headers = range(link, stop) if page.granule > 0 else headers
+        if headers and (page.start > stop or page.number > expected.get(page.serial, page.number)):
+            yield part(cut_short=False)
+            begin, continues = page.start, True
+        previous, stop, expected[page.serial] = page, page.stop, page.number + 1
+    yield part(cut_short=previous is not None and not previous.flags & _LAST)
