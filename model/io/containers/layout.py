@@ -1,0 +1,119 @@
+"""A whole file as stretches of sound on one clock, each with the library that reads it."""
+
+from __future__ import annotations
+
+from array import array
+from contextlib import suppress
+from typing import BinaryIO, NamedTuple
+
+import av
+import soundfile
+
+from .frames import FramePackets
+from .packets import ContainerPackets, NoSuchTrackError, Packets
+from .parts import split
+from .survey import Clock, Loss, Run, Survey
+from .view import Part, Spans, View
+
+_UNCOMPRESSED = b"RIFF", b"RIFX", b"RF64", b"riff", b"FORM", b"caff", b".snd"
+_BLOCK = 1 << 16
+_MP3_PADDING = 2304  # samples
+
+
+class Stretch(NamedTuple):
+    run: Run
+    spans: Spans  # the part of the file that holds it
+    marks: array[int] | None  # of its survey; None where libsndfile reads it
+
+
+class Layout(NamedTuple):
+    stretches: list[Stretch]
+    seconds: float
+    losses: list[Loss]
+    is_float: bool  # whether it stores samples that could be NaN
+
+
+class _Sound(NamedTuple):
+    runs: list[Run]
+    marks: array[int] | None
+    is_float: bool
+
+
+class SequentialSoundFile(soundfile.SoundFile):
+    # soundfile seeks after each read of a seekable file, and the MP3 decoder then loses its state.
+    def seekable(self) -> bool:
+        return False
+
+
+def open_packets(view: View, track: int | None) -> Packets:
+    packets = ContainerPackets(view, track)
+    return (packets.format in ("mp3", "aac") and FramePackets(view)) or packets
+
+
+def find_layout(file: BinaryIO, track: int | None) -> Layout:
+    """Raises ValueError if there is no such track, or nothing in it can be read."""
+    whole, clock = View(file), Clock()
+    stretches: list[Stretch] = []
+    is_float, reason = False, None if whole.size else "it is empty"
+    for part in split(whole):
+        before = clock.now
+        try:
+            sound = _read_part(View(file, part.spans), part, track, clock)
+        except NoSuchTrackError:
+            raise
+        except (av.FFmpegError, ValueError) as error:
+            reason = reason or getattr(error, "strerror", None) or str(error)
+            sound = _Sound([], None, False)
+        stretches += [Stretch(run, part.spans, sound.marks) for run in sound.runs]
+        is_float |= sound.is_float
+        if part.missing != 0:
+            clock.end_early(part.missing and part.missing * (clock.now - before))
+        elif not sound.runs and not part.continues:
+            clock.end_early(None)
+    if not stretches or (clock.losses and clock.now <= 0):
+        raise ValueError(f"is not readable audio: {reason or 'it holds no sound'}")
+    return Layout(stretches, max(clock.now - clock.padding, 0.0), clock.losses, is_float)
+
+
+def _read_part(view: View, part: Part, track: int | None, clock: Clock) -> _Sound:
+    """libsndfile serves where nothing is amiss. Of compressed sound, only FFmpeg can tell that."""
+    start, losses = clock.now, len(clock.losses)
+    plain = _plain(view, start, counted=False) if view.at(0, 4) in _UNCOMPRESSED else None
+    if plain is None:
+        try:
+            packets = open_packets(view, track)
+        except (av.FFmpegError, ValueError):
+            if part.continues or (plain := _plain(view, start, counted=True)) is None:
+                raise
+        else:
+            survey = Survey(packets, clock, part.continues)
+            sound = _Sound(survey.runs, survey.marks, packets.is_float)
+            is_intact = len(sound.runs) == 1 and len(clock.losses) == losses and not survey.overruns
+            if part.continues or packets.tracks > 1 or (sound.runs and not is_intact):
+                return sound
+            plain = _plain(view, start, counted=True)
+            if plain is None or not _is_as_long(plain.runs[0], clock.now - start, packets):
+                return sound
+    if track:
+        raise NoSuchTrackError(track, 1)
+    clock.now = start + plain.runs[0].length / plain.runs[0].rate
+    return plain
+
+
+def _plain(view: View, start: float, counted: bool) -> _Sound | None:
+    """What libsndfile finds, if it reads the start or, if `counted`, all without an error."""
+    with suppress(soundfile.SoundFileError), SequentialSoundFile(view.buffered()) as file:
+        length = count = len(file.read(min(file.frames, _BLOCK), "float32"))
+        while counted and count:
+            count = len(file.read(min(file.frames - length, _BLOCK), "float32"))
+            length += count
+        if length or not file.frames:
+            run = Run(start, file.samplerate, file.channels, 0, length if counted else file.frames)
+            return _Sound([run], None, file.subtype in ("FLOAT", "DOUBLE"))
+    return None
+
+
+def _is_as_long(run: Run, seconds: float, packets: Packets) -> bool:
+    """The two libraries trim a lossy encoder's padding differently."""
+    slack = 0.5 if packets.format == "flac" else max(run.rate / 8, _MP3_PADDING)
+    return run.length > seconds * run.rate - slack
