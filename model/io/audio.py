@@ -2,36 +2,32 @@
 
 from __future__ import annotations
 
-import math
+import logging
 import numbers
 import os
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any, BinaryIO, cast
 
 import numpy as np
-import soxr
 from numpy.typing import NDArray
 
-from .decoders import (
-    DECODER_ERRORS,
-    ArrayDecoder,
-    Decoder,
-    FfmpegDecoder,
-    Samples,
-    SoundfileDecoder,
-)
+from .containers.survey import Loss
+from .decoders import ArrayDecoder, Blocks, Decoder, Samples, between, resample, resample_from
+from .playback import DECODER_ERRORS, FileDecoder
 
 MIN_RATE, MAX_RATE, MAX_CHANNELS = 4000, 384_000, 32
 # What a folder is searched for. A file that is named outright may have any name.
 AUDIO_SUFFIXES = {
     *(".wav", ".wave", ".w64", ".rf64", ".flac", ".aif", ".aiff", ".aifc", ".caf", ".au", ".ogg"),
     *(".oga", ".opus", ".mp3", ".mp2", ".m4a", ".m4b", ".aac", ".alac", ".wma", ".wv", ".ape"),
-    *(".mp4", ".m4v", ".mov", ".mkv", ".mka", ".webm", ".avi", ".3gp"),
+    *(".mp4", ".m4v", ".mov", ".mkv", ".mka", ".webm", ".avi", ".3gp", ".ts", ".mts"),
 }
-_MARGIN_SECONDS = 0.25  # around a span, for the resampler's filter and MP3's bit reservoir
+_LISTED_LOSSES = 5
+
+log = logging.getLogger(__name__)
 
 
 class Recording:
@@ -47,48 +43,46 @@ class Recording:
             raise ValueError(
                 f"{name} has {decoder.channels} channels; expected 1 to {MAX_CHANNELS}"
             )
-        self.channels = decoder.channels
+        self.rate, self.channels = decoder.rate, decoder.channels
         self.seconds = decoder.length / decoder.rate
+        self._unreported = decoder.losses
+
+    def report_losses(self) -> None:
+        """Warns, once, of the sound that the file has lost."""
+        losses, self._unreported = self._unreported, ()
+        for loss in losses[:_LISTED_LOSSES]:
+            log.warning("%s: %s", self.name, _describe(loss))
+        if rest := losses[_LISTED_LOSSES:]:
+            log.warning(
+                "%s: another %.2f s of sound is lost in %d places from %.2f s to %.2f s",
+                *(self.name, sum(loss.length or 0 for loss in rest), len(rest)),
+                *(rest[0].start, rest[-1].start),
+            )
 
     def check_samples(self) -> None:
-        """Looks through the whole recording now if its samples could be NaN or infinite."""
+        """Reports losses, and looks through the recording now if it could hold NaN or infinity."""
+        self.report_losses()
         if self._decoder.is_float:
             for _ in self._blocks(0):
                 pass
 
-    def stream(self, rate: int) -> Iterator[Samples]:
+    def stream(self, rate: float) -> Iterator[Samples]:
         """The whole recording at `rate`, in blocks."""
-        if rate == self._decoder.rate:
-            yield from self._blocks(0)
-            return
-        resampler = soxr.ResampleStream(self._decoder.rate, rate, self.channels)
-        for block in self._blocks(0):
-            yield resampler.resample_chunk(block)
-        yield resampler.resample_chunk(np.zeros((0, self.channels), np.float32), last=True)
+        self.report_losses()
+        return resample(self._blocks(0), self.channels, self.rate, rate)
 
     def span(self, start: int, count: int, rate: int) -> Samples:
         """`count` samples from `start`, both at `rate`, read by seeking. Zeros lie outside."""
-        own = self._decoder.rate
-        margin = round(_MARGIN_SECONDS * rate)
-        # Reading begins where both rates have a sample, so that resampling shifts nothing.
-        period = rate // math.gcd(rate, own)
-        first = max(start - margin, 0) // period * period
-        wanted = max(start + count + margin - first, 0) * own // rate
-        blocks = [np.zeros((0, self.channels), np.float32)]
-        for block in self._blocks(first * own // rate):
-            blocks.append(block[:wanted])
-            if (wanted := wanted - len(block)) <= 0:
-                break
-        samples = np.concatenate(blocks)
-        if own != rate:
-            samples = soxr.resample(samples, own, rate)
-        result = np.zeros((count, self.channels), np.float32)
-        inside = samples[max(start - first, 0) : max(start + count - first, 0)]
-        result[max(first - start, 0) :][: len(inside)] = inside
+        result, place = np.zeros((count, self.channels), np.float32), max(-start, 0)
+        blocks = resample_from(self._blocks, self.channels, self.rate, rate, max(start, 0))
+        with closing(blocks):
+            for block in between(blocks, 0, count - place):
+                result[place : place + len(block)] = block
+                place += len(block)
         return result
 
-    def _blocks(self, position: int) -> Iterator[Samples]:
-        rate, blocks = self._decoder.rate, self._decoder.blocks(position)
+    def _blocks(self, position: int) -> Blocks:
+        rate, blocks = self.rate, self._decoder.blocks(position)
         while True:
             try:
                 block = next(blocks, None)
@@ -105,14 +99,37 @@ class Recording:
             yield block
 
 
+def _describe(loss: Loss) -> str:
+    if loss.length is None:
+        return f"it breaks off at {loss.start:.2f} s; how much sound is lost there is unknown"
+    text = f"{loss.length:.2f} s of sound is lost at {loss.start:.2f} s"
+    if loss.filled == loss.length:
+        return f"{text}; silence takes its place"
+    if loss.filled:
+        return (
+            f"{text}; silence fills only the limit of {loss.filled:g} s, "
+            f"so later times are {loss.length - loss.filled:.2f} s early"
+        )
+    return f"{text}, where it breaks off"
+
+
 @contextmanager
-def open_recording(source: Any, sample_rate: int | None = None) -> Iterator[Recording]:
+def open_recording(
+    source: Any, sample_rate: int | None = None, audio_track: int | None = None
+) -> Iterator[Recording]:
     """Opens a path, a binary file object, or an array or tensor with its `sample_rate`.
 
-    Arrays are [samples], [samples, channels] or [channels, samples].
+    Arrays are [samples], [samples, channels] or [channels, samples]. `audio_track` counts a file's
+    audio tracks from 0; without it, the file's default track is read.
     """
+    if audio_track is not None and not (
+        isinstance(audio_track, numbers.Integral) and audio_track >= 0
+    ):
+        raise ValueError(f"audio_track is {audio_track!r}; expected a whole number from 0")
     is_path = isinstance(source, str | os.PathLike)
     if not is_path and not hasattr(source, "read"):
+        if audio_track:
+            raise ValueError("audio_track is for files; an array has one track")
         yield Recording(_array_decoder(source, sample_rate), "the audio array")
         return
     if sample_rate is not None:
@@ -120,38 +137,18 @@ def open_recording(source: Any, sample_rate: int | None = None) -> Iterator[Reco
     with ExitStack() as stack:
         name = os.fspath(source) if is_path else str(getattr(source, "name", "the audio file"))
         file = stack.enter_context(open(source, "rb")) if is_path else source
-        path = os.fsencode(source) if is_path and file.seekable() else None
         if not isinstance(file.read(0), bytes):
             raise TypeError(f"{name} is open as text; open it in binary mode")
         if not getattr(file, "seekable", bool)():
             copy = stack.enter_context(tempfile.TemporaryFile())
             shutil.copyfileobj(file, copy)
-            file = copy
-        yield Recording(_file_decoder(cast(BinaryIO, file), path, name, stack), name)
-
-
-def _file_decoder(file: BinaryIO, path: bytes | None, name: str, stack: ExitStack) -> Decoder:
-    """libsndfile, unless it fails, finds nothing, or sees less of an MP3 than FFmpeg does."""
-    first = None
-    with suppress(*DECODER_ERRORS, TypeError):  # TypeError: soundfile takes *.raw for headerless
-        first = SoundfileDecoder(path or file)
-        stack.callback(first.close)
-        if not first.is_mp3 and first.length < 2**62 and any(map(len, first.blocks())):
-            return first
-    try:
-        second = FfmpegDecoder(file)
-    except (*DECODER_ERRORS, ValueError) as error:
-        if first is not None:
-            return first
-        reason = "it is empty" if file.seek(0, os.SEEK_END) == 0 else error
-        reason = getattr(reason, "strerror", None) or reason
-        raise ValueError(f"{name} is not readable audio: {reason}") from None
-    stack.callback(second.close)
-    with suppress(*DECODER_ERRORS):
-        whole = first is not None and abs(first.length - second.length) < second.rate / 8
-        if first is not None and whole and any(map(len, first.blocks())):
-            return first
-    return second
+            file, is_path = copy, False
+        try:
+            decoder = FileDecoder(cast(BinaryIO, file), audio_track, remember=is_path)
+        except ValueError as error:
+            raise ValueError(f"{name} {error}") from None
+        stack.callback(decoder.close)
+        yield Recording(decoder, name)
 
 
 def _array_decoder(source: Any, rate: int | None) -> Decoder:

@@ -1,34 +1,35 @@
-"""Audio files, read by their content through libsndfile or else FFmpeg."""
+"""Sources of samples that can be read from any position, and their resampling."""
 
 from __future__ import annotations
 
-import itertools
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import Any, BinaryIO
+from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import closing
+from typing import Any
 
-import av
 import numpy as np
-import soundfile
+import soxr
 from numpy.typing import NDArray
 
+from .containers.survey import Loss
+
 Samples = NDArray[np.float32]  # [samples, channels]
+Blocks = Generator[Samples, None, None]
 BLOCK = 1 << 16
-DECODER_ERRORS = (soundfile.SoundFileError, av.FFmpegError)
+_MARGIN_SECONDS = 0.25  # before a seek's target, for the resampler's filter and MP3's bit reservoir
 
 
 class Decoder(ABC):
     rate: int
     channels: int
-    length: int  # in samples; what the file claims
+    length: int  # in samples
     is_float: bool  # whether it stores samples that could be NaN
+    losses: Sequence[Loss] = ()
 
     @abstractmethod
-    def blocks(self, start: int = 0) -> Iterator[Samples]:
+    def blocks(self, start: int = 0) -> Blocks:
         """The samples from `start` on."""
-
-    @abstractmethod
-    def close(self) -> None: ...
 
 
 class ArrayDecoder(Decoder):
@@ -37,7 +38,7 @@ class ArrayDecoder(Decoder):
         self.length, self.channels = samples.shape
         self.is_float = samples.dtype.kind == "f"
 
-    def blocks(self, start: int = 0) -> Iterator[Samples]:
+    def blocks(self, start: int = 0) -> Blocks:
         half_range = 2.0 ** (8 * self.samples.itemsize - 1)
         for first in range(start, self.length, BLOCK):
             with np.errstate(over="ignore"):  # too large is inf, and is refused as such
@@ -46,113 +47,33 @@ class ArrayDecoder(Decoder):
                 block = block / half_range - (self.samples.dtype.kind == "u")
             yield block
 
-    def close(self) -> None:
-        pass
 
-
-class _Sequential(soundfile.SoundFile):
-    # soundfile seeks after each read of a seekable file, and the MP3 decoder then loses its state.
-    def seekable(self) -> bool:
-        return False
-
-
-class SoundfileDecoder(Decoder):
-    def __init__(self, source: bytes | BinaryIO) -> None:
-        self.source = source
-        self.file = self._open()
-        self.rate, self.channels = self.file.samplerate, self.file.channels
-        self.length, self.is_mp3 = self.file.frames, self.file.format == "MP3"
-        self.is_float = self.file.subtype in ("FLOAT", "DOUBLE")
-
-    def _open(self) -> soundfile.SoundFile:
-        if not isinstance(self.source, bytes):
-            self.source.seek(0)
-        return _Sequential(self.source)
-
-    def blocks(self, start: int = 0) -> Iterator[Samples]:
-        self.file.close()
-        self.file = self._open()
-        if start >= self.length:
+def between(blocks: Iterable[Samples], start: int, stop: float = math.inf) -> Blocks:
+    """The samples from `start` to `stop`. No block past that is asked for."""
+    for block in blocks if stop > start else ():
+        if len(block) > start:
+            yield block[max(start, 0) : int(min(stop, len(block)))]
+        start, stop = start - len(block), stop - len(block)
+        if stop <= 0:
             return
-        if start:
-            self.file.seek(start)
-        while len(block := self.file.read(BLOCK, dtype="float32", always_2d=True)):
-            yield block
-
-    def close(self) -> None:
-        self.file.close()
 
 
-class FfmpegDecoder(Decoder):
-    def __init__(self, file: BinaryIO) -> None:
-        self.file = file
-        self.container = self._open()
-        first = next(self._frames(), None)
-        if first is None:
-            self.close()
-            raise ValueError("it holds no sound")
-        self.rate, self.layout = first.sample_rate, first.layout
-        self.channels, self.origin = first.layout.nb_channels, first.time or 0.0
-        self.is_float = self.container.streams.audio[0].codec_context.name.startswith("pcm_f")
-        self.length = self._measure()
-
-    def _open(self) -> av.container.InputContainer:
-        self.file.seek(0)
-        # A playlist could otherwise send FFmpeg to other files, or to the network.
-        options = {"protocol_whitelist": "none"}
-        return av.open(_Nameless(self.file), "r", options=options, metadata_errors="ignore")
-
-    def _rewind(self) -> None:
-        self.container.close()
-        self.container = self._open()
-
-    def _frames(self) -> Iterator[av.AudioFrame]:
-        if self.container.streams.audio:
-            yield from self.container.decode(self.container.streams.audio[0])
-
-    def _measure(self) -> int:
-        stream = self.container.streams.audio[0]
-        # Without an index the stated duration is a guess from the bit rate.
-        if (
-            stream.duration
-            and stream.time_base
-            and self.container.format.name not in ("mp3", "aac")
-        ):
-            return round(stream.duration * stream.time_base * self.rate)
-        self._rewind()
-        packets = self.container.demux(self.container.streams.audio[0])
-        return round(sum(p.duration * p.time_base for p in packets if p.duration) * self.rate)
-
-    def blocks(self, start: int = 0) -> Iterator[Samples]:
-        self._rewind()
-        position: int | None = 0
-        if start > self.rate:  # half a second early, for the codec to settle
-            self.container.seek(int((self.origin + start / self.rate - 0.5) * av.time_base))
-            position = None
-        # Packed samples: PyAV cannot hand over more than eight planes.
-        converter = av.AudioResampler("flt", self.layout, self.rate)
-        for frame in itertools.chain(self._frames(), [None]):
-            if position is None and frame is not None:
-                position = round(((frame.time or 0.0) - self.origin) * self.rate)
-            for converted in converter.resample(frame):
-                assert position is not None
-                block = converted.to_ndarray().reshape(-1, self.channels).astype(np.float32)
-                if position + len(block) > start:
-                    yield block[max(start - position, 0) :]
-                position += len(block)
-
-    def close(self) -> None:
-        self.container.close()
+def resample(blocks: Iterable[Samples], channels: int, own: int, rate: float) -> Blocks:
+    if own == rate:
+        yield from blocks
+        return
+    resampler = soxr.ResampleStream(own, rate, channels)
+    for block in blocks:
+        yield resampler.resample_chunk(block)
+    yield resampler.resample_chunk(np.zeros((0, channels), np.float32), last=True)
 
 
-class _Nameless:
-    """A file without its name, which FFmpeg would take as a hint."""
-
-    def __init__(self, file: BinaryIO) -> None:
-        self.read, self.tell, self._seek = file.read, file.tell, file.seek
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        try:
-            return self._seek(offset, whence)
-        except (OSError, ValueError):  # FFmpeg probes before the start of short files
-            return -1
+def resample_from(
+    read: Callable[[int], Blocks], channels: int, own: int, rate: int, start: int
+) -> Blocks:
+    """The samples at `rate` from `start` on. `read` seeks among those at the `own` rate."""
+    # Reading begins where both rates have a sample, so that resampling shifts nothing.
+    period = rate // math.gcd(rate, own)
+    first = max(start - round(_MARGIN_SECONDS * rate), 0) // period * period
+    with closing(read(first * own // rate)) as blocks:
+        yield from between(resample(blocks, channels, own, rate), start - first)

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from ..io.audio import MIN_RATE, open_recording
+from ..io.audio import open_recording
 from ..io.corpus import Piece, read_corpus
 from ..io.events import cut_to, extend_by_pedal
 from ..io.files import atomic_write
@@ -112,12 +112,10 @@ def _entry(piece: Piece, cache: Path, pedal_extension: bool) -> Path:
 
 
 def _checked_length(audio: Path) -> float:
-    """Reads the file's end too, where an interrupted download shows."""
     with open_recording(audio) as recording:
         if recording.seconds == 0:
             raise ValueError(f"{audio} holds no sound")
         recording.check_samples()
-        recording.span(int((recording.seconds - 1) * MIN_RATE), MIN_RATE, MIN_RATE)
         return recording.seconds
 
 

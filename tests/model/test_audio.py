@@ -144,11 +144,3 @@ def test_a_span_is_a_slice_of_the_whole(tmp_path, rate, start):
 def test_bad_audio_is_refused_before_any_work(source, rate, message):
     with pytest.raises(ValueError, match=message), open_recording(source, rate) as recording:
         recording.check_samples()
-
-
-def test_a_damaged_file_is_named(tmp_path):
-    soundfile.write(tmp_path / "a.flac", chirp(6), RATE)
-    content = (tmp_path / "a.flac").read_bytes()
-    (tmp_path / "a.flac").write_bytes(content[: len(content) // 2])
-    with pytest.raises(ValueError, match=r"a\.flac is damaged after"):
-        read(tmp_path / "a.flac")
