@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import logging
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from ..network.tracks import Tracks
 from .decoding import decode_segment
 from .segments import Segmentation
 from .stitching import Stitcher
+from .tuning import STANDARD, check_tuning, choose_tuning
 
 Progress = Callable[[float, float], object]  # (seconds done, seconds in all)
 
@@ -42,11 +44,21 @@ class Transcriber:
         batch_size: int | None = None,
         segment_seconds: float | None = None,
         step_seconds: float | None = None,
+        tuning: str | float = "auto",
     ) -> None:
+        check_tuning(tuning)
+        self._tuning = tuning
         self.device = resolve_device(device)
         self._network = network.to(self.device).eval()
         self._precision = precision
         self._cut = Segmentation.of(network.config, segment_seconds, step_seconds)
+        if self._cut.length < network.config.segment_seconds * self._cut.rate:
+            log.warning(
+                "Segments of %g s are shorter than the %g s that the model was trained on; "
+                "expect to lose notes",
+                round(self._cut.length / self._cut.rate, 3),
+                network.config.segment_seconds,
+            )
         # One segment already keeps a CPU busy, and more would only take memory.
         default = 1 if self.device.type == "cpu" else 4
         self._batch_size = default if batch_size is None else batch_size
@@ -66,18 +78,21 @@ class Transcriber:
         batch_size: int | None = None,
         segment_seconds: float | None = None,
         step_seconds: float | None = None,
+        tuning: str | float = "auto",
     ) -> Transcriber:
         """Loads a model.
 
         Args:
             weights: a run folder, a .safetensors file or a Transkun checkpoint. By default the
-                released weights, which the first use fetches through pip.
+                released weights, which the first use fetches through pip or uv.
             conf: Transkun's configuration file, for its checkpoints.
             device: "auto", "cpu", "cuda", "cuda:N" or "mps".
             precision: "float32" or "bfloat16".
             batch_size: segments per pass through the network; 1 on a CPU and 4 elsewhere.
             segment_seconds, step_seconds: the model's own by default. If only one is given, the
-                step is half of the length.
+                step is half of the length. Shorter segments than the model's lose notes.
+            tuning: the piano's A4 in Hz, or "auto" to estimate it for each recording and correct
+                it if it is more than 20 cents from 440. Times stay those of the recording.
 
         Raises:
             ValueError: an option is wrong, the device is absent, or the weights do not fit.
@@ -90,6 +105,7 @@ class Transcriber:
             batch_size=batch_size,
             segment_seconds=segment_seconds,
             step_seconds=step_seconds,
+            tuning=tuning,
         )
 
     @property
@@ -98,7 +114,12 @@ class Transcriber:
         return "sounding" if self._network.config.pedal_extension else "release"
 
     def transcribe(
-        self, audio: Any, sample_rate: int | None = None, *, progress: Progress | None = None
+        self,
+        audio: Any,
+        sample_rate: int | None = None,
+        *,
+        progress: Progress | None = None,
+        audio_track: int | None = None,
     ) -> Performance:
         """Transcribes a recording of any length, in constant memory.
 
@@ -107,16 +128,20 @@ class Transcriber:
                 [samples, channels] or [channels, samples].
             sample_rate: in Hz, for arrays and tensors.
             progress: called after each segment with the seconds done and the seconds in all.
+            audio_track: which of a file's audio tracks, from 0. By default, the file's default.
 
         Raises:
             ValueError: the audio is unreadable or not finite, its rate is outside 4 to 384 kHz,
-                or it has more than 32 channels.
+                it has more than 32 channels, or it has no such track.
         """
         cut = self._cut
         stitcher = Stitcher(cut)
-        with open_recording(audio, sample_rate) as recording:
+        with open_recording(audio, sample_rate, audio_track) as recording:
             recording.check_samples()
-            for index, tracks in enumerate(self._tracks(recording)):
+            tuning = choose_tuning(recording) if self._tuning == "auto" else float(self._tuning)
+            # The network hears the recording faster or slower, at standard pitch.
+            speed = STANDARD / tuning
+            for index, tracks in enumerate(self._tracks(recording, speed)):
                 fragments = []
                 if tracks is not None:
                     with torch.inference_mode(), autocast(self.device, self._precision):
@@ -128,9 +153,12 @@ class Transcriber:
                 if index % _RELEASE_EVERY == _RELEASE_EVERY - 1:
                     release_freed_memory()
                 if progress is not None:
-                    done = min(max(cut.start_time(index + 1), 0.0), recording.seconds)
+                    done = min(max(cut.start_time(index + 1) * speed, 0.0), recording.seconds)
                     progress(done, recording.seconds)
-        performance = Performance.from_events(stitcher.events())
+        performance = Performance.from_events(
+            replace(event, onset=event.onset * speed, offset=event.offset * speed)
+            for event in stitcher.events()
+        )
         if not performance.notes:
             log.warning(
                 "%s: no notes were found in its %.3g s, so the result is empty; "
@@ -140,9 +168,9 @@ class Transcriber:
             )
         return performance
 
-    def _tracks(self, recording: Recording) -> Iterator[Tracks | None]:
+    def _tracks(self, recording: Recording, speed: float) -> Iterator[Tracks | None]:
         """Each segment's event tracks; None for digital silence, which needs no network."""
-        segments = self._cut.cut(recording.stream(self._cut.rate), recording.channels)
+        segments = self._cut.cut(recording.stream(self._cut.rate / speed), recording.channels)
         while batch := list(itertools.islice(segments, self._batch_size)):
             sounding = [bool(samples.any()) for samples in batch]
             tracks = self._encode(list(itertools.compress(batch, sounding)), recording.name)
