@@ -5,13 +5,15 @@ from __future__ import annotations
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import total_ordering
 from itertools import pairwise
 
 from ..network.config import SUSTAIN
 
 
-@dataclass(frozen=True, order=True, slots=True)
+@total_ordering
+@dataclass(frozen=True, eq=False, slots=True)
 class Event:
     """A note or a pedal press.
 
@@ -27,6 +29,25 @@ class Event:
     pitch: int
     velocity: int
     confidence: float | None = None
+
+    def _key(self) -> tuple[float, float, int, int, float | None]:
+        return self.onset, self.offset, self.pitch, self.velocity, self.confidence
+
+    def __eq__(self, other: object) -> bool:
+        return self._key() == other._key() if isinstance(other, Event) else NotImplemented
+
+    def __lt__(self, other: Event) -> bool:
+        return self._key() < other._key() if isinstance(other, Event) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class ChannelNote(Event):
+    """A MIDI note whose channel has other presses of the sustain pedal than the file as a whole."""
+
+    presses: tuple[Event, ...] = field(default=(), repr=False)  # in order
 
 
 def in_order(events: Iterable[Event]) -> list[Event]:
@@ -58,13 +79,13 @@ def extend_by_pedal(events: list[Event], delay: float = 0.0) -> list[Event]:
     The pedal is taken to act `delay` seconds after its events.
     """
     pedals = in_order(event for event in events if event.pitch == SUSTAIN)
-    starts = [pedal.onset + delay for pedal in pedals]
 
     def extended(event: Event) -> Event:
-        pressed = bisect_left(starts, event.offset)
+        presses = event.presses if isinstance(event, ChannelNote) else pedals
+        pressed = bisect_left(presses, event.offset, key=lambda press: press.onset + delay)
         if event.pitch < 0 or not pressed:
             return event
-        return replace(event, offset=max(event.offset, pedals[pressed - 1].offset + delay))
+        return replace(event, offset=max(event.offset, presses[pressed - 1].offset + delay))
 
     return cut_at_restrike(map(extended, events))
 

@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Iterable
-from itertools import accumulate
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import mido
 
 from ..network.config import SOFT, SUSTAIN
-from .events import Event, by_pitch, cut_at_restrike
+from .events import ChannelNote, Event, by_pitch, cut_at_restrike
+from .midi_tracks import TEMPO, Message, read_tracks
 
 MIN_TEMPO, MAX_TEMPO = 4.0, 1000.0  # a file cannot hold a beat longer than 16.7 s
-MAX_MIDI_BYTES = 32 << 20
 _TICKS_PER_BEAT = 960
 _DRUM_CHANNEL = 9
-_Timed = list[tuple[int, Any]]  # (tick, message)
+_NOTE_OFF, _NOTE_ON, _CONTROL = 0x80, 0x90, 0xB0
+_SOUND_OFF, _RESET = 120, 121
+_NOTES_OFF = _SOUND_OFF, 123, 124, 125, 126, 127  # every change of mode implies All Notes Off
+_Clock = Callable[[int], float]  # from ticks to seconds
+
+log = logging.getLogger(__name__)
 
 
 def check_tempo(tempo: float) -> None:
@@ -66,36 +72,37 @@ def read_midi(path: Path) -> list[Event]:
     Raises:
         ValueError: the file is not MIDI, or is damaged.
     """
-    if path.stat().st_size > MAX_MIDI_BYTES:
-        raise ValueError(f"{path} is larger than the limit of {MAX_MIDI_BYTES >> 20} MB for MIDI")
-    try:
-        midi = mido.MidiFile(path, clip=True)
-    except Exception as error:  # mido raises many kinds
-        reason = str(error) or "it ends too early"
-        raise ValueError(f"{path} is not a readable MIDI file: {reason}") from None
-    if midi.type == 2 or midi.ticks_per_beat == 0:
-        raise ValueError(f"{path} has no single time line (MIDI type 2, or no ticks per beat)")
-    tracks = [list(zip(accumulate(m.time for m in t), t, strict=True)) for t in midi.tracks]
-    merged = sorted((item for track in tracks for item in track), key=lambda item: item[0])
-    seconds = _clock(merged, midi.ticks_per_beat)
-    notes = [note for track in tracks for note in _notes(track, seconds)]
-    end = max((note.offset for note in notes), default=seconds(merged[-1][0]) if merged else 0)
-    pedals = [press for pitch in (SUSTAIN, SOFT) for press in _presses(merged, pitch, seconds, end)]
-    return cut_at_restrike(notes + pedals)
+    division, tracks = read_tracks(path)
+    merged = sorted((message for track in tracks for message in track), key=lambda m: m.tick)
+    seconds = _clock(merged, division)
+    played = [m for m in merged if m.status < 0xF0 and m.channel != _DRUM_CHANNEL]
+    notes = list(_notes(played, [track[-1].tick for track in tracks], seconds))
+    if not notes and any(m.status == _NOTE_ON + _DRUM_CHANNEL for m in merged):
+        log.warning("%s has only drums (channel 10), which are left out", path)
+    last = seconds(merged[-1].tick) if merged else 0.0
+    end = max((note.offset for _, note in notes), default=last)
+    controls = [message for message in played if message.kind == _CONTROL]
+    sustains, softs = (_presses(controls, pitch, seconds, end) for pitch in (SUSTAIN, SOFT))
+    events = sustains + softs
+    for channel in {channel for channel, _ in notes}:
+        own = [message for message in controls if message.channel == channel]
+        presses = tuple(_presses(own, SUSTAIN, seconds, end, until_silenced=True))
+        kind = Event if list(presses) == sustains else partial(ChannelNote, presses=presses)
+        events += [kind(n.onset, n.offset, n.pitch, n.velocity) for c, n in notes if c == channel]
+    return cut_at_restrike(events)
 
 
-def _clock(messages: _Timed, division: int) -> Callable[[int], float]:
-    """Converts ticks to seconds."""
+def _clock(messages: list[Message], division: int) -> _Clock:
     if division < 0:  # SMPTE: frames a second in the high byte, negated, and ticks a frame
         frames = -(division >> 8)
         rate = (29.97 if frames == 29 else frames) * max(division & 0xFF, 1)
         return lambda tick: tick / rate
     ticks, times, steps = [0], [0.0], [0.5 / division]
-    for tick, message in messages:
-        if message.type == "set_tempo":
-            times.append(times[-1] + (tick - ticks[-1]) * steps[-1])
-            ticks.append(tick)
-            steps.append(message.tempo / 1e6 / division)
+    for message in messages:
+        if message.status == TEMPO:
+            times.append(times[-1] + (message.tick - ticks[-1]) * steps[-1])
+            ticks.append(message.tick)
+            steps.append(message.value / 1e6 / division)
 
     def seconds(tick: int) -> float:
         n = bisect_right(ticks, tick) - 1
@@ -104,39 +111,53 @@ def _clock(messages: _Timed, division: int) -> Callable[[int], float]:
     return seconds
 
 
-def _notes(track: _Timed, seconds: Callable[[int], float]) -> list[Event]:
-    notes: list[Event] = []
-    held: dict[tuple[int, int], list[tuple[int, int]]] = defaultdict(list)
+def _notes(
+    messages: list[Message], track_ends: list[int], seconds: _Clock
+) -> Iterator[tuple[int, Event]]:
+    """Each note with its channel."""
+    held: dict[int, dict[int, list[Message]]] = defaultdict(dict)  # by channel and key
 
-    def release(key: tuple[int, int], tick: int) -> None:
-        ended = [strike for strike in held[key] if strike[0] < tick]
-        notes.extend(Event(seconds(start), seconds(tick), key[1], v) for start, v in ended)
-        # Some programs write a repeated note's strike before the earlier note's release.
-        held[key] = held[key][len(ended) :] if ended else []
+    def note(strike: Message, tick: int) -> tuple[int, Event]:
+        return strike.channel, Event(seconds(strike.tick), seconds(tick), strike.key, strike.value)
 
-    for tick, message in track:
-        if message.type in ("note_on", "note_off") and message.channel != _DRUM_CHANNEL:
-            if message.type == "note_on" and message.velocity:
-                held[message.channel, message.note].append((tick, message.velocity))
-            else:
-                release((message.channel, message.note), tick)
-    for key in held:
-        release(key, track[-1][0])
-    return notes
+    for message in messages:
+        keys = held[message.channel]
+        if message.kind == _NOTE_ON and message.value:
+            keys.setdefault(message.key, []).append(message)
+        elif message.kind in (_NOTE_ON, _NOTE_OFF):
+            strikes = keys.get(message.key, [])
+            # Tracks that share a channel each release their own notes.
+            own = [strike for strike in strikes if strike.track == message.track]
+            # Some programs write a repeated note's strike before the earlier note's release.
+            ended = {strike for strike in own or strikes if strike.tick < message.tick}
+            yield from (note(strike, message.tick) for strike in strikes if strike in ended)
+            gone = ended or set(own)
+            keys[message.key] = [strike for strike in strikes if strike not in gone]
+        elif message.kind == _CONTROL and message.key in _NOTES_OFF:
+            for key, strikes in keys.items():
+                yield from (note(s, message.tick) for s in strikes if s.tick < message.tick)
+                keys[key] = [strike for strike in strikes if strike.tick == message.tick]
+    for keys in held.values():
+        yield from (note(s, track_ends[s.track]) for strikes in keys.values() for s in strikes)
 
 
 def _presses(
-    messages: _Timed, pitch: int, seconds: Callable[[int], float], end: float
+    controls: list[Message], pitch: int, seconds: _Clock, end: float, until_silenced: bool = False
 ) -> list[Event]:
-    """A pedal is down while its controller is at least 64 on any channel."""
+    """A pedal is down while its controller is at least 64 on any channel.
+
+    With `until_silenced`, All Sound Off divides a press in two, as it ends what the pedal holds.
+    """
     presses, start = [], None
     down: dict[int, bool] = {}
-    for tick, message in messages:
-        if message.is_cc(-pitch) and message.channel != _DRUM_CHANNEL:
-            down[message.channel] = message.value >= 64
-            if start is None and any(down.values()):
-                start = seconds(tick)
-            elif start is not None and not any(down.values()):
-                presses.append(Event(start, seconds(tick), pitch, 127))
-                start = None
-    return presses if start is None else [*presses, Event(start, end, pitch, 127)]
+    for message in controls:
+        if message.key in (-pitch, _RESET):
+            down[message.channel] = message.key != _RESET and message.value >= 64
+        silenced = until_silenced and message.key == _SOUND_OFF
+        if start is not None and (silenced or not any(down.values())):
+            presses.append(Event(start, seconds(message.tick), pitch, 127))
+            start = None
+        if start is None and any(down.values()):
+            start = seconds(message.tick)
+    presses += [] if start is None else [Event(start, end, pitch, 127)]
+    return [press for press in presses if press.offset > press.onset]

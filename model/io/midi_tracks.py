@@ -1,0 +1,125 @@
+"""The messages of a Standard MIDI File.
+
+Libraries refuse a whole file for a meta event or a chunk that they do not know, where the
+specification tells a reader to pass over it. Only notes, controllers and tempos are needed here.
+"""
+
+from __future__ import annotations
+
+import logging
+import struct
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+MAX_MIDI_BYTES = 32 << 20
+TEMPO, END = 0xFF51, 0xFF2F  # meta events, as statuses
+
+_DEFAULT_TEMPO = 500_000
+_SYSTEM_BYTES = {0xF1: 1, 0xF2: 2, 0xF3: 1}  # not meant for files, but some hold them
+
+log = logging.getLogger(__name__)
+
+
+class Message(NamedTuple):
+    tick: int
+    track: int
+    status: int
+    key: int = 0  # a note or a controller
+    value: int = 0  # a velocity, a controller's value, or microseconds a beat
+
+    @property
+    def kind(self) -> int:
+        return self.status & 0xF0
+
+    @property
+    def channel(self) -> int:
+        return self.status & 0x0F
+
+
+def is_midi(head: bytes) -> bool:
+    """Bare, in a RIFF wrapper, or after a MacBinary header."""
+    return b"MThd" in (head[:4], head[128:132]) or (head[:4], head[8:12]) == (b"RIFF", b"RMID")
+
+
+def read_tracks(path: Path) -> tuple[int, list[list[Message]]]:
+    """The header's division of time, and each track's messages, of which the last is END.
+
+    The tracks of type 2 are pieces of their own, and come one after the other.
+    """
+    if path.stat().st_size > MAX_MIDI_BYTES:
+        raise ValueError(f"{path} is larger than the limit of {MAX_MIDI_BYTES >> 20} MB for MIDI")
+    data = path.read_bytes()
+    tracks: list[list[Message]] = []
+    try:
+        if (start := data.find(b"MThd")) < 0:
+            raise ValueError("it has no MThd header")
+        size, kind, count, division = struct.unpack_from(">IHHh", data, start + 4)
+        if division == 0:
+            raise ValueError("it has no ticks per beat")
+        for body in _track_chunks(data, start + 8 + size):
+            first = tracks[-1][-1].tick if kind == 2 and tracks else 0
+            reset = [Message(first, len(tracks), TEMPO, 0, _DEFAULT_TEMPO)] * (kind == 2)
+            tracks.append([*reset, *_messages(body, len(tracks), first)])
+        if count and not tracks:
+            raise IndexError
+    except (IndexError, struct.error, ValueError) as error:
+        reason = error if isinstance(error, ValueError) else "it ends too early"
+        raise ValueError(f"{path} is not a readable MIDI file: {reason}") from None
+    if len(tracks) < count:
+        log.warning("%s holds %d of the %d tracks that it announces", path, len(tracks), count)
+    return division, tracks
+
+
+def _track_chunks(data: bytes, position: int) -> Iterator[bytes]:
+    while position + 8 <= len(data):
+        name, size = struct.unpack_from(">4sI", data, position)
+        start, stop = position + 8, position + 8 + size
+        if name == b"MTrk":
+            # A wrong size shows as a track that does not close with End of Track.
+            if data[stop - 3 : stop] != b"\xff\x2f\0":
+                following = data.find(b"MTrk", start)
+                limit = len(data) if following < 0 else following
+                close = data.rfind(b"\xff\x2f\0", start, limit)
+                stop = stop if close < 0 else close + 3
+            if stop > len(data):
+                raise IndexError
+            yield data[start:stop]
+        elif not name.isalnum() or stop > len(data):  # padding, or junk
+            stop = data.find(b"MTrk", position + 1) % (len(data) + 1)
+        position = stop
+
+
+def _number(data: bytes, position: int) -> tuple[int, int]:
+    """A variable-length quantity, and the position after it."""
+    value = 0
+    for place in range(position, position + 5):
+        value = value << 7 | data[place] & 0x7F
+        if data[place] < 0x80:
+            return value, place + 1
+    raise ValueError("a time or a length has more than five bytes")
+
+
+def _messages(data: bytes, track: int, tick: int) -> Iterator[Message]:
+    position, running = 0, None
+    while position < len(data):
+        delta, position = _number(data, position)
+        tick += delta
+        # Programs carry the running status over meta events and system exclusives.
+        status = data[position] if data[position] >= 0x80 else running
+        position += data[position] >= 0x80
+        if status is None:
+            raise ValueError(f"track {track + 1} has data before its first status byte")
+        if status < 0xF0:
+            running, count = status, 1 if 0xC0 <= status < 0xE0 else 2
+            key, value = data[position], data[position + count - 1]
+            yield Message(tick, track, status, min(key, 127), min(value, 127))
+        elif status in (0xF0, 0xF7, 0xFF):
+            is_tempo = status << 8 | data[position] == TEMPO
+            count, position = _number(data, position + (status == 0xFF))
+            if is_tempo and count >= 3 and (beat := int.from_bytes(data[position : position + 3])):
+                yield Message(tick, track, TEMPO, 0, beat)
+        else:
+            count = _SYSTEM_BYTES.get(status, 0)
+        position += count
+    yield Message(tick, track, END)
