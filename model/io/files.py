@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import codecs
+import errno
 import json
 import os
+import re
 import secrets
+import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -22,6 +25,10 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     path = Path(path)
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; expected the name of a file to write")
+    if _is_device(path):
+        with open(path, "wb") as file:
+            yield file
+        return
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{secrets.token_hex(8)}{_PARTIAL}")
     try:
@@ -44,9 +51,37 @@ def remove_partial_files(folder: Path) -> None:
         path.unlink()
 
 
+def json_bytes(value: Any) -> bytes:
+    return json.dumps(value, indent=1, allow_nan=False).encode() + b"\n"
+
+
 def write_json(path: PathLike, value: Any) -> None:
     with atomic_write(path) as file:
-        file.write(json.dumps(value, indent=1, allow_nan=False).encode() + b"\n")
+        file.write(json_bytes(value))
+
+
+def refuse_unwritable(outputs: Iterable[Path]) -> None:
+    """Raises the OSError that writing one of them would end in, and leaves nothing behind."""
+    probed = set()
+    for path in outputs:
+        if path.is_dir():
+            raise IsADirectoryError(f"{path} is a folder; expected the name of a file to write")
+        folder = next(parent for parent in path.absolute().parents if os.path.lexists(parent))
+        try:
+            if folder not in probed and not _is_device(path):
+                probed.add(folder)
+                tempfile.TemporaryFile(dir=folder).close()
+            if max(len(os.fsencode(part)) for part in path.parts) > os.pathconf(
+                folder, "PC_NAME_MAX"
+            ):
+                raise OSError(errno.ENAMETOOLONG, os.strerror(errno.ENAMETOOLONG))
+        except OSError as error:
+            raise type(error)(f"{path} cannot be written in {folder}: {error.strerror}") from None
+
+
+def _is_device(path: Path) -> bool:
+    """Such as /dev/null or a named pipe, which is written to and never replaced."""
+    return path.is_char_device() or path.is_fifo()
 
 
 def refuse_overwrite(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
@@ -119,3 +154,8 @@ def check_version(path: Path, found: object, known: int) -> None:
             f"{path} has format version {found}; this release reads version {known}. "
             "A later release of semicrf-kernels may have written it."
         )
+
+
+def readable(name: str) -> str:
+    """A file's name with the bytes that are not UTF-8, which Python escapes, read as Latin-1."""
+    return re.sub("[\udc80-\udcff]", lambda found: chr(ord(found[0]) - 0xDC00), name)

@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 from ..extras import explain_missing
 from .events import Event, extend_by_pedal, in_order
-from .files import PathLike, atomic_write, write_json
+from .files import PathLike, atomic_write, json_bytes
 from .midi import read_midi, write_midi
+from .midi_tracks import is_midi
 from .note_lists import as_json, read_json_events, read_note_list, write_csv
 
 MIDI_SUFFIXES = ".mid", ".midi"
 WRITTEN_SUFFIXES = *MIDI_SUFFIXES, ".csv", ".json"
-READ_SUFFIXES = *MIDI_SUFFIXES, ".tsv", ".csv", ".txt", ".json"  # the earlier is preferred
+READ_SUFFIXES = *MIDI_SUFFIXES, ".rmi", ".tsv", ".csv", ".txt", ".json"  # the earlier is preferred
 
 
 @dataclass(frozen=True)
@@ -38,10 +40,11 @@ class Performance:
         """
         path = Path(path)
         with open(path, "rb") as file:
-            is_midi = file.read(4) == b"MThd" or path.suffix.lower() in MIDI_SUFFIXES
-        is_json = path.suffix.lower() == ".json"
-        reader = read_midi if is_midi else read_json_events if is_json else read_note_list
-        return cls.from_events(reader(path))
+            head = file.read(256)
+        if is_midi(head) or path.suffix.lower() in MIDI_SUFFIXES:
+            return cls.from_events(read_midi(path))
+        is_json = path.suffix.lower() == ".json" or head.lstrip().startswith(b"{")
+        return cls.from_events((read_json_events if is_json else read_note_list)(path))
 
     @property
     def events(self) -> list[Event]:
@@ -73,16 +76,20 @@ class Performance:
         suffix = Path(path).suffix.lower()
         if suffix not in WRITTEN_SUFFIXES:
             raise ValueError(f"{path}: expected a name ending in {', '.join(WRITTEN_SUFFIXES)}")
-        if suffix == ".json":
-            return write_json(path, as_json(self.notes, self.pedals))
         with atomic_write(path) as file:
-            if suffix == ".csv":
-                write_csv(file, self.events)
-            else:
-                write_midi(file, self.events, tempo)
+            write_performance(file, self, suffix, tempo)
 
     def plot(self, path: PathLike, *, title: str = "") -> None:
         """Draws a piano roll with pedals and confidence into a .png, .svg or .pdf file."""
         with explain_missing():
             from .piano_roll import draw_piano_roll
         draw_piano_roll(Path(path), self.notes, self.pedals, title)
+
+
+def write_performance(file: BinaryIO, performance: Performance, suffix: str, tempo: float) -> None:
+    if suffix == ".json":
+        file.write(json_bytes(as_json(performance.notes, performance.pedals)))
+    elif suffix == ".csv":
+        write_csv(file, performance.events)
+    else:
+        write_midi(file, performance.events, tempo)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from .files import read_text
 
 _DELIMITERS = "\t;|, "
+_UNNAMED = 5
 _SEARCHED_LINES = 50  # a title or comments may stand above the header
 
 
@@ -64,11 +65,15 @@ def _is_blank(line: str) -> bool:
 
 
 def read_table(
-    path: Path, columns: Mapping[str, Sequence[str]], required: Sequence[str]
+    path: Path,
+    columns: Mapping[str, Sequence[str]],
+    required: Sequence[str],
+    ragged: str | None = None,
 ) -> list[Row]:
     """The rows of a table. `columns` gives each wanted column's other names.
 
-    A table of numbers may lack its header; its columns then come in the order of `columns`.
+    A table of numbers may lack its header; it then has the first five of `columns`, in order.
+    If the header has the column `ragged`, rows may go on past its end.
 
     Raises:
         ValueError: a required column is missing, or a row does not fit the header.
@@ -76,7 +81,7 @@ def read_table(
     lines = read_text(path).split("\n")
     try:
         header = _find_header(lines, columns, required)
-        first, names = header or (0, list(columns))
+        first, names = header or (0, list(columns)[:_UNNAMED])
         sample = next((line for line in lines[first:] if not _is_blank(line)), None)
         if sample is None:
             return []
@@ -91,8 +96,10 @@ def read_table(
     except csv.Error as error:
         raise ValueError(f"{path} is not a readable table: {error}") from None
     rows = []
+    is_ragged = header is not None and ragged in names
     for number, cells in records:
-        if len(cells) < needed or any(cell.strip() for cell in cells[len(names) :]):
+        surplus = not is_ragged and any(cell.strip() for cell in cells[len(names) :])
+        if len(cells) < needed or surplus:
             raise ValueError(f"{path}, line {number}: {len(cells)} values for {len(names)} columns")
         values = {name: cell.strip() for name, cell in zip(names, cells, strict=False) if name}
         rows.append(Row(f"{path}, line {number}", values))
