@@ -15,10 +15,11 @@ from .metrics import Result
 def draw_deviations(path: Path, results: Iterable[Result], tolerance: float) -> None:
     milliseconds = 1000 * np.concatenate([result.deviations[:, 1:] for result in results]).T
     figure = Figure(figsize=(9, 3.2), layout="constrained")
-    panels = ("Onsets", 1000 * tolerance), ("Offsets", max(200, 1000 * tolerance))
+    panels = ("Onsets", max(100, 2000 * tolerance)), ("Offsets", max(200, 1000 * tolerance))
     for axes, values, (title, span) in zip(
         figure.subplots(1, 2), milliseconds, panels, strict=True
     ):
+        span = max(span, 1.5 * abs(np.median(values))) if len(values) else span
         axes.hist(values, bins=np.linspace(-span, span, 81))
         axes.axvline(0, color="0.2", linewidth=0.8)
         if len(values):

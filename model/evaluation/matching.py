@@ -33,7 +33,13 @@ def _groups(reference: Table, estimate: Table, tolerance: float) -> Iterator[Ind
             begin = end
 
 
-def match(reference: Table, estimate: Table, tolerance: float, with_offsets: bool) -> Indices:
+def match(
+    reference: Table,
+    estimate: Table,
+    tolerance: float,
+    with_offsets: bool,
+    offset_tolerance: float = 0.05,
+) -> Indices:
     """Rows of (reference, estimate), as `mir_eval.transcription.match_notes` pairs them."""
     pairs = [np.zeros((0, 2), np.int64)]
     for rows in _groups(reference, estimate, tolerance):
@@ -51,6 +57,7 @@ def match(reference: Table, estimate: Table, tolerance: float, with_offsets: boo
                 mir_eval.util.midi_to_hz(estimate[theirs, 2]),
                 onset_tolerance=tolerance,
                 offset_ratio=0.2 if with_offsets else None,
+                offset_min_tolerance=offset_tolerance,
             )
             left, right = np.array(found, np.int64).reshape(-1, 2).T
             pairs.append(np.stack([ours[left], theirs[right]], 1))
@@ -70,3 +77,10 @@ def with_right_velocity(reference: Table, estimate: Table, pairs: Indices) -> In
     design = np.stack([estimate[pairs[:, 1], 3], np.ones(len(pairs))], 1)
     slope, intercept = np.linalg.lstsq(design, wanted, rcond=None)[0]
     return pairs[np.abs(slope * design[:, 0] + intercept - wanted) < _VELOCITY_TOLERANCE]
+
+
+def mean_overlap(reference: Table, estimate: Table, pairs: Indices) -> float:
+    """mir_eval's average overlap ratio: the time that a pair shares, over the time it spans."""
+    times = np.stack([reference[pairs[:, 0], :2], estimate[pairs[:, 1], :2]])
+    (first, early), (late, last) = times.min(0).T, times.max(0).T
+    return float(((early - late) / (last - first)).mean()) if len(pairs) else 0.0

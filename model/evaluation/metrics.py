@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import mir_eval
 import numpy as np
@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 
 from ..io.events import Event, cut_to, extend_by_pedal
 from ..network.config import SOFT, SUSTAIN
-from .matching import Indices, Table, match, with_right_velocity
+from .matching import Indices, Table, match, mean_overlap, with_right_velocity
 
 KINDS = "note", "sustain", "soft"
-METRICS = "activation", "onset", "onset_offset", "onset_offset_velocity"
+METRICS = "activation", "onset", "onset_offset", "onset_offset_velocity", "onset_velocity"
+WIDE_WINDOW = 0.8  # seconds, within which notes are matched to measure their deviation
 
 
 class Score(NamedTuple):
@@ -31,6 +32,7 @@ class Score(NamedTuple):
 
 
 Scores = dict[tuple[str, str], Score]  # by (kind, metric)
+Overlaps = dict[tuple[str, str], float]  # likewise: the mean overlap ratio of the matched events
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Options:
     onset_tolerance: float = 0.05
     align: bool = False
     dither: float = 0.0
+    deviations: bool = True  # whether to list them
 
 
 class Result(NamedTuple):
@@ -50,6 +53,7 @@ class Result(NamedTuple):
     deviations: NDArray[np.float64]  # rows of (pitch, onset, offset): estimate minus reference
     shift: float  # what the alignment took off the estimate's times
     auroc: float | None  # of the notes' confidence; None without it, or without a wrong note
+    overlaps: Overlaps
 
 
 def _table(events: Iterable[Event]) -> Table:
@@ -75,14 +79,11 @@ def _activation(reference: Table, estimate: Table) -> Score:
     return Score.of(lengths[true & estimated].sum(), lengths[estimated].sum(), lengths[true].sum())
 
 
-def _onset_pairs(
-    reference: Table, estimate: Table, tolerance: float
-) -> tuple[NDArray[np.float64], Indices]:
-    """The deviations of the notes with a right onset, and their places among the estimate's."""
+def _deviations(reference: Table, estimate: Table) -> NDArray[np.float64]:
+    """Transkun's matching: both ends within the wide window, or the offset within 20%."""
     reference, estimate = _of_kind(reference, "note"), _of_kind(estimate, "note")
-    ours, theirs = match(reference, estimate, tolerance, with_offsets=False).T
-    deviations = estimate[theirs, :2] - reference[ours, :2]
-    return np.column_stack([reference[ours, 2], deviations]), theirs
+    ours, theirs = match(reference, estimate, WIDE_WINDOW, True, WIDE_WINDOW).T
+    return np.column_stack([reference[ours, 2], estimate[theirs, :2] - reference[ours, :2]])
 
 
 def _auroc(confidence: NDArray[np.float64], hits: Indices) -> float | None:
@@ -94,16 +95,15 @@ def _auroc(confidence: NDArray[np.float64], hits: Indices) -> float | None:
     return float(test.statistic / (len(right) * len(wrong)))
 
 
-def _score(reference: Table, estimate: Table, kind: str, tolerance: float) -> Scores:
+def _matches(reference: Table, estimate: Table, kind: str, tolerance: float) -> dict[str, Indices]:
     pairs = {
         "onset": match(reference, estimate, tolerance, with_offsets=False),
         "onset_offset": match(reference, estimate, tolerance, with_offsets=True),
     }
     if kind == "note" and reference[:, 3].all():
-        pairs[METRICS[-1]] = with_right_velocity(reference, estimate, pairs["onset_offset"])
-    scores = {name: Score.of(len(p), len(estimate), len(reference)) for name, p in pairs.items()}
-    scores = {"activation": _activation(reference, estimate)} | scores
-    return {(kind, name): score for name, score in scores.items()}
+        for name in "onset_offset", "onset":
+            pairs[f"{name}_velocity"] = with_right_velocity(reference, estimate, pairs[name])
+    return pairs
 
 
 def evaluate(
@@ -127,20 +127,35 @@ def evaluate(
         rng = np.random.default_rng(0)
         estimate[:, :2] += rng.uniform(-options.dither, options.dither, (len(estimate), 1))
     shift, tolerance = 0.0, options.onset_tolerance
-    if options.align and len(found := _onset_pairs(reference, estimate, tolerance)[0]):
+    if options.align and len(found := _deviations(reference, estimate)):
         shift = float(np.median(found[:, 1]))
         estimate[:, :2] -= shift
     scores: Scores = {}
+    overlaps: Overlaps = {}
+    auroc = None
     for kind in KINDS:
-        if kind == "note" or len(_of_kind(reference, kind)):
-            scores |= _score(_of_kind(reference, kind), _of_kind(estimate, kind), kind, tolerance)
-    deviations, hits = _onset_pairs(reference, estimate, tolerance)
-    return Result(scores, deviations, shift, _auroc(_of_kind(estimate, "note")[:, 4], hits))
+        ours, theirs = _of_kind(reference, kind), _of_kind(estimate, kind)
+        if kind == "note" or len(ours):
+            scores[kind, "activation"] = _activation(ours, theirs)
+            for name, pairs in _matches(ours, theirs, kind, tolerance).items():
+                scores[kind, name] = Score.of(len(pairs), len(theirs), len(ours))
+                overlaps[kind, name] = mean_overlap(ours, theirs, pairs)
+                if (kind, name) == ("note", "onset"):
+                    auroc = _auroc(theirs[:, 4], pairs[:, 1])
+    deviations = _deviations(reference, estimate) if options.deviations else np.zeros((0, 3))
+    return Result(scores, deviations, shift, auroc, overlaps)
+
+
+def _means(figures: Sequence[Mapping[tuple[str, str], Any]]) -> dict[tuple[str, str], Any]:
+    """Each figure's mean over the recordings that have it."""
+    keys = [(kind, metric) for kind in KINDS for metric in METRICS]
+    found = {key: [own[key] for own in figures if key in own] for key in keys}
+    return {key: np.mean(rows, 0).tolist() for key, rows in found.items() if rows}
 
 
 def mean_scores(results: Iterable[Result]) -> Scores:
-    """Each figure's mean over the recordings that have it."""
-    scores = [result.scores for result in results]
-    keys = [(kind, metric) for kind in KINDS for metric in METRICS]
-    found = {key: [own[key] for own in scores if key in own] for key in keys}
-    return {key: Score(*np.mean(rows, 0).tolist()) for key, rows in found.items() if rows}
+    return {key: Score(*mean) for key, mean in _means([r.scores for r in results]).items()}
+
+
+def mean_overlaps(results: Iterable[Result]) -> Overlaps:
+    return _means([result.overlaps for result in results])

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections import Counter
+import functools
+import glob
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
-from ..io.audio import AUDIO_SUFFIXES, open_recording
-from ..io.corpus import Piece, label_files, read_corpus
+from ..io.audio import AUDIO_SUFFIXES
+from ..io.corpus import Piece, label_files, preferred, read_corpus
 from ..io.performance import READ_SUFFIXES
 from ..io.tables import read_table
 
@@ -47,9 +49,14 @@ def pair_files(estimate: Path, reference: Path, split: str | None = None) -> Pai
         references |= {path.relative_to(reference).with_suffix(""): path for path in absent}
     partners = {name: name for name in estimates if name in references}
     left, right = estimates.keys() - partners.keys(), references.keys() - partners.keys()
-    counts = Counter(name.name for names in (left, right) for name in names)
-    by_stem = {name.name: name for name in right}
-    partners |= {n: by_stem[n.name] for n in left if counts[n.name] == 2 and n.name in by_stem}
+    counts, namesakes = Counter(name.name for name in left), defaultdict[str, dict](dict)
+    for name in right:
+        namesakes[name.name][references[name]] = name
+    for name in left:
+        found = namesakes[name.name]
+        best = list(found) if len(found) == 1 else preferred(found)
+        if counts[name.name] == len(best) == 1:
+            partners[name] = found[best[0]]
     root = estimate if estimate.is_dir() else estimate.parent
     pairs = [
         Pair(estimates[ours].relative_to(root).as_posix(), estimates[ours], references[theirs])
@@ -65,13 +72,27 @@ def _by_name(path: Path) -> dict[Path, Path]:
     return {name.relative_to(path): file for name, file in label_files(path).items()}
 
 
-def audio_seconds(reference: Path) -> float:
-    """The length of the recording that lies beside a reference, under its name."""
-    for path in sorted(reference.parent.iterdir()):
-        if path.stem == reference.stem and path.suffix.lower() in AUDIO_SUFFIXES:
-            with open_recording(path) as recording:
-                return recording.seconds
-    raise FileNotFoundError(f"{reference} has no audio of the same name beside it")
+def find_audio(pairs: list[Pair], reference: Path) -> list[Path | None]:
+    """Each reference's recording: beside it, its partner in the data set, or in a sibling."""
+
+    def namesakes(path: Path, pattern: str, folder: Path) -> list[Path]:
+        files = sorted(folder.glob(f"{pattern}{glob.escape(path.stem)}.*"))
+        return [f for f in files if f.stem == path.stem and f.suffix.lower() in AUDIO_SUFFIXES]
+
+    @functools.cache
+    def in_data_set() -> dict[Path, Path]:
+        pieces = read_corpus(reference).pieces if reference.is_dir() else []
+        return {piece.labels: piece.audio for piece in pieces}
+
+    def find(path: Path) -> Path | None:
+        if beside := namesakes(path, "", path.parent):
+            return beside[0]
+        if path in in_data_set():
+            return in_data_set()[path]
+        siblings = namesakes(path, "*/", path.absolute().parent.parent)
+        return siblings[0] if len(siblings) == 1 else None
+
+    return [find(pair.reference) for pair in pairs]
 
 
 def read_latencies(path: Path, pairs: list[Pair]) -> list[float]:

@@ -6,33 +6,34 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from .metrics import KINDS, METRICS, Result, Scores, mean_scores
+from .metrics import KINDS, METRICS, Result, Score, mean_overlaps, mean_scores
 
 JSON_VERSION = 1
-_HEADINGS = "Activation", "Onset", "With offset", "With offset, velocity"
+_HEADINGS = "Activation", "Onset", "With offset", "With offset, velocity", "Onset, velocity"
 
 
 def as_table(results: Mapping[str, Result], per_file: bool) -> str:
-    """The paper's table: precision, recall and F1 in per cent."""
-    sections = {name: result.scores for name, result in results.items()} if per_file else {}
+    """The paper's table: precision, recall and F1, and then the overlap ratio, in per cent."""
+    sections = {name: [result] for name, result in results.items()} if per_file else {}
     count = len(results)
-    sections[f"Mean of {count} recording{'s' * (count != 1)}"] = mean_scores(results.values())
-    lines = [" " * 9 + "".join(f"{heading:>23}" for heading in _HEADINGS)]
+    sections[f"Mean of {count} recording{'s' * (count != 1)}"] = list(results.values())
+    lines = [" " * 9 + "".join(f"{heading:>23}" for heading in _HEADINGS) + "  Overlap"]
     lines += [" " * 9 + f"{'P':>9}{'R':>7}{'F1':>7}" * len(METRICS)]
-    for title, scores in sections.items():
+    for title, own in sections.items():
         auroc = results[title].auroc if title in results else None
         lines.append(title if auroc is None else f"{title} (confidence AUROC {auroc:.3f})")
-        for kind in KINDS:
-            cells = [scores[kind, metric] for metric in METRICS if (kind, metric) in scores]
-            figures = "  ".join("".join(f"{100 * x:7.2f}" for x in cell) for cell in cells)
-            lines += [f"  {kind:<9}{figures}"] * bool(cells)
+        scores, overlaps = mean_scores(own), mean_overlaps(own)
+        for kind in (kind for kind in KINDS if (kind, "onset") in scores):
+            cells = ("".join(f"{100 * x:7.2f}" for x in scores.get((kind, m), ())) for m in METRICS)
+            figures = "  ".join(f"{cell:21}" for cell in cells)
+            lines.append(f"  {kind:<9}{figures}{100 * overlaps[kind, 'onset']:9.2f}")
     return "\n".join(lines)
 
 
-def _nested(scores: Scores) -> dict[str, dict[str, dict[str, float]]]:
-    nested: dict[str, dict[str, dict[str, float]]] = {}
-    for (kind, metric), score in scores.items():
-        nested.setdefault(kind, {})[metric] = score._asdict()
+def _nested(figures: Mapping[tuple[str, str], Score | float]) -> dict[str, dict[str, Any]]:
+    nested: dict[str, dict[str, Any]] = {}
+    for (kind, metric), x in figures.items():
+        nested.setdefault(kind, {})[metric] = x._asdict() if isinstance(x, Score) else x
     return nested
 
 
@@ -50,6 +51,10 @@ def as_json(
         "failed": dict(failed),
         "shifts": {name: result.shift for name, result in results.items() if result.shift},
         "confidence_auroc": {n: r.auroc for n, r in results.items() if r.auroc is not None},
+        "overlap": {
+            "mean": _nested(mean_overlaps(results.values())),
+            "files": {name: _nested(result.overlaps) for name, result in results.items()},
+        },
     }
     if deviations:
         report["deviations"] = {name: r.deviations.tolist() for name, r in results.items()}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from .performance import READ_SUFFIXES
 from .tables import Row, read_table
 
 SPLITS = "train", "validation", "test"
+_SURELY_LABELS = ".mid", ".midi", ".tsv"  # other text files may be anything
 _INDEX_COLUMNS = {"split": (), "midi_filename": (), "audio_filename": ()}
 
 
@@ -87,20 +89,54 @@ def label_files(folder: Path) -> dict[Path, Path]:
 
 
 def _pair_by_name(folder: Path) -> Corpus:
+    """Labels lie beside their audio, or else elsewhere under a name that is unique."""
     labels = label_files(folder)
     audio = [path for path in visible_files(folder) if path.suffix.lower() in AUDIO_SUFFIXES]
+    partners = {path: labels[name] for path in audio if (name := path.with_suffix("")) in labels}
+    taken = set(partners.values())
+    namesakes = defaultdict(list)
+    for path in (*audio, *labels.values()):
+        if path not in partners and path not in taken:
+            namesakes[path.stem].append(path)
     pieces, unpaired = [], []
     for path in audio:
+        found = [path, partners[path]] if path in partners else _nearest(path, namesakes[path.stem])
         parents = [part.lower() for part in path.relative_to(folder).parts[:-1]]
         split = next((part for part in parents if part in SPLITS), None)
-        if path.with_suffix("") in labels:
-            pieces.append(Piece(path, labels[path.with_suffix("")], split))
+        if len(found) == 2:
+            pieces.append(Piece(path, found[1], split))
+        elif found:
+            others = ", ".join(str(other) for other in found if other != path)
+            unpaired.append(f"{path} cannot be paired, as its name is not unique: {others}")
         else:
             unpaired.append(f"{path} has no MIDI file or note list of the same name")
-    heard = {path.with_suffix("") for path in audio}
+    taken = {piece.labels for piece in pieces}
+    heard = {path.stem for path in audio if path not in partners}
     unpaired += [
         f"{path} has no audio of the same name"
-        for name, path in labels.items()
-        if name not in heard and path.suffix.lower() in (".mid", ".midi", ".tsv")
+        for path in labels.values()
+        if path not in taken and path.stem not in heard and path.suffix.lower() in _SURELY_LABELS
     ]
     return Corpus(pieces, unpaired)
+
+
+def _nearest(audio: Path, namesakes: list[Path]) -> list[Path]:
+    """The recordings, and then the preferred labels, of the first folder up that has any labels.
+
+    Where there are several, those whose own folder has the name of the audio's come before others.
+    """
+    for folder in audio.parents:
+        near = [path for path in namesakes if path.is_relative_to(folder)]
+        sounds = [path for path in near if path.suffix.lower() in AUDIO_SUFFIXES]
+        if labels := preferred(path for path in near if path not in sounds):
+            found = sounds + labels
+            mirrored = [path for path in found if path.parent.name == audio.parent.name]
+            is_pair = len(mirrored) == 2 and mirrored[1] in labels
+            return mirrored if is_pair else found
+    return []
+
+
+def preferred(labels: Iterable[Path]) -> list[Path]:
+    """Those of the kind that is read in preference to the others."""
+    ranks = {path: READ_SUFFIXES.index(path.suffix.lower()) for path in labels}
+    return [path for path, rank in ranks.items() if rank == min(ranks.values())]

@@ -1,3 +1,4 @@
+import io
 import json
 import tracemalloc
 from dataclasses import replace
@@ -7,7 +8,9 @@ import numpy as np
 import pytest
 
 from semicrf_model import Event, Performance
+from semicrf_model.cli.main import main
 from semicrf_model.evaluation.metrics import Options, evaluate
+from semicrf_model.io.corpus import read_corpus
 from semicrf_model.io.events import cut_at_restrike
 
 
@@ -33,9 +36,10 @@ def mir_evals_scores(estimated, true):
     scores = mir_eval.transcription.precision_recall_f1_overlap
     with_velocity = mir_eval.transcription_velocity.precision_recall_f1_overlap
     return {
-        "onset": scores(*plain, offset_ratio=None)[:3],
-        "onset_offset": scores(*plain)[:3],
-        "onset_offset_velocity": with_velocity(*parts[0], *parts[1])[:3],
+        "onset": scores(*plain, offset_ratio=None),
+        "onset_offset": scores(*plain),
+        "onset_offset_velocity": with_velocity(*parts[0], *parts[1]),
+        "onset_velocity": with_velocity(*parts[0], *parts[1], offset_ratio=None),
     }
 
 
@@ -44,9 +48,10 @@ def mir_evals_scores(estimated, true):
 )
 def test_the_numbers_are_mir_evals(count, pitches):
     estimated, true = performances(count, pitches)
-    scores = evaluate(estimated, true, Options(extend_reference=False)).scores
+    result = evaluate(estimated, true, Options(extend_reference=False, deviations=False))
     for metric, expected in mir_evals_scores(estimated, true).items():
-        assert scores["note", metric] == pytest.approx(expected, abs=1e-12), metric
+        found = *result.scores["note", metric], result.overlaps["note", metric]
+        assert found == pytest.approx(expected, abs=1e-12), metric
 
 
 def test_20_000_notes_a_side_take_little_memory():
@@ -163,3 +168,69 @@ def test_one_command_transcribes_and_scores_a_split(semicrf, untrained, pieces, 
         "evaluate", tmp_path / "out", tmp_path / "set", "--split", "test", "--weight", untrained
     )
     assert (status, "Mean of 2 recordings" in output, "no partner" in output) == (0, True, False)
+
+
+@pytest.mark.parametrize("late", [0.06, -0.3, 0.7])
+def test_align_finds_a_delay_past_the_tolerance(late):
+    true = [Event(1 + n / 4, 1.2 + n / 4, 40 + n, 50) for n in range(40)]
+    estimated = [replace(e, onset=e.onset + late, offset=e.offset + late) for e in true]
+    plain, aligned = (evaluate(estimated, true, Options(align=align)) for align in (False, True))
+    assert (plain.scores["note", "onset"].f1, aligned.scores["note", "onset"].f1) == (0, 1)
+    assert aligned.shift == pytest.approx(late)
+    assert plain.deviations[:, 1] == pytest.approx([late] * 40)
+
+
+def test_the_deviations_and_the_added_figures_are_transkuns(peer):
+    from transkun.Data import Note
+    from transkun.Evaluation import compareTranscription
+
+    estimated, true = performances(300, 30)
+    estimated, true = cut_at_restrike(estimated), cut_at_restrike(true)
+    sides = ([Note(e.onset, e.offset, e.pitch, e.velocity) for e in x] for x in (estimated, true))
+    expected = compareTranscription(*sides, splitPedal=True, computeDeviations=True)
+    result = evaluate(estimated, true, Options(extend_reference=False))
+    found = *result.scores["note", "onset_velocity"], result.overlaps["note", "onset_velocity"]
+    assert found == pytest.approx(expected["note+velocity"])
+    rows = sorted(map(tuple, (result.deviations * [1, -1, -1]).tolist()))
+    np.testing.assert_allclose(rows, sorted(expected["deviations"]), atol=1e-12)
+
+
+@pytest.fixture
+def siblings(pieces, tmp_path):
+    """As SMD lays them out, with the labels in two formats."""
+    for folder in "wav_44100_stereo", "midi", "csv":
+        (tmp_path / "set" / folder).mkdir(parents=True)
+    for n in range(2):
+        (tmp_path / f"set/wav_44100_stereo/{n}.wav").symlink_to(pieces / f"{n}.wav")
+        (tmp_path / f"set/midi/{n}.mid").symlink_to(pieces / f"{n}.mid")
+        (tmp_path / f"set/csv/{n}.csv").write_text("not the labels to read")
+    return tmp_path / "set"
+
+
+def test_audio_and_labels_in_sibling_folders(siblings, semicrf, untrained, tmp_path):
+    corpus = read_corpus(siblings)
+    assert [(p.audio.name, p.labels.name) for p in corpus.pieces] == [
+        ("0.wav", "0.mid"),
+        ("1.wav", "1.mid"),
+    ]
+    assert not corpus.unpaired
+    for reference, flags in (siblings, ["--weight", untrained]), (siblings / "midi", []):
+        status, output = semicrf("evaluate", tmp_path / "out", reference, "--cut-to-audio", *flags)
+        assert (status, "Mean of 2 recordings" in output) == (0, True), output
+
+
+def test_a_name_that_is_not_unique_is_not_guessed(siblings):
+    (siblings / "other").mkdir()
+    (siblings / "other/0.mid").touch()
+    corpus = read_corpus(siblings)
+    assert [piece.audio.name for piece in corpus.pieces] == ["1.wav"]
+    assert ["not unique" in message for message in corpus.unpaired] == [True]
+
+
+def test_standard_streams(pieces, monkeypatch, capsys):
+    piped = io.TextIOWrapper(io.BytesIO((pieces / "0.mid").read_bytes()))
+    monkeypatch.setattr("sys.stdin", piped)
+    assert main(["evaluate", "-", str(pieces / "0.mid"), "--json", "-"]) == 0
+    printed = capsys.readouterr()
+    assert json.loads(printed.out)["overlap"]["mean"]["note"]["onset"] == 1
+    assert "Mean of 1 recording" in printed.err
