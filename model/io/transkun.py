@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 import warnings
+import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.serialization import get_unsafe_globals_in_checkpoint, safe_globals
 
 from ..network.config import PRESETS, NetworkConfig
 from .files import atomic_write, read_json, write_json
@@ -77,6 +79,10 @@ _WITHOUT_EFFECT = {  # on what trained weights compute
     "refinedOFDropoutProb": 0.1,
 }
 _MODULE = "transkun.ModelTransformer"
+_TRAINING_STATE = re.compile(
+    r"builtins\.(getattr|dict|list)|collections\.(defaultdict|deque)|(torch\.optim|torch_optimizer)\..*"
+    r"|numpy\.(dtype|_?core\.multiarray\.scalar)"
+)
 
 
 def _their_name(ours: str) -> str:
@@ -111,10 +117,32 @@ def from_transkun(theirs: Mapping[str, Tensor], like: Mapping[str, Tensor]) -> d
     return converted
 
 
+class _Inert:
+    """Stands in for an object of a training checkpoint. It takes anything and does nothing."""
+
+    def __init__(self, *_: object) -> None:
+        pass
+
+    def __setstate__(self, _: object) -> None:
+        pass
+
+
+def _stand_ins(path: Path) -> list[Any]:
+    """Up to torch 2.3 a scheduler's state holds a bound method, and so the whole optimiser."""
+    if not zipfile.is_zipfile(path):
+        return []
+    names = filter(_TRAINING_STATE.fullmatch, get_unsafe_globals_in_checkpoint(path))
+    # torch keeps one name for each object, and only lets real dictionaries be filled.
+    return [
+        ((lambda *_: {}) if name.endswith("dict") else type("Inert", (_Inert,), {}), name)
+        for name in names
+    ]
+
+
 def read_checkpoint(path: Path) -> dict[str, Tensor]:
     """The best weights in the file. Only tensors and plain values are loaded; no code runs."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), safe_globals(_stand_ins(path)):
             content = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # torch raises many kinds for a foreign file
         found = re.search(r"GLOBAL (\S+)", str(error))
