@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import ctypes
+import filecmp
+import sys
 from ctypes import Structure, c_double, c_int32, c_int64, c_void_p
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
+
+from .interface import UnavailableError
 
 OUT_OF_MEMORY = -1
 
@@ -69,6 +73,28 @@ class Trace(Structure):
 def library_path(kind: str) -> Path:
     """Where setup.py puts the "cpu" or the "cuda" library."""
     return Path(__file__).with_name(f"libsemicrf_{kind}.abi3.so")
+
+
+def find_library(kind: str, advice: str) -> Path:
+    """The library beside this file, or that of an install which this source folder shadows.
+
+    Raises:
+        UnavailableError: there is none, with `advice`, or the install is of other sources.
+    """
+    path = library_path(kind)
+    if path.exists():
+        return path
+    ours = path.parents[1]
+    for installed in (Path(entry, ours.name) for entry in sys.path):
+        if (library := installed / path.relative_to(ours)).exists():
+            names = [str(source.relative_to(ours)) for source in ours.rglob("*.py")]
+            if filecmp.cmpfiles(ours, installed, names, shallow=False)[0] == names:
+                return library
+            raise UnavailableError(
+                f"the source folder {ours} shadows the install in {installed}, and differs from "
+                "it; start Python in another folder, or install with `pip install -e .`"
+            )
+    raise UnavailableError(advice)
 
 
 def open_library(path: Path) -> ctypes.CDLL:

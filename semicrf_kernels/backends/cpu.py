@@ -55,13 +55,11 @@ class CpuBackend(NativeBackend):
 
 @functools.cache
 def _open() -> CpuBackend:
-    path = abi.library_path("cpu")
-    if not path.exists():
-        raise UnavailableError(
-            "the C++ kernel was not built; reinstall semicrf-kernels with a C++ compiler and "
-            "without SEMICRF_BUILD_CPU=0"
-        )
-    return CpuBackend(abi.open_library(path))
+    advice = (
+        "the C++ kernel was not built; reinstall semicrf-kernels with a C++ compiler and "
+        "without SEMICRF_BUILD_CPU=0"
+    )
+    return CpuBackend(abi.open_library(abi.find_library("cpu", advice)))
 
 
 def load(device: torch.device) -> CpuBackend:

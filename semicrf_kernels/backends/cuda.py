@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -32,17 +33,21 @@ class CudaBackend(NativeBackend):
         return zeroed_gradients(source)
 
 
+def _find() -> Path:
+    advice = (
+        "the CUDA kernels were not built; reinstall semicrf-kernels with nvcc on PATH and "
+        "SEMICRF_BUILD_CUDA=1"
+    )
+    return abi.find_library("cuda", advice)
+
+
 @functools.cache
-def _open() -> CudaBackend:
-    return CudaBackend(abi.open_library(abi.library_path("cuda")))
+def _open(path: Path) -> CudaBackend:
+    return CudaBackend(abi.open_library(path))
 
 
 def load(device: torch.device) -> CudaBackend:
-    if not abi.library_path("cuda").exists():
-        raise UnavailableError(
-            "the CUDA kernels were not built; reinstall semicrf-kernels with nvcc on PATH and "
-            "SEMICRF_BUILD_CUDA=1"
-        )
+    path = _find()
     if device.type != "cuda" or torch.version.hip:
         raise UnavailableError(f"it needs tensors on an NVIDIA GPU, not on device {device}")
-    return _open()
+    return _open(path)

@@ -110,3 +110,18 @@ def test_values_on_a_device_are_never_read_and_faults_become_nan(monkeypatch):
     waits = {"aten::_local_scalar_dense", "aten::nonzero", "aten::masked_select", "aten::unique"}
     assert not waits & {event.name for event in profile.events()}
     assert log_prob.isnan().tolist() == [False, True, True, False]
+
+
+def test_a_source_folder_uses_the_install_that_it_shadows_or_says_so(tmp_path, monkeypatch):
+    built, (source, site) = abi.library_path("cpu"), (tmp_path / "source", tmp_path / "site")
+    for root in source, site:
+        (root / "semicrf_kernels/backends").mkdir(parents=True)
+        (root / "semicrf_kernels/backends/abi.py").write_text("same")
+    inside = f"semicrf_kernels/backends/{built.name}"
+    (site / inside).symlink_to(built)
+    monkeypatch.setattr(abi, "library_path", lambda kind: source / inside)
+    monkeypatch.setattr(sys, "path", [str(source), str(site)])
+    assert abi.find_library("cpu", "not built") == site / inside
+    (source / "semicrf_kernels/backends/abi.py").write_text("changed")
+    with pytest.raises(backends.UnavailableError, match=r"source.* shadows the install in .*site"):
+        abi.find_library("cpu", "not built")
