@@ -9,6 +9,7 @@ from torch.utils.checkpoint import checkpoint
 from semicrf_kernels import InnerProductScorer, SemiCRF
 
 from .config import TRACK_PITCHES, NetworkConfig
+from .placement import for_crf
 from .tracks import Tracks
 
 _PAIRS = 8192  # intervals whose features exist at a time
@@ -18,7 +19,12 @@ class LinearScorer(InnerProductScorer):
     """The paper's scorer, with its three layers merged into the upsampling."""
 
     def forward(self, tracks: Tracks) -> SemiCRF:  # type: ignore[override]
-        return self._distribution(tracks.through, tracks.frames)
+        return self._distribution(lambda layer: for_crf(tracks.through(layer)), tracks.frames)
+
+
+class _HiddenScorer(InnerProductScorer):
+    def forward(self, hidden: Tensor, frames: int) -> SemiCRF:  # type: ignore[override]
+        return self._distribution(lambda layer: for_crf(layer(hidden)), frames)
 
 
 class MlpScorer(nn.Module):
@@ -27,7 +33,7 @@ class MlpScorer(nn.Module):
     def __init__(self, config: NetworkConfig) -> None:
         super().__init__()
         self.hidden = nn.Linear(config.track_width, config.scorer_hidden)
-        self.output = InnerProductScorer(
+        self.output = _HiddenScorer(
             config.scorer_hidden, config.track_width, length_scaling=config.length_scaling
         )
 
@@ -69,7 +75,7 @@ class PairwiseScorer(nn.Module):
         scores = self.refine(scores.permute(0, 3, 1, 2)) * (frame - frame[:, None]).clamp(min=1)
         before, after = h[:, :-1], h[:, 1:]
         skip = self.skip(torch.cat([before, after, before * after], -1))
-        return SemiCRF.from_scores(scores, skip.transpose(1, 2))
+        return SemiCRF.from_scores(for_crf(scores), for_crf(skip.transpose(1, 2)))
 
     def _score_pairs(self, h: Tensor, sums: Tensor, onset: Tensor, offset: Tensor) -> Tensor:
         moments = (sums[:, offset + 1] - sums[:, onset]) / (offset - onset + 1)[:, None]

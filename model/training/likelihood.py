@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from semicrf_kernels import SemiCRF
 
 from ..network.network import Network
+from ..network.placement import crf_device
 from .targets import Batch
 
 
@@ -28,7 +29,8 @@ class NegativeLogLikelihood(nn.Module):
         noise = self._dropout_noise(batch, tracks.rows.device) if self.training else None
         logits = network.attributes(tracks, batch.intervals, noise)
         attributes = logits.log_likelihood(batch.attributes, network.config.incomplete_events)
-        return -crf.log_prob(batch.intervals).sum() - attributes.sum(), crf
+        log_prob = crf.log_prob(batch.intervals.to(crf_device(attributes.device))).sum()
+        return -log_prob.to(attributes.device) - attributes.sum(), crf
 
     def _dropout_noise(self, batch: Batch, device: torch.device) -> Tensor:
         width = sum(self.network.attributes.noise_widths)

@@ -183,7 +183,7 @@ class Trainer:
         for batch in self._load(self.held_out, numbers):
             with autocast(self.processes.device, self.config.precision):
                 loss, crf = self.objective.with_distribution(batch)
-            decoded = crf.decode()
+            decoded = crf.decode().to(self.processes.device)
             sums[0] += loss
             sums[1] += torch.isin(_keys(decoded), _keys(batch.intervals)).sum()
             sums[2] += len(decoded) + len(batch.intervals)

@@ -45,6 +45,7 @@ def decode_segment(
     intervals = crf.decode(start)
     radius = int(CONFIDENCE_RADIUS * config.sample_rate / config.hop)
     confidence = onset_confidence(crf, intervals, radius)
+    intervals = intervals.to(tracks.rows.device)
     best = network.attributes(tracks, intervals).best()
     whole = not config.incomplete_events
     columns = (
