@@ -3,29 +3,47 @@
 from __future__ import annotations
 
 import logging
+import sys
+import tempfile
 from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 
 from ..evaluation.metrics import Options, Result, evaluate
-from ..evaluation.pairing import Pair, audio_seconds, pair_files, pieces_of, read_latencies
+from ..evaluation.pairing import Pair, find_audio, pair_files, pieces_of, read_latencies
 from ..evaluation.report import as_json, as_table
-from ..io.files import refuse_overwrite, write_json
+from ..io.audio import open_recording
+from ..io.files import MAX_TEXT_BYTES, json_bytes, readable, refuse_overwrite, refuse_unwritable
 from ..io.performance import Performance
 from .main import USER_ERRORS, describe
+from .streams import STREAM, output_file, standard_input
 
 log = logging.getLogger(__name__)
 
 
 def run(arguments: Namespace) -> int:
+    piped = [side for side in ("estimate", "reference") if getattr(arguments, side) == STREAM]
+    if not piped:
+        return _run(arguments)
+    if len(piped) > 1 or arguments.estimate.is_dir() or arguments.reference.is_dir():
+        raise ValueError("standard input has no name: give a file as the other side")
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "standard input")
+        copy.write_bytes(standard_input().read(MAX_TEXT_BYTES + 1))
+        return _run(Namespace(**vars(arguments) | {piped[0]: copy}))
+
+
+def _run(arguments: Namespace) -> int:
     if arguments.plot:  # an extra; its absence shows before the work
         from ..evaluation.deviation_plot import draw_deviations
         from ..io.figures import check_figure_path
 
         check_figure_path(arguments.plot)
+    outputs = [path for path in (arguments.json, arguments.plot) if path not in (None, STREAM)]
+    refuse_unwritable(outputs)
     failures = _transcribe_missing(arguments) if arguments.weight else 0
     pairs, unpaired = pair_files(arguments.estimate, arguments.reference, arguments.split)
-    outputs = [path for path in (arguments.json, arguments.plot) if path]
     inputs = [path for pair in pairs for path in (pair.estimate, pair.reference)]
     refuse_overwrite(outputs, inputs + [arguments.latencies] * bool(arguments.latencies))
     for path in unpaired:
@@ -38,11 +56,16 @@ def run(arguments: Namespace) -> int:
     for message in failed.values():
         log.error("semicrf: error: %s", message)
     if results:
-        print(as_table(results, arguments.per_file))
+        screen = sys.stderr if arguments.json == STREAM else sys.stdout
+        print(readable(as_table(results, arguments.per_file)), file=screen)
         if unpaired or failed:
-            print(f"Left out: {len(unpaired)} without a partner, {len(failed)} unreadable")
+            print(
+                f"Left out: {len(unpaired)} without a partner, {len(failed)} unreadable",
+                file=screen,
+            )
         if arguments.json:
-            write_json(arguments.json, as_json(results, unpaired, failed, arguments.deviations))
+            with output_file(arguments.json) as file:
+                file.write(json_bytes(as_json(results, unpaired, failed, arguments.deviations)))
         if arguments.plot:
             draw_deviations(arguments.plot, results.values(), arguments.onset_tolerance)
     return int(bool(failed or failures))
@@ -56,27 +79,41 @@ def _score_all(pairs: list[Pair], arguments: Namespace) -> list[Result | str]:
         onset_tolerance=arguments.onset_tolerance,
         align=arguments.align,
         dither=arguments.dither,
+        deviations=bool(arguments.deviations or arguments.plot),
     )
     latencies = [0.0] * len(pairs)
     if arguments.latencies:
         latencies = read_latencies(arguments.latencies, pairs)
+    audio = (
+        find_audio(pairs, arguments.reference) if arguments.cut_to_audio else [None] * len(pairs)
+    )
     score = partial(_score, options, arguments.cut_to_audio)
     if arguments.processes == 1:
-        return list(map(score, pairs, latencies))
+        return list(map(score, pairs, latencies, audio))
     with ProcessPoolExecutor(arguments.processes) as pool:
-        return list(pool.map(score, pairs, latencies))
+        return list(pool.map(score, pairs, latencies, audio))
 
 
-def _score(options: Options, cut: bool, pair: Pair, latency: float) -> Result | str:
+def _score(
+    options: Options, cut: bool, pair: Pair, latency: float, audio: Path | None
+) -> Result | str:
     """The result, or why there is none."""
     try:
         estimated, true = (
             Performance.read(path).events for path in (pair.estimate, pair.reference)
         )
-        seconds = audio_seconds(pair.reference) if cut else None
+        seconds = _seconds(audio, pair.reference) if cut else None
         return evaluate(estimated, true, options, latency, seconds)
     except USER_ERRORS as error:
         return describe(error)
+
+
+def _seconds(audio: Path | None, reference: Path) -> float:
+    if audio is None:
+        raise FileNotFoundError(f"{reference} has no one recording of its name, here or nearby")
+    with open_recording(audio) as recording:
+        recording.report_losses()
+        return recording.seconds
 
 
 def _transcribe_missing(arguments: Namespace) -> int:
@@ -94,5 +131,6 @@ def _transcribe_missing(arguments: Namespace) -> int:
         name = piece.labels.relative_to(arguments.reference).with_suffix(".mid")
         if not (arguments.estimate / name).exists():
             jobs.append(Job(piece.audio, arguments.estimate / name))
+    refuse_unwritable(job.output for job in jobs)
     log.info("%d recordings have no estimate in %s yet", len(jobs), arguments.estimate)
     return transcribe_all(load_transcriber(arguments), jobs, save) if jobs else 0

@@ -6,7 +6,7 @@ import logging
 from argparse import Namespace
 
 from ..io import transkun
-from ..io.files import refuse_overwrite
+from ..io.files import refuse_overwrite, refuse_unwritable
 from ..io.weights import find_weights, load_network, save_network
 
 log = logging.getLogger(__name__)
@@ -20,6 +20,7 @@ def run(arguments: Namespace) -> int:
     refuse_overwrite(
         outputs, [source, source.with_suffix(".conf")] if source.suffix == ".pt" else [source]
     )
+    refuse_unwritable(outputs)
     network = load_network(source)
     if output.suffix == ".pt":
         transkun.export(output, network.config, network.state_dict())

@@ -6,6 +6,7 @@ from argparse import Namespace
 
 from tqdm import tqdm
 
+from ..io.files import refuse_unwritable
 from ..synthesis import demo_piece, random_piece, write_piece
 
 
@@ -17,6 +18,7 @@ def run(arguments: Namespace) -> int:
     for path in (*paths, *(path.with_suffix(".mid") for path in paths)):
         if path.exists():
             raise FileExistsError(f"{path} exists already")
+    refuse_unwritable(paths)
     for seed, path in zip(seeds, tqdm(paths, unit="piece", disable=None, leave=False), strict=True):
         write_piece(path, demo_piece() if is_demo else random_piece(seed, arguments.seconds), seed)
     return 0

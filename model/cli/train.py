@@ -7,6 +7,7 @@ from argparse import Namespace
 import torch
 
 from ..devices import resolve_device
+from ..io.files import refuse_unwritable
 from ..io.weights import load_network
 from ..memory import keep_freed_memory
 from ..training.config import PRESETS, Recipe, load_recipe
@@ -42,6 +43,7 @@ def _recipe(arguments: Namespace) -> Recipe:
 
 
 def run(arguments: Namespace) -> int:
+    refuse_unwritable([RunFolder(arguments.out).checkpoint])
     if arguments.threads:
         torch.set_num_threads(arguments.threads)
     on_cpu = resolve_device(arguments.device).type == "cpu"

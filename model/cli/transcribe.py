@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import sys
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -11,11 +12,12 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from ..io.files import refuse_overwrite
-from ..io.performance import WRITTEN_SUFFIXES, Performance
+from ..io.files import refuse_overwrite, refuse_unwritable
+from ..io.performance import WRITTEN_SUFFIXES, Performance, write_performance
 from ..transcription.jobs import Job, plan_jobs
 from ..transcription.transcriber import Transcriber
 from .main import USER_ERRORS, describe
+from .streams import STREAM, output_file, standard_input
 
 log = logging.getLogger(__name__)
 
@@ -23,20 +25,23 @@ log = logging.getLogger(__name__)
 def run(arguments: Namespace) -> int:
     inputs, output = arguments.inputs, arguments.output
     if output is None:
-        if len(inputs) != 2 or inputs[1].suffix.lower() not in WRITTEN_SUFFIXES:
+        if len(inputs) != 2 or not (
+            inputs[1] == STREAM or inputs[1].suffix.lower() in WRITTEN_SUFFIXES
+        ):
             raise ValueError("no output is given: expected IN... -o OUT, or IN OUT.mid")
         *inputs, output = inputs
-    jobs = plan_jobs(inputs, output, arguments.format and f".{arguments.format}")
+    suffix = arguments.format and f".{arguments.format}"
+    jobs = _plan(inputs, output, suffix)
     plots = _plan_plots(jobs, output, arguments.plot)
     given = [Path(path) for path in (arguments.weight, arguments.conf) if path]
-    outputs = [*(job.output for job in jobs), *plots.values()]
-    refuse_overwrite(outputs, [*(job.audio for job in jobs), *given])
-    if arguments.skip_existing:
+    refuse_overwrite(_files(jobs, plots), [*(job.audio for job in jobs), *given])
+    if arguments.skip_existing and output != STREAM:
         count = len(jobs)
         jobs = [j for j in jobs if not (j.output.exists() and plots.get(j, j.output).exists())]
         log.info("%d of %d outputs are there already", count - len(jobs), count)
     if not jobs:
         return 0
+    refuse_unwritable(_files(jobs, plots))
     transcriber = load_transcriber(
         arguments,
         conf=arguments.conf,
@@ -57,31 +62,58 @@ def run(arguments: Namespace) -> int:
         )
         if arguments.offsets == "sounding" != transcriber.offsets:
             performance = performance.sounding()
-        performance.write(job.output, tempo=arguments.tempo)
+        with output_file(job.output) as file:
+            kind = job.output.suffix.lower() or suffix or ".mid"
+            write_performance(file, performance, kind, arguments.tempo)
         if job in plots:
-            performance.plot(plots[job], title=job.audio.name)
+            performance.plot(plots[job], title="" if job.audio == STREAM else job.audio.name)
         return performance
 
-    return int(transcribe_all(transcriber, jobs, save) > 0)
+    return int(transcribe_all(transcriber, jobs, save, arguments.audio_track) > 0)
+
+
+def _plan(inputs: list[Path], output: Path, suffix: str | None) -> list[Job]:
+    if STREAM in inputs:
+        standard_input()
+        if len(inputs) > 1 or not (output == STREAM or output.suffix.lower() in WRITTEN_SUFFIXES):
+            raise ValueError("standard input has no name: give it alone, and a file or - as output")
+    if output != STREAM:
+        return [Job(STREAM, output)] if STREAM in inputs else plan_jobs(inputs, output, suffix)
+    if len(inputs) > 1 or (inputs[0] != STREAM and inputs[0].is_dir()):
+        raise ValueError("standard output takes one recording; give a folder for several")
+    if suffix in (None, ".mid") and sys.stdout.isatty():
+        raise ValueError("MIDI is not written to a terminal; redirect it, or use --format csv")
+    return [Job(inputs[0], STREAM)]
+
+
+def _files(jobs: list[Job], plots: dict[Job, Path]) -> list[Path]:
+    return [path for job in jobs for path in (job.output, plots.get(job, STREAM)) if path != STREAM]
 
 
 def load_transcriber(arguments: Namespace, **options: Any) -> Transcriber:
     if arguments.threads:
         torch.set_num_threads(arguments.threads)
     return Transcriber.from_pretrained(
-        arguments.weight, device=arguments.device, precision=arguments.precision, **options
+        arguments.weight,
+        device=arguments.device,
+        precision=arguments.precision,
+        tuning=arguments.tuning,
+        **options,
     )
 
 
 def transcribe_all(
-    transcriber: Transcriber, jobs: list[Job], save: Callable[[Job, Performance], Performance]
+    transcriber: Transcriber,
+    jobs: list[Job],
+    save: Callable[[Job, Performance], Performance],
+    track: int | None = None,
 ) -> int:
     """Goes on past bad files, and returns their number. `save` returns what it wrote."""
     failures = 0
     for number, job in enumerate(jobs, 1):
         try:
             title = f"{number}/{len(jobs)} {job.audio.name}"
-            written = save(job, _transcribe(transcriber, job.audio, title))
+            written = save(job, _transcribe(transcriber, job.audio, track, title))
         except USER_ERRORS as error:
             log.error("semicrf: error: %s", describe(error))
             failures += 1
@@ -93,14 +125,17 @@ def transcribe_all(
     return failures
 
 
-def _transcribe(transcriber: Transcriber, audio: Path, title: str) -> Performance:
+def _transcribe(
+    transcriber: Transcriber, audio: Path, track: int | None, title: str
+) -> Performance:
     with tqdm(desc=title, unit="s", disable=None, leave=False) as bar:
 
         def show(done: float, total: float) -> None:
             bar.total = round(total)
             bar.update(round(done) - bar.n)
 
-        return transcriber.transcribe(audio, progress=show)
+        source = standard_input() if audio == STREAM else audio
+        return transcriber.transcribe(source, progress=show, audio_track=track)
 
 
 def _plan_plots(jobs: list[Job], output: Path, plot: Path | None) -> dict[Job, Path]:
@@ -113,5 +148,7 @@ def _plan_plots(jobs: list[Job], output: Path, plot: Path | None) -> dict[Job, P
         if len(jobs) > 1:
             raise ValueError(f"--plot {plot} is one picture; give a folder for {len(jobs)} inputs")
         return {jobs[0]: plot}
+    if output == STREAM:
+        raise ValueError(f"--plot {plot} is a folder; with standard output, name the picture")
     root = output.parent if jobs[0].output == output else output
     return {job: plot / job.output.relative_to(root).with_suffix(".png") for job in jobs}

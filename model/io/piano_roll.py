@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ..network.config import SOFT, SUSTAIN
 from .events import Event
-from .figures import save_figure
+from .figures import drawable, save_figure
 
 _BLACK_KEYS = 1, 3, 6, 8, 10
 _PEDAL_ROWS = {SOFT: 0, SUSTAIN: 1}
@@ -42,7 +42,8 @@ def draw_piano_roll(path: Path, notes: list[Event], pedals: list[Event], title: 
     octaves = range(-(-low // 12) * 12, high + 1, 12)
     keys.set_yticks(octaves, [f"C{pitch // 12 - 1}" for pitch in octaves])
     keys.set(xlim=(0, end * 1.01), ylim=(low - 0.5, high + 0.5))
-    keys.set_title(title, parse_math=False)
+    title, families = drawable(title)
+    keys.set_title(title, parse_math=False, family=families)
     feet.set_yticks([0, 1], ["soft", "sustain"])
     feet.set(ylim=(-0.6, 1.6), xlabel="seconds")
     figure.colorbar(bars, ax=[keys, feet], label="confidence", pad=0.01, fraction=0.03, aspect=30)

@@ -1,6 +1,10 @@
+import argparse
+import io
+import os
 import shutil
 import subprocess
 import sys
+import warnings
 
 import mido
 import numpy as np
@@ -9,6 +13,7 @@ import soundfile
 import torch
 
 from semicrf_model import Event, Performance, Transcriber
+from semicrf_model.cli.arguments import build_parser
 
 
 @pytest.fixture
@@ -70,6 +75,9 @@ def test_finished_outputs_are_skipped_on_request(transcribe, tmp_path):
         ("in/a.wav in/deep/b.wav", "no output is given"),
         ("in/a.wav -o in/deep/b.wav", "cannot be the output"),
         ("in/a.wav -o a.mid --plot a.doc", "expected a picture's name"),
+        ("- in/a.wav -o out", "standard input has no name"),
+        ("in -o -", "standard output takes one recording"),
+        ("in/a.wav a.mid --audio-track 1", "has no audio track 1; it has only track 0"),
         ("in/a.wav -o a.mid --device tpu", "expected auto, cpu, cuda"),
         ("in/a.wav -o a.mid --device cuda:99", "device cuda:99 is not available"),
         ("in/a.wav -o a.mid --segmentSize 1e9", "segment length is 1000000000.0 s"),
@@ -127,3 +135,59 @@ def test_a_missing_extra_gives_the_install_command(transcribe, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     status, output = transcribe("in/a.wav", "a.mid", "--plot", "a.png")
     assert (status, 'pip install "semicrf-kernels[plot]"' in output) == (1, True)
+
+
+def test_every_flag_has_help():
+    commands = next(a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
+    actions = [action for parser in commands.choices.values() for action in parser._actions]
+    assert len(actions) > 60
+    assert [action.dest for action in actions if not action.help] == []
+
+
+def test_a_pipe_in_and_out(transcribe, untrained, tmp_path):
+    transcribe("in/a.wav", "a.mid")
+    command = [sys.executable, "-m", "semicrf_model", "transcribe", "--weight", untrained, "-", "-"]
+    piped = subprocess.run(command, input=(tmp_path / "in/a.wav").read_bytes(), capture_output=True)
+    assert (piped.returncode, piped.stdout) == (0, (tmp_path / "a.mid").read_bytes())
+    assert "-" not in os.listdir()
+
+
+def test_text_to_standard_output_and_a_file_called_dash(transcribe, monkeypatch):
+    shutil.copy("in/a.wav", "-")
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO()))
+    status, output = transcribe("./-", "-o", "-", "--format", "csv")
+    assert (status, output.startswith("onset,offset,pitch")) == (0, True)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "transcribe in/a.wav in/a.wav/a.mid",
+        "transcribe in/a.wav /proc/a.mid",
+        "transcribe in/a.wav a.mid --plot in/a.wav/a.png",
+        pytest.param(f"transcribe in/a.wav new/{'a' * 300}.mid", id="a long name"),
+        "evaluate out in --weight released --json in/a.wav/a.json",
+        "train in --out in/a.wav/run",
+    ],
+)
+def test_an_unwritable_output_is_refused_before_the_work(
+    transcribe, semicrf, monkeypatch, arguments
+):
+    monkeypatch.setattr(Transcriber, "from_pretrained", lambda *_, **__: pytest.fail("work began"))
+    status, output = semicrf(*arguments.split())
+    assert (status, "cannot be written" in output) == (1, True), output
+
+
+@pytest.mark.parametrize("name", [b"F\xfcr Elise", "月光 $x_{\n🎹".encode()])
+def test_any_name_can_be_plotted(transcribe, tmp_path, name):
+    shutil.copy("in/a.wav", audio := os.fsdecode(name + b".wav"))
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        assert transcribe(audio, "a.mid", "--plot", "a.png")[0] == 0
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("flags", "warns"), [("--segmentSize 1", True), ("--segmentSize 3", False)]
+)
+def test_segments_shorter_than_the_models_give_a_warning(transcribe, flags, warns):
+    assert ("expect to lose notes" in transcribe("in/a.wav", "a.mid", *flags.split())[1]) == warns
