@@ -14,6 +14,7 @@ unexport PYTHONDONTWRITEBYTECODE
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup
 
 .PHONY: demo test test-all lint format bench bench-docs sanitize check-install check-neon
+.PHONY: check-newest check-versions
 
 $(VENV)/.model: pyproject.toml setup.py $(NATIVE)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -46,10 +47,10 @@ format: $(VENV)/.dev
 	$(BIN)/ruff format .
 	$(BIN)/clang-format -i $(FORMATTED)
 
-test: lint
+test: lint check-newest
 	$(PYTEST) -m "not slow"
 
-test-all: lint
+test-all: lint check-newest
 	$(PYTEST)
 
 # BENCH takes --model, --sweep, --audio FILE, --device cuda and pytest's own flags.
@@ -61,5 +62,5 @@ bench: $(VENV)/.dev
 bench-docs: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.report build/bench.json --docs
 
-sanitize check-install check-neon: $(VENV)/.dev
+sanitize check-install check-neon check-newest check-versions: $(VENV)/.dev
 	BIN=$(abspath $(BIN)) TORCH=$(TORCH) bash tests/checks/$@.sh
