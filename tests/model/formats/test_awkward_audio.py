@@ -44,8 +44,8 @@ def add_track(file, codec, rate=RATE, layout="mono"):
 
 
 def write_track(file, stream, samples, delay=lambda seconds: 0):
-    rate, layout = stream.rate, stream.layout.name
-    planes = np.tile(samples, (len(stream.layout.channels), 1))
+    rate, layout = stream.codec_context.sample_rate, stream.codec_context.layout.name
+    planes = np.tile(samples, (1 + (layout != "mono"), 1))
     frame = av.AudioFrame.from_ndarray(planes, format="fltp", layout=layout)
     frame.sample_rate, frame.pts, frame.time_base = rate, 0, Fraction(1, rate)
     for packet in [*stream.encode(frame), *stream.encode()]:
