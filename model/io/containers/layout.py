@@ -88,12 +88,17 @@ def _read_part(view: View, part: Part, track: int | None, clock: Clock) -> _Soun
         else:
             survey = Survey(packets, clock, part.continues)
             sound = _Sound(survey.runs, survey.marks, packets.is_float)
-            is_intact = len(sound.runs) == 1 and len(clock.losses) == losses and not survey.overruns
+            lost, seconds = clock.losses[losses:], clock.now - start
+            # Some releases of FFmpeg lose a FLAC's last frame to whatever follows it.
+            if packets.format == "flac" and len(lost) == 1 and lost[0].length:
+                seconds += lost.pop().length or 0
+            is_intact = len(sound.runs) == 1 and not lost and not survey.overruns
             if part.continues or packets.tracks > 1 or (sound.runs and not is_intact):
                 return sound
             plain = _plain(view, start, counted=True)
-            if plain is None or not _is_as_long(plain.runs[0], clock.now - start, packets):
+            if plain is None or not _is_as_long(plain.runs[0], seconds, packets):
                 return sound
+            del clock.losses[losses:]
     if track:
         raise NoSuchTrackError(track, 1)
     clock.now = start + plain.runs[0].length / plain.runs[0].rate

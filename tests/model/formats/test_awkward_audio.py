@@ -217,7 +217,7 @@ def test_the_default_track_or_the_one_asked_for():
     content = io.BytesIO()
     with av.open(content, "w", format="matroska") as file:
         streams = [add_track(file, "flac") for _ in range(2)]
-        streams[1].disposition = av.stream.Disposition.default
+        streams[1].disposition = av.stream.Disposition.default.value
         for stream, base in zip(streams, (400, 2000), strict=True):
             write_track(file, stream, tones(base=base))
     for track, base in (None, 2000), (0, 400), (1, 2000):
