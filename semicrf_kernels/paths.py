@@ -1,4 +1,4 @@
-"""The score of a given set of intervals. A path is rows (track, onset, offset), [3, intervals]."""
+"""A given set of intervals. A path is rows (track, onset, offset), [3, intervals]."""
 
 from __future__ import annotations
 
@@ -6,6 +6,12 @@ import torch
 from torch import Tensor
 
 from .scores import Source, wide_dtype
+from .terms import Terms
+
+# What a path does at a frame, as one integer: these flags, plus 1 + the onset of the interval of
+# several frames that ends there. csrc/common.h has the same.
+SINGLE, STARTS, SKIPS = 1 << 28, 1 << 29, 1 << 30
+PARTNER = SINGLE - 1
 
 
 def spread(values: Tensor, track: Tensor, frame: Tensor, shape: torch.Size) -> Tensor:
@@ -17,20 +23,41 @@ def spread(values: Tensor, track: Tensor, frame: Tensor, shape: torch.Size) -> T
     return flat.index_add(0, track * shape[1] + frame, values).view(shape)
 
 
-def skipped_steps(path: Tensor, lengths: Tensor, shape: torch.Size) -> Tensor:
+def skipped_steps(path: Tensor, lengths: Tensor | None, shape: torch.Size) -> Tensor:
     """[tracks, frames - 1]: whether the step from t to t + 1 exists and no interval covers it."""
     track, onset, offset = path
     ones = torch.ones_like(track, dtype=torch.int32)
     depth = (spread(ones, track, onset, shape) - spread(ones, track, offset, shape)).cumsum(1)
-    step = torch.arange(1, shape[1], device=path.device)
-    return (depth[:, :-1] == 0) & (step < lengths[:, None])
+    skipped = depth[:, :-1] == 0
+    if lengths is None:
+        return skipped
+    return skipped & (torch.arange(1, shape[1], device=path.device) < lengths[:, None])
 
 
-def path_score(source: Source, skip: Tensor | None, lengths: Tensor, path: Tensor) -> Tensor:
-    """The unnormalised score of each track's intervals, in the wide dtype. Differentiable."""
+def targets_of(path: Tensor, lengths: Tensor | None, shape: torch.Size) -> Tensor:
+    """int32 [tracks, frames]: what the path does at each frame."""
     track, onset, offset = path
+    is_long = onset < offset
+    targets = spread(torch.where(is_long, onset + 1, SINGLE), track, offset, shape)
+    targets += spread(is_long * STARTS, track, onset, shape)
+    targets[:, :-1] += skipped_steps(path, lengths, shape) * SKIPS
+    return targets.int()
+
+
+def interval_scores(source: Source, terms: Terms, path: Tensor) -> Tensor:
+    track, onset, offset = path
+    scores = source.at(track, onset, offset)
+    if all(term is None for term in terms):
+        return scores
+    return torch.where(onset == offset, scores, terms.add(scores, track, onset, offset))
+
+
+def path_score(
+    source: Source, terms: Terms, skip: Tensor | None, lengths: Tensor | None, path: Tensor
+) -> Tensor:
+    """The unnormalised score of each track's intervals, in the wide dtype. Differentiable."""
     shape, wide = source.diag.shape, wide_dtype(path.device)
-    total = spread(source.at(track, onset, offset).to(wide), track, onset, shape).sum(1)
+    total = spread(interval_scores(source, terms, path).to(wide), path[0], path[1], shape).sum(1)
     if skip is None:
         return total
     return total + torch.where(skipped_steps(path, lengths, shape), skip, 0).sum(1, dtype=wide)

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 import numbers
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 DTYPES = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
 SCALINGS = ("linear", "sqrt", "none")
+Tracks = Tensor | slice  # some of them, or all
+ALL = slice(None)
 MAX_FRAMES = 2**24
 MAX_FEATURES = 2**16
 MAX_TRACKS = 2**31 - 1
@@ -27,10 +29,12 @@ def wide_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
-class InnerProduct(NamedTuple):
+# Not named tuples, whose properties the compiler of torch 2.10 cannot follow.
+@dataclass(frozen=True)
+class InnerProduct:
     """score(i, j) = scale * f(j - i) * <q[i], k[j]> for i < j, and diag[i] for i = j."""
 
-    q: Tensor  # [tracks, frames, features]
+    q: Tensor  # [tracks, frames, features]; with no features, every product is 0
     k: Tensor
     diag: Tensor  # [tracks, frames]
     scale: float | None  # None: 1 / sqrt(features)
@@ -51,11 +55,19 @@ class InnerProduct(NamedTuple):
             return torch.full_like(length, self.factor)
         return self.factor * (length.sqrt() if self.scaling == "sqrt" else length)
 
-    def block(self, onsets: slice, offsets: slice) -> Tensor:
+    def block(self, tracks: Tracks, onsets: slice, offsets: slice) -> Tensor:
         """[tracks, onsets, offsets]; entries with offset <= onset mean nothing."""
         real = real_dtype(self.dtype)
-        products = self.q[:, onsets].to(real) @ self.k[:, offsets].to(real).mT
-        return products * self.weight(durations(onsets, offsets, self.q.device))
+        products = self.q[tracks, onsets].to(real) @ self.k[tracks, offsets].to(real).mT
+        onset, offset = frames_of(onsets, offsets, self.q.device)
+        return products.mul_(self.weight(offset - onset))
+
+    def row(self, onset: Tensor) -> Tensor:
+        """[tracks, offsets], for one onset in each track."""
+        real = real_dtype(self.dtype)
+        track, offset = (torch.arange(n, device=onset.device) for n in self.diag.shape)
+        products = self.q[track, onset].to(real)[:, None] @ self.k.to(real).mT
+        return products[:, 0] * self.weight(offset - onset[:, None])
 
     def at(self, track: Tensor, onset: Tensor, offset: Tensor) -> Tensor:
         """The score of each listed interval."""
@@ -64,17 +76,18 @@ class InnerProduct(NamedTuple):
         def products(track: Tensor, onset: Tensor, offset: Tensor) -> Tensor:
             return (self.q[track, onset].to(real) * self.k[track, offset].to(real)).sum(-1)
 
-        if torch.is_grad_enabled():
+        if torch.is_grad_enabled() or torch.compiler.is_compiling():
             product = products(track, onset, offset)
         else:
-            size = _GATHERED_VALUES // self.q.shape[-1]
+            size = _GATHERED_VALUES // max(self.q.shape[-1], 1)
             parts = track.split(size), onset.split(size), offset.split(size)
             product = torch.cat([products(*part) for part in zip(*parts, strict=True)])
         single = self.diag[track, onset].to(real)
         return torch.where(onset == offset, single, product * self.weight(offset - onset))
 
 
-class Dense(NamedTuple):
+@dataclass(frozen=True)
+class Dense:
     """Scores given outright."""
 
     scores: Tensor  # [tracks, onset, offset]
@@ -87,8 +100,14 @@ class Dense(NamedTuple):
     def diag(self) -> Tensor:
         return self.scores.diagonal(dim1=1, dim2=2)
 
-    def block(self, onsets: slice, offsets: slice) -> Tensor:
-        return self.scores[:, onsets, offsets].to(real_dtype(self.dtype))
+    def block(self, tracks: Tracks, onsets: slice, offsets: slice) -> Tensor:
+        return self.scores[tracks, onsets, offsets].to(real_dtype(self.dtype)).contiguous()
+
+    def row(self, onset: Tensor) -> Tensor:
+        track, offset = (torch.arange(n, device=onset.device) for n in self.diag.shape)
+        # Offsets before the onset read one value again, which spares their trips to memory.
+        offset = torch.maximum(offset, onset[:, None])
+        return self.scores[track[:, None], onset[:, None], offset].to(real_dtype(self.dtype))
 
     def at(self, track: Tensor, onset: Tensor, offset: Tensor) -> Tensor:
         return self.scores[track, onset, offset].to(real_dtype(self.dtype))
@@ -97,10 +116,10 @@ class Dense(NamedTuple):
 Source = InnerProduct | Dense
 
 
-def durations(onsets: slice, offsets: slice, device: torch.device) -> Tensor:
-    """offset - onset, as [onsets, offsets]."""
-    onset = torch.arange(onsets.start, onsets.stop, device=device)
-    return torch.arange(offsets.start, offsets.stop, device=device) - onset[:, None]
+def frames_of(onsets: slice, offsets: slice, device: torch.device) -> tuple[Tensor, Tensor]:
+    """As a column and a row."""
+    onset, offset = (torch.arange(x.start, x.stop, device=device) for x in (onsets, offsets))
+    return onset[:, None], offset[None]
 
 
 def inner_product_source(
@@ -127,7 +146,20 @@ def inner_product_source(
             raise ValueError(f"scale is {scale}; expected a finite number")
         scale = float(scale)
     shape = tracks, frames, features
-    return InnerProduct(q.reshape(shape), k.reshape(shape), diag.reshape(shape[:2]), scale, scaling)
+    if q.dim() != 3:
+        q, k, diag = q.reshape(shape), k.reshape(shape), diag.reshape(shape[:2])
+    return InnerProduct(q, k, diag, scale, scaling)
+
+
+def boundary_source(diag: Tensor) -> InnerProduct:
+    """Checks the `diag` of `SemiCRF.from_boundaries`, and makes the source that scores no more."""
+    _check_floating("diag", diag)
+    if diag.dim() < 1:
+        raise ValueError("diag has shape (); expected [..., T]")
+    tracks, frames = math.prod(diag.shape[:-1]), diag.shape[-1]
+    _check_size("diag", tracks, frames)
+    nothing = diag.new_empty((tracks, frames, 0), dtype=real_dtype(diag.dtype))
+    return InnerProduct(nothing, nothing, diag.reshape(tracks, frames), 1.0, "none")
 
 
 def dense_source(scores: Tensor) -> Dense:

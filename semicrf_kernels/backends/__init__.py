@@ -1,14 +1,19 @@
 """The backends, and the choice among them."""
 
-from .interface import Backend, Forward, Problem, UnavailableError, without_autocast
+from .interface import Backend, Best, Forward, Reverse, UnavailableError, without_autocast
+from .problem import Problem
 from .selection import NAMES, load, select
+from .triton import allows_tf32
 
 __all__ = [
     "NAMES",
     "Backend",
+    "Best",
     "Forward",
     "Problem",
+    "Reverse",
     "UnavailableError",
+    "allows_tf32",
     "load",
     "select",
     "without_autocast",

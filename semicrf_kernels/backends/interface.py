@@ -1,7 +1,4 @@
-"""The four primitives that every backend offers, and what they take and give.
-
-Frames on which a path stops, that is those not strictly inside an interval, are its nodes.
-"""
+"""The four primitives that every backend offers, and what they give."""
 
 from __future__ import annotations
 
@@ -13,8 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..bounds import safe_lengths
-from ..scores import Dense, Source, durations, real_dtype, wide_dtype
+from .problem import Problem
 
 
 class UnavailableError(RuntimeError):
@@ -27,94 +23,80 @@ def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[
     return contextlib.nullcontext()
 
 
-def _softplus(x: Tensor) -> Tensor:
-    # torch's own softplus treats the last few values of each thread's share apart, with other
-    # rounding. exp and log1p do not, so this is the same for any number of threads.
-    return x.relu() + x.abs().neg_().clamp_(min=-80).exp_().log1p_().mul_(x > -80)
+class Forward(NamedTuple):
+    """Here and below, tensors are [tracks, frames] with 0 in the padding, unless stated."""
 
-
-class Problem(NamedTuple):
-    """The tensors are contiguous and [tracks, frames], unless stated. Padding has no effect."""
-
-    source: Source
-    diag: Tensor  # in the real dtype, as are the next two
-    gain: Tensor  # what a node adds: softplus(diag), or relu(diag) for Viterbi
-    skip: Tensor  # for the step from t to t + 1
-    inside: Tensor  # whether the frame is not padding
-    lengths: Tensor  # int32 [tracks], each in 1..frames
-    band: int  # the largest offset - onset, at most frames - 1
+    loss: Tensor  # real [tracks]: log Z less the path's score; +inf if no set is possible
+    alpha: Tensor  # wide
+    reach: Tensor  # int32: for this offset, intervals with an earlier onset are negligible
+    targets: Tensor | None  # int32: what the path does at each frame; see paths.py
 
     @classmethod
-    def build(
-        cls,
-        source: Source,
-        skip: Tensor | None,
-        lengths: Tensor | None,
-        max_duration: int | None,
-        viterbi: bool = False,
-    ) -> Problem:
-        diag = source.diag.to(real_dtype(source.dtype)).contiguous()
-        frames = diag.shape[1]
-        safe, faulty = safe_lengths(lengths, diag)
-        inside = torch.arange(frames, dtype=torch.int32, device=diag.device) < safe[:, None]
-        steps = torch.zeros_like(diag)
-        if skip is not None:
-            steps[:, :-1] = skip if lengths is None else skip.masked_fill(~inside[:, 1:], 0)
-        if faulty is not None:
-            diag = diag.masked_fill(faulty[:, None], math.nan)
-        if lengths is not None:
-            diag = diag.masked_fill(~inside, -math.inf)
-        gain = diag.relu() if viterbi else _softplus(diag)
-        band = frames - 1 if max_duration is None else min(max_duration, frames - 1)
-        return cls(source, diag, gain, steps, inside, safe, band)
-
-    def zeros(self, dtype: torch.dtype | None = None) -> Tensor:
-        """[tracks, frames], in the wide dtype by default."""
-        return self.gain.new_zeros(self.gain.shape, dtype=dtype or wide_dtype(self.gain.device))
-
-    def block(self, onsets: slice, offsets: slice) -> Tensor:
-        """Scores [tracks, onsets, offsets], with -inf for all but intervals of several frames."""
-        duration = durations(onsets, offsets, self.gain.device)
-        valid = (duration > 0) & (duration <= self.band) & self.inside[:, None, offsets]
-        return self.source.block(onsets, offsets).masked_fill(~valid, -math.inf)
-
-    def single(self) -> Tensor:
-        """sigmoid(diag): the probability of [t, t], given a node at t. Wide."""
-        return self.diag.to(wide_dtype(self.diag.device)).neg().exp_().add_(1).reciprocal_()
-
-    def log_partition(self, alpha: Tensor) -> Tensor:
-        return alpha.gather(1, self.lengths.long()[:, None] - 1)[:, 0]
-
-    def arrival(self, alpha: Tensor) -> Tensor:
-        """a, with +inf where no path arrives, so that exp(x - a) is 0 there."""
-        return (alpha - self.gain).masked_fill_((alpha == -math.inf) | ~self.inside, math.inf)
-
-    def stay(self, alpha: Tensor) -> Tensor:
-        """The probability that a path with a node at t + 1 came there by the skip from t."""
-        stay = (alpha + self.skip).sub_(self.arrival(alpha).roll(-1, 1))
-        # exp is slow far below its range, and those values are 0 for our purposes.
-        stay = stay.clamp_(-80, 0).exp_()
-        stay[:, -1] = 0
-        return torch.threshold_(stay, 1e-34, 0)
+    def blank(cls, problem: Problem, path: Tensor | None) -> Forward:
+        """For a kernel to fill."""
+        alpha, reach = problem.blank(torch.float64), problem.blank(torch.int32)
+        targets = None if path is None else problem.blank(torch.int32)
+        return cls(problem.diag.new_empty(len(alpha)), alpha, reach, targets)
 
 
-class Forward(NamedTuple):
-    alpha: Tensor  # wide; 0 in the padding
-    reach: Tensor  # int32: for this offset, intervals with an earlier onset are negligible
+class Best(NamedTuple):
+    value: Tensor  # wide: the best score from this frame on, or up to it
+    links: Tensor  # int32: the other end of the frame's best interval, or -1 for the skip
+    margin: Tensor | None  # real: by how much that choice beats the next best one
+
+    @classmethod
+    def blank(cls, problem: Problem, margins: bool) -> Best:
+        margin = problem.blank(problem.diag.dtype) if margins else None
+        return cls(problem.blank(torch.float64), problem.blank(torch.int32), margin)
 
 
 class Reverse(NamedTuple):
+    """With a seed, the real fields are gradients. Without one they are probabilities."""
+
     node: Tensor  # wide: the probability that the frame is a node
-    onset: Tensor  # that an interval of several frames starts here
     surprise: Tensor | None  # -sum of P(i, j) * log(P(i, j) / node[j]); only its total is defined
-    gradients: list[Tensor]  # [dq, dk], contiguous, or [dscores] laid out as by empty_like
+    single: Tensor
+    step: Tensor | None  # [tracks, frames - 1]: the skip's gradient, or that the step is covered
+    onset: Tensor | None
+    offset: Tensor | None
+    duration: Tensor | None  # shaped as that term; only as a gradient
+    factors: list[Tensor]  # [dq, dk], contiguous, or [dscores] laid out as by empty_like
+
+    @classmethod
+    def blank(cls, problem: Problem, seeded: bool, surprise: bool) -> Reverse:
+        """For a kernel to fill, but for the last two fields. Only given terms get a gradient."""
+        real = problem.diag.dtype
+        step, onset, offset = (
+            None if seeded and given is None else problem.blank(real, shorter)
+            for given, shorter in ((problem.skip, 1), (problem.terms[0], 0), (problem.terms[1], 0))
+        )
+        node, surprises = problem.blank(torch.float64), problem.zeros() if surprise else None
+        return cls(node, surprises, problem.blank(real), step, onset, offset, None, [])
 
 
-def zeroed_gradients(source: Source) -> list[Tensor]:
-    """Zeros for `Reverse.gradients`. dq and dk are sums, so they start in the real dtype."""
-    if isinstance(source, Dense):
-        return [torch.zeros_like(source.scores)]
-    return [source.q.new_zeros(source.q.shape, dtype=real_dtype(source.dtype)) for _ in range(2)]
+class DurationSums(NamedTuple):
+    """Kernels add up the duration table's gradient in fixed point, where order cannot matter."""
+
+    counts: Tensor  # int64, shaped as the table: marginals less targets, in units
+    units: float  # in 1: a power of two, such that no entry, at most the frames, can overflow
+    seed: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, seed: Tensor | None) -> DurationSums | None:
+        if seed is None or problem.terms.duration is None:
+            return None
+        counts = torch.zeros_like(problem.terms.duration, dtype=torch.int64)
+        return cls(counts, 2.0 ** (61 - problem.diag.shape[1].bit_length()), seed)
+
+    def gradient(self, forward: Forward) -> Tensor:
+        weight = self.seed.masked_fill(forward.loss.isnan(), math.nan)
+        return (self.counts.to(weight.dtype) / self.units) * weight[:, None]
+
+
+def block_counters(problem: Problem) -> Tensor:
+    """Zeros for a GPU sweep: a ticket, and for each track its progress and a sum for each block."""
+    tracks, frames = problem.diag.shape
+    return problem.diag.new_zeros(1 + tracks * (1 + -(-frames // 32)), dtype=torch.int64)
 
 
 class Backend(ABC):
@@ -122,35 +104,35 @@ class Backend(ABC):
     def describe(self) -> str:
         """A few words for `python -m semicrf_kernels`."""
 
-    @abstractmethod
-    def log_sweep(self, problem: Problem) -> Forward:
-        """a[j] = logsumexp(alpha[j-1] + skip[j-1], alpha[i] + s(i, j));  alpha = a + gain."""
+    def as_multiplied(self, problem: Problem) -> Problem:
+        """With q and k rounded as this backend's products round them, for work beside its own."""
+        return problem
 
     @abstractmethod
-    def max_sweep(self, problem: Problem, forward: bool) -> Tensor:
+    def log_sweep(self, problem: Problem, path: Tensor | None = None) -> Forward:
+        """a[j] = logsumexp(alpha[j-1] + skip[j-1], alpha[i] + s(i, j)), and the loss.
+
+        alpha = a + softplus(diag). An interval of `path` that leaves its track or the band makes
+        that track's loss NaN.
+        """
+
+    @abstractmethod
+    def max_sweep(self, problem: Problem, forward: bool, margins: bool = False) -> Best:
         """Viterbi from the last frame or, with `forward`, from the first.
 
-        Returns int32 links: the other end of the best interval at each frame, or -1 for the skip.
         On a tie the skip wins, then the lowest frame.
         """
 
     @abstractmethod
     def reverse_sweep(
-        self,
-        problem: Problem,
-        forward: Forward,
-        stay: Tensor,
-        *,
-        seed: Tensor | None = None,
-        partner: Tensor | None = None,
-        surprise: bool = False,
+        self, problem: Problem, forward: Forward, seed: Tensor | None = None, surprise: bool = False
     ) -> Reverse:
-        """All marginals P(i, j), summed per frame.
+        """The marginals or, with `seed` [tracks], the gradients of seed * loss.
 
-        With `seed` [tracks], also the source's gradients for the score gradients
-        seed * (P(i, j) - [partner[j] == i]), i < j.
+        The path is subtracted before anything is rounded: where the model is sure, the two terms
+        all but cancel. A track with no possible set gets zeros. The diagonal of dscores is left 0.
         """
 
     @abstractmethod
     def trace(self, problem: Problem, links: Tensor, start: Tensor, forward: bool) -> Tensor:
-        """Which frames are met by following `links` from int32 `start` [tracks]."""
+        """Which frames are met by following `links` from int32 `start` [tracks]; none from -1."""
