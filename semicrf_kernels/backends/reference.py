@@ -8,15 +8,19 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..scores import Dense, InnerProduct, durations, wide_dtype
-from .interface import Backend, Forward, Problem, Reverse, zeroed_gradients
+from ..bounds import path_faults
+from ..paths import PARTNER, SINGLE, SKIPS, STARTS, path_score, targets_of
+from ..scores import Dense, frames_of
+from .chain_rule import ChainRule
+from .interface import Backend, Best, Forward, Reverse
+from .problem import Problem
 
 _BLOCK = 64  # frames whose scores exist at a time
 
 
 def _blocks(problem: Problem, descending: bool) -> Iterator[tuple[slice, range]]:
     """Each block of frames, and its frames in the order of the sweep."""
-    frames = problem.gain.shape[1]
+    frames = problem.diag.shape[1]
     step = -1 if descending else 1
     for first in range(0, frames, _BLOCK)[::step]:
         last = min(first + _BLOCK, frames)
@@ -31,7 +35,7 @@ class ReferenceBackend(Backend):
     def describe(self) -> str:
         return "plain PyTorch"
 
-    def log_sweep(self, problem: Problem) -> Forward:
+    def log_sweep(self, problem: Problem, path: Tensor | None = None) -> Forward:
         alpha, reach = problem.zeros(), problem.zeros(torch.int32)
         for offsets, order in _blocks(problem, descending=False):
             onsets = _onsets_for(problem, offsets)
@@ -39,17 +43,27 @@ class ReferenceBackend(Backend):
             reach[:, offsets] = onsets.start
             for j in order:
                 if j > 0:
-                    skipped = alpha[:, j - 1] + problem.skip[:, j - 1]
+                    skipped = alpha[:, j - 1] + problem.steps[:, j - 1]
                     ending = alpha[:, onsets] + scores[:, :, j - offsets.start]
                     alpha[:, j] = torch.logaddexp(skipped, ending.logsumexp(1))
                 alpha[:, j] += problem.gain[:, j]
-        return Forward(alpha.masked_fill(~problem.inside, 0), reach)
+        loss, targets = problem.log_partition(alpha), None
+        if path is not None:
+            faults = path_faults(path, problem.lengths, problem.band, problem.diag)
+            path = torch.cat([path[:1], path[1:].clamp(0, alpha.shape[1] - 1)])
+            targets = targets_of(path, problem.lengths, alpha.shape)
+            score = path_score(problem.source, problem.terms, problem.skip, problem.lengths, path)
+            loss = torch.where(loss == -math.inf, math.inf, loss - score).masked_fill(
+                faults, math.nan
+            )
+        alpha = alpha.masked_fill(~problem.inside, 0)
+        return Forward(loss.to(problem.diag.dtype), alpha, reach, targets)
 
-    def max_sweep(self, problem: Problem, forward: bool) -> Tensor:
+    def max_sweep(self, problem: Problem, forward: bool, margins: bool = False) -> Best:
         # Dense scores add up in their own precision, so they round and tie as Transkun's do.
-        value = problem.zeros(problem.gain.dtype if isinstance(problem.source, Dense) else None)
+        value = problem.zeros(problem.diag.dtype if isinstance(problem.source, Dense) else None)
         links = problem.zeros(torch.int32) - 1
-        frames = value.shape[1]
+        margin, frames = problem.zeros(problem.diag.dtype) + math.inf, value.shape[1]
         for block, order in _blocks(problem, descending=not forward):
             if forward:
                 others = _onsets_for(problem, block)
@@ -60,27 +74,28 @@ class ReferenceBackend(Backend):
             for t in order:
                 neighbour = t - 1 if forward else t + 1
                 if 0 <= neighbour < frames:
-                    skipped = value[:, neighbour] + problem.skip[:, min(t, neighbour)]
+                    skipped = value[:, neighbour] + problem.steps[:, min(t, neighbour)]
                     terms = value[:, others] + scores[:, :, t - block.start]
-                    best, other = terms.masked_fill(terms.isnan(), -math.inf).max(1)
+                    terms = terms.masked_fill(terms.isnan(), -math.inf)
+                    best, other = terms.max(1)
+                    if margins:
+                        ways = torch.cat([terms, skipped[:, None]], 1).topk(2).values
+                        margin[:, t] = ways[:, 0] - ways[:, 1]
                     links[:, t] = torch.where(best > skipped, other + others.start, -1)
                     value[:, t] = torch.where(best > skipped, best, skipped)
-                value[:, t] += problem.gain[:, t]
-        return links
+                value[:, t] += problem.singles[:, t].relu()
+        return Best(value.to(problem.zeros().dtype), links, margin if margins else None)
 
     def reverse_sweep(
-        self,
-        problem: Problem,
-        forward: Forward,
-        stay: Tensor,
-        *,
-        seed: Tensor | None = None,
-        partner: Tensor | None = None,
-        surprise: bool = False,
+        self, problem: Problem, forward: Forward, seed: Tensor | None = None, surprise: bool = False
     ) -> Reverse:
-        alpha, arrival = forward.alpha, problem.arrival(forward.alpha)
-        node, onset, surprises = problem.zeros(), problem.zeros(), problem.zeros()
-        gradient = None if seed is None else _Gradient(problem, seed, partner)
+        alpha, inside, real = forward.alpha, problem.inside, problem.diag.dtype
+        arrival, stay = problem.arrival(alpha), problem.stay(alpha)
+        is_possible = problem.log_partition(alpha) != -math.inf
+        targets = problem.zeros(torch.int32) if forward.targets is None else forward.targets
+        chain = None if seed is None else ChainRule(problem)
+        weight = (is_possible if seed is None else seed * is_possible)[:, None]
+        node, onset, offset, surprises = (problem.zeros() for _ in range(4))
         carry = node[:, 0].clone()  # what the skip from the next frame brings
         for offsets, order in _blocks(problem, descending=True):
             onsets = _onsets_for(problem, offsets)
@@ -88,17 +103,36 @@ class ReferenceBackend(Backend):
             local = (alpha[:, onsets, None] + scores - arrival[:, None, offsets]).exp()
             local = local.masked_fill(scores == -math.inf, 0)
             for j in order:
-                node[:, j] = torch.where(j >= problem.lengths - 1, 0, onset[:, j] + carry)
-                node[:, j] += j == problem.lengths - 1
+                node[:, j] = torch.where(j >= problem.last, 0, onset[:, j] + carry)
+                node[:, j] += (j == problem.last) & is_possible
                 onset[:, onsets] += node[:, j, None] * local[:, :, j - offsets.start]
                 carry = node[:, j] * stay[:, j - 1]
+            offset[:, offsets] = node[:, offsets] * local.sum(1)
             if surprise:
                 surprises[:, offsets] = node[:, offsets] * torch.special.entr(local).sum(1)
-            if gradient is not None:
-                gradient.add(onsets, offsets, local * node[:, None, offsets])
-        onset = onset.masked_fill(~problem.inside, 0)
-        gradients = [] if gradient is None else gradient.result()
-        return Reverse(node, onset, surprises if surprise else None, gradients)
+            if chain is not None:
+                first = frames_of(onsets, offsets, alpha.device)[0]
+                is_target = (targets[:, None, offsets] & PARTNER) == first + 1
+                gradient = local * node[:, None, offsets] - is_target.to(local.dtype)
+                chain.add(onsets, offsets, (gradient * weight[..., None]).to(real))
+
+        def result(probability: Tensor, flag: int) -> Tensor:
+            frames = probability.shape[1]
+            value = (probability - ((targets[:, :frames] & flag) != 0).to(alpha.dtype)) * weight
+            value = value.clamp(0, 1) if seed is None else value
+            return torch.where(inside[:, inside.shape[1] - frames :], value, 0).to(real)
+
+        skipped = node[:, 1:] * stay[:, :-1]
+        return Reverse(
+            node,
+            surprises if surprise else None,
+            result(node * problem.single(), SINGLE),
+            result(1 - skipped if seed is None else skipped, SKIPS),
+            result(onset, STARTS),
+            result(offset, PARTNER),
+            None if chain is None else chain.duration(),
+            [] if chain is None else chain.factors(),
+        )
 
     def trace(self, problem: Problem, links: Tensor, start: Tensor, forward: bool) -> Tensor:
         visited = problem.zeros(torch.bool)
@@ -109,31 +143,3 @@ class ReferenceBackend(Backend):
             following = torch.where(links[:, t] >= 0, links[:, t], t + step)
             position = torch.where(visited[:, t], following, position)
         return visited & problem.inside
-
-
-class _Gradient:
-    """Sums the chain rule from blocks of marginals to the source's tensors."""
-
-    def __init__(self, problem: Problem, seed: Tensor, partner: Tensor | None) -> None:
-        self.problem, self.seed, self.partner = problem, seed[:, None, None], partner
-        self.sums = zeroed_gradients(problem.source)
-
-    def add(self, onsets: slice, offsets: slice, marginals: Tensor) -> None:
-        source, inside, device = self.problem.source, self.problem.inside, marginals.device
-        duration = durations(onsets, offsets, device)
-        if self.partner is not None:
-            onset = torch.arange(onsets.start, onsets.stop, device=device)[:, None]
-            marginals = marginals - (self.partner[:, None, offsets] == onset).to(wide_dtype(device))
-        valid = (duration > 0) & inside[:, None, offsets]
-        grad = (marginals * self.seed).masked_fill(~valid, 0).to(self.seed.dtype)
-        if not isinstance(source, InnerProduct):
-            self.sums[0][:, onsets, offsets] = grad
-            return
-        grad = grad * source.weight(duration)
-        q = source.q[:, onsets].to(grad.dtype).masked_fill(~inside[:, onsets, None], 0)
-        k = source.k[:, offsets].to(grad.dtype).masked_fill(~inside[:, offsets, None], 0)
-        self.sums[0][:, onsets] += (grad @ k).masked_fill(~inside[:, onsets, None], 0)
-        self.sums[1][:, offsets] += (grad.mT @ q).masked_fill(~inside[:, offsets, None], 0)
-
-    def result(self) -> list[Tensor]:
-        return [total.to(self.problem.source.dtype) for total in self.sums]
