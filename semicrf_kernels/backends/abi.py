@@ -26,6 +26,7 @@ class Context(Structure):
         *_fields(c_int32, "threads isa"),
         ("stream", c_void_p),
         ("device", c_int32),
+        ("counters", c_void_p),
     )
 
 
@@ -34,30 +35,32 @@ class Array(Structure):
 
     @classmethod
     def of(cls, tensor: Tensor) -> Array:
-        return cls(tensor.data_ptr(), tensor.stride())
+        return cls(tensor.data_ptr(), tensor.stride()) if tensor.numel() else cls()
 
 
 class Problem(Structure):
     _fields_ = (
-        *_fields(c_int64, "tracks frames features band"),
+        *_fields(c_int64, "tracks frames features band durations"),
         *_fields(c_int32, "dtype scaling"),
         ("scale", c_double),
         *_fields(Array, "q k scores"),
-        *_fields(c_void_p, "gain skip lengths"),
+        *_fields(c_void_p, "diag skip onset offset duration lengths"),
     )
 
 
 class LogSweep(Structure):
-    _fields_ = _fields(c_void_p, "alpha reach")
+    _fields_ = (("intervals", c_int64), *_fields(c_void_p, "path score loss alpha reach targets"))
 
 
 class MaxSweep(Structure):
-    _fields_ = (*_fields(c_void_p, "value links"), ("forward", c_int32))
+    _fields_ = (*_fields(c_void_p, "value links margin"), ("forward", c_int32))
 
 
 class ReverseSweep(Structure):
     _fields_ = (
-        *_fields(c_void_p, "alpha reach stay seed partner node onset surprise"),
+        *_fields(c_void_p, "alpha reach targets seed node surprise single step onset offset"),
+        *_fields(c_void_p, "starting duration"),
+        ("units", c_double),
         *_fields(Array, "dq dk dscores"),
     )
 

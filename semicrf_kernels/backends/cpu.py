@@ -9,10 +9,11 @@ import os
 import torch
 from torch import Tensor
 
-from ..scores import Dense, Source
+from ..scores import Dense
 from . import abi
 from .interface import UnavailableError
 from .native import NativeBackend
+from .problem import Problem
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
 
@@ -38,12 +39,13 @@ class CpuBackend(NativeBackend):
         sets = ", ".join(self.instruction_sets)
         return f"{self.instruction_set()} (of {sets}), {torch.get_num_threads()} threads"
 
-    def context(self, device: torch.device) -> abi.Context:
+    def run(self, name: str, problem: Problem, *structs: ctypes.Structure) -> int:
         isa = INSTRUCTION_SETS.index(self.instruction_set())
-        return abi.Context(self._parallel_for, torch.get_num_threads(), isa)
+        context = abi.Context(self._parallel_for, torch.get_num_threads(), isa)
+        return getattr(self.library, name)(*map(ctypes.byref, (context, *structs)))
 
-    def gradient_buffers(self, source: Source) -> list[Tensor]:
-        if isinstance(source, Dense):
+    def gradient_buffers(self, problem: Problem) -> list[Tensor]:
+        if isinstance(source := problem.source, Dense):
             return [self._advised(torch.empty_like(source.scores)).zero_()]
         return [self._advised(source.q.new_empty(source.q.shape)) for _ in range(2)]
 

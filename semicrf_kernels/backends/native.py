@@ -8,33 +8,46 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from ..scores import DTYPES, SCALINGS, Dense, Source
+from ..scores import DTYPES, SCALINGS, Dense
 from . import abi
-from .interface import Backend, Forward, Problem, Reverse
+from .interface import Backend, Best, DurationSums, Forward, Reverse
+from .problem import Problem
 
 
-def _pointers(problem: Problem, *tensors: tuple[Tensor | None, torch.dtype]) -> list[int | None]:
-    """The addresses of per-frame or per-track tensors, each checked against the problem."""
-    shape, device = problem.gain.shape, problem.gain.device
-    for tensor, dtype in tensors:
-        if tensor is not None and not (
-            (tensor.dtype, tensor.device) == (dtype, device)
-            and tensor.shape in (shape, shape[:1])
-            and tensor.is_contiguous()
-        ):
-            raise ValueError(
-                f"a kernel was handed {tensor.dtype} {tuple(tensor.shape)} on {tensor.device}; "
-                f"expected contiguous {dtype} {tuple(shape)} on {device}"
-            )
-    return [None if tensor is None else tensor.data_ptr() for tensor, _ in tensors]
+def _address(tensor: Tensor | None) -> int | None:
+    return None if tensor is None else tensor.data_ptr()
+
+
+def _checked(
+    problem: Problem, tensor: Tensor | None, dtype: torch.dtype, *shape: int
+) -> int | None:
+    """The address of a tensor that was made elsewhere, which has to be [tracks, *shape]."""
+    if tensor is None:
+        return None
+    shape, device = (problem.diag.shape[0], *shape), problem.diag.device
+    if not (
+        (tensor.dtype, tensor.device, tensor.shape) == (dtype, device, shape)
+        and tensor.is_contiguous()
+    ):
+        raise ValueError(
+            f"a kernel was handed {tensor.dtype} {tuple(tensor.shape)} on {tensor.device}; "
+            f"expected contiguous {dtype} {shape} on {device}"
+        )
+    return tensor.data_ptr()
 
 
 def _describe(problem: Problem) -> abi.Problem:
-    source, real = problem.source, problem.gain.dtype
-    native = abi.Problem(*problem.gain.shape, band=problem.band, dtype=DTYPES.index(source.dtype))
-    native.gain, native.skip, native.lengths = _pointers(
-        problem, (problem.gain, real), (problem.skip, real), (problem.lengths, torch.int32)
+    source, real, (tracks, frames) = problem.source, problem.diag.dtype, problem.diag.shape
+    native = abi.Problem(tracks, frames, band=problem.band, dtype=DTYPES.index(source.dtype))
+    onset, offset, duration = problem.terms
+    native.durations = 0 if duration is None else duration.shape[1]
+    native.diag, native.skip = (
+        problem.diag.data_ptr(),
+        _checked(problem, problem.skip, real, frames - 1),
     )
+    native.onset, native.offset = (_checked(problem, x, real, frames) for x in (onset, offset))
+    native.duration = _checked(problem, duration, real, native.durations)
+    native.lengths = _checked(problem, problem.lengths, torch.int32)
     if isinstance(source, Dense):
         native.scores = abi.Array.of(source.scores)
     else:
@@ -49,73 +62,60 @@ class NativeBackend(Backend):
         self.library = library
 
     @abstractmethod
-    def context(self, device: torch.device) -> abi.Context:
-        """Where and how the next call runs."""
+    def run(self, name: str, problem: Problem, *structs: ctypes.Structure) -> int:
+        """Calls the library's function with a context and these, and returns its status."""
 
     @abstractmethod
-    def gradient_buffers(self, source: Source) -> list[Tensor]:
+    def gradient_buffers(self, problem: Problem) -> list[Tensor]:
         """[dq, dk] or [dscores], in the state that csrc/semicrf.h asks for."""
 
     def _call(self, name: str, problem: Problem, *structs: ctypes.Structure) -> None:
-        if problem.gain.shape[0] == 0:
-            return
-        arguments = self.context(problem.gain.device), *structs
-        status = getattr(self.library, f"semicrf_{name}")(*map(ctypes.byref, arguments))
+        status = self.run(f"semicrf_{name}", problem, *structs) if len(problem.diag) else 0
         if status == abi.OUT_OF_MEMORY:
-            shape = tuple(problem.gain.shape)
+            shape = tuple(problem.diag.shape)
             raise MemoryError(f"no memory for the scratch of {name} on {shape} tracks and frames")
         if status:
             raise RuntimeError(f"{name} failed: {self.library.semicrf_describe(status).decode()}")
 
-    def log_sweep(self, problem: Problem) -> Forward:
-        alpha, reach = problem.zeros(), problem.zeros(torch.int32)
-        sweep = abi.LogSweep(alpha.data_ptr(), reach.data_ptr())
+    def log_sweep(self, problem: Problem, path: Tensor | None = None) -> Forward:
+        forward = Forward.blank(problem, path)
+        score = None if path is None else forward.alpha.new_empty(len(forward.loss))
+        count = 0 if path is None else path.shape[1]
+        sweep = abi.LogSweep(count, *map(_address, (path, score, *forward)))
         self._call("log_sweep", problem, _describe(problem), sweep)
-        return Forward(alpha, reach)
+        return forward
 
-    def max_sweep(self, problem: Problem, forward: bool) -> Tensor:
-        value, links = problem.zeros(), problem.zeros(torch.int32)
-        sweep = abi.MaxSweep(value.data_ptr(), links.data_ptr(), forward)
+    def max_sweep(self, problem: Problem, forward: bool, margins: bool = False) -> Best:
+        best = Best.blank(problem, margins)
+        sweep = abi.MaxSweep(*map(_address, best), forward)
         self._call("max_sweep", problem, _describe(problem), sweep)
-        return links
+        return best
 
     def reverse_sweep(
-        self,
-        problem: Problem,
-        forward: Forward,
-        stay: Tensor,
-        *,
-        seed: Tensor | None = None,
-        partner: Tensor | None = None,
-        surprise: bool = False,
+        self, problem: Problem, forward: Forward, seed: Tensor | None = None, surprise: bool = False
     ) -> Reverse:
-        if partner is None:
-            partner = torch.full_like(forward.reach, -1)
-        result = Reverse(
-            problem.zeros(),
-            problem.zeros(),
-            problem.zeros() if surprise else None,
-            [] if seed is None else self.gradient_buffers(problem.source),
-        )
-        pointers = _pointers(
-            problem,
-            (forward.alpha, torch.float64),
-            (forward.reach, torch.int32),
-            (stay, torch.float64),
-            (seed, problem.gain.dtype),
-            (partner, torch.int32),
-            *((output, torch.float64) for output in result[:3]),
-        )
+        result, frames = Reverse.blank(problem, seed is not None, surprise), problem.diag.shape[1]
+        factors = [] if seed is None else self.gradient_buffers(problem)
+        starting, sums = torch.empty_like(result.node), DurationSums.of(problem, seed)
         names = ["dscores"] if isinstance(problem.source, Dense) else ["dq", "dk"]
-        arrays = dict(zip(names, map(abi.Array.of, result.gradients), strict=False))
-        self._call(
-            "reverse_sweep", problem, _describe(problem), abi.ReverseSweep(*pointers, **arrays)
+        sweep = abi.ReverseSweep(
+            _checked(problem, forward.alpha, torch.float64, frames),
+            _checked(problem, forward.reach, torch.int32, frames),
+            _checked(problem, forward.targets, torch.int32, frames),
+            _checked(problem, seed, problem.diag.dtype),
+            *map(_address, (*result[:6], starting, sums and sums.counts)),
+            sums.units if sums else 0.0,
+            **dict(zip(names, map(abi.Array.of, factors), strict=False)),
         )
-        return result._replace(gradients=[g.to(problem.source.dtype) for g in result.gradients])
+        self._call("reverse_sweep", problem, _describe(problem), sweep)
+        return result._replace(duration=sums and sums.gradient(forward), factors=factors)
 
     def trace(self, problem: Problem, links: Tensor, start: Tensor, forward: bool) -> Tensor:
         visited = problem.zeros(torch.bool)
-        pointers = _pointers(problem, *((x, torch.int32) for x in (links, start, problem.lengths)))
+        pointers = (
+            _checked(problem, links, torch.int32, visited.shape[1]),
+            *(_checked(problem, x, torch.int32) for x in (start, problem.lengths)),
+        )
         self._call(
             "trace", problem, abi.Trace(*links.shape, *pointers, visited.data_ptr(), forward)
         )
