@@ -1,7 +1,7 @@
 // The dense score source: tiles read in place from a [track, onset, offset] tensor of any strides.
 #pragma once
 
-#include "tile.h"
+#include "frames.h"
 
 namespace semicrf::SEMICRF_ISA {
 
@@ -176,7 +176,7 @@ class Dense {
         .run(tiles_.data(), wanted);
     for (int t = 0; t < group_.count; ++t) {
       if (wanted && !wanted[t]) continue;
-      mask(tiles_[t], window, problem_.lengths[group_.first + t], problem_.band, transposed_);
+      Frames<Real>(problem_, group_.first + t).complete(tiles_[t], window, transposed_);
     }
     return tiles_.data();
   }

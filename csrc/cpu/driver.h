@@ -18,7 +18,7 @@ namespace semicrf::SEMICRF_ISA {
 inline Group group_at(const SemicrfProblem& problem, int64_t first, int size) {
   Group group{first, int(lesser<int64_t>(size, problem.tracks - first)), 0};
   for (int t = 0; t < group.count; ++t) {
-    group.longest = greater<int64_t>(group.longest, problem.lengths[first + t]);
+    group.longest = greater<int64_t>(group.longest, length_of(problem, first + t));
   }
   return group;
 }
@@ -65,7 +65,7 @@ class Sweeper {
   void solve(Group group, int64_t col0) {
     const auto for_tracks = [&](auto visit) {
       for (int t = 0; t < group.count; ++t) {
-        if (col0 < problem_.lengths[group.first + t]) visit(t);
+        if (col0 < length_of(problem_, group.first + t)) visit(t);
       }
     };
     for_tracks([&](int t) { blocks_[t].open(problem_, sweep_, group.first + t, col0); });
@@ -78,7 +78,7 @@ class Sweeper {
   void fold(Group group, Window window) {
     for (int t = 0; t < group.count; ++t) {
       const Real* peaks = survey_.peaks(group.first + t, window);
-      const bool inside = greater(window.row0, window.col0) < problem_.lengths[group.first + t];
+      const bool inside = greater(window.row0, window.col0) < length_of(problem_, group.first + t);
       wanted_[t] = !inside ? 0 : peaks ? blocks_[t].contenders(peaks, window) : kAllColumns;
     }
     const auto* tiles = source_.tiles(window, wanted_.data());
@@ -134,6 +134,7 @@ class Reverser {
   Reverser(const SemicrfProblem& problem, const SemicrfReverseSweep& sweep, int group_size)
       : problem_(problem),
         sweep_(sweep),
+        wants_factors_(sweep.dq.data || sweep.dscores.data),
         source_(problem, group_size, false, false),
         gradient_(source_, sweep),
         tracks_(group_size),
@@ -144,13 +145,13 @@ class Reverser {
     for (int t = 0; t < group.count; ++t) tracks_[t].bind(problem_, sweep_, group.first + t);
     for (int64_t col0 = (group.longest - 1) / kTile * kTile; col0 >= 0; col0 -= kTile) {
       source_.open(col0);
-      if (sweep_.seed) gradient_.open();
+      if (wants_factors_) gradient_.open();
       visit(group, window_over(col0, col0, col0, group.longest));
       int64_t earliest = col0;
       for (int t = 0; t < group.count; ++t) earliest = lesser(earliest, tracks_[t].earliest());
       for_earlier_rows(col0, greater(earliest, col0 - problem_.band),
                        [&](Window window) { visit(group, window); });
-      if (sweep_.seed) gradient_.close();
+      if (wants_factors_) gradient_.close();
     }
   }
 
@@ -161,11 +162,12 @@ class Reverser {
       needed_[t] = window.diagonal() ? tracks_[t].solve(tiles[t], window)
                                      : tracks_[t].spread(tiles[t], window);
     }
-    if (sweep_.seed) gradient_.add(window, needed_.data());
+    if (wants_factors_) gradient_.add(window, needed_.data());
   }
 
   const SemicrfProblem& problem_;
   const SemicrfReverseSweep& sweep_;
+  const bool wants_factors_;
   Source source_;
   typename Source::Gradient gradient_;
   Buffer<ReverseTrack<typename Source::Real>> tracks_;

@@ -3,6 +3,7 @@
 // A source is bound to a group of tracks, opened at a block of columns, and then asked for tiles.
 #pragma once
 
+#include "frames.h"
 #include "rows.h"
 
 namespace semicrf::SEMICRF_ISA {
@@ -117,7 +118,7 @@ class InnerProduct {
         store(&tile.at[r0 + r][c], sum * load(weight + c - r));
       });
     }
-    mask(tile, window, length_, problem_.band, transposed_);
+    Frames<Real>(problem_, track_).complete(tile, window, transposed_);
   }
 
   const SemicrfProblem& problem_;
@@ -139,8 +140,8 @@ class InnerProduct<Stored>::Gradient {
  public:
   Gradient(InnerProduct& source, const SemicrfReverseSweep& sweep)
       : source_(source),
-        dq_(sweep.dq, source.problem_.features, sweep.seed ? source.problem_.frames : 0),
-        dk_(sweep.dk, source.problem_.features, sweep.seed ? kTile : 0) {}
+        dq_(sweep.dq, source.problem_.features, sweep.dq.data ? source.problem_.frames : 0),
+        dk_(sweep.dk, source.problem_.features, sweep.dk.data ? kTile : 0) {}
 
   void open() {
     const int64_t col0 = source_.col0_, length = source_.length_;

@@ -1,12 +1,12 @@
 // Viterbi, a block of columns at a time. From the last frame to the first:
 //
-//   value[i] = max(value[i+1] + skip[i], value[j] + s(i, j) for i < j <= i + band) + gain[i]
+//   value[i] = max(value[i+1] + skip[i], value[j] + s(i, j) for i < j <= i + band) + relu(diag[i])
 //
 // and its mirror image when `forward` is set. On a tie the skip wins, then the lowest frame. A NaN
-// never wins, so every link is valid.
+// never wins, so every link is valid. If margins are asked for, the runner-up is kept too.
 #pragma once
 
-#include "tile.h"
+#include "frames.h"
 
 namespace semicrf::SEMICRF_ISA {
 
@@ -19,27 +19,30 @@ class MaxBlock {
   static bool transposed(const Arguments& sweep) { return !sweep.forward; }
 
   void open(const SemicrfProblem& problem, const Arguments& sweep, int64_t track, int64_t col0) {
-    const int64_t row = track * problem.frames;
-    gain_ = static_cast<const Real*>(problem.gain) + row;
-    skip_ = static_cast<const Real*>(problem.skip) + row;
-    value_ = sweep.value + row;
-    links_ = sweep.links + row;
-    length_ = problem.lengths[track];
+    const Frames<Real> frames(problem, track);
+    value_ = sweep.value + frames.row();
+    links_ = sweep.links + frames.row();
+    margin_ = sweep.margin ? static_cast<Real*>(sweep.margin) + frames.row() : nullptr;
+    length_ = frames.length();
+    col0_ = col0;
     forward_ = sweep.forward;
+    frames.diag(col0, gain_);
+    frames.skip(col0 - forward_, skip_);
     // Dense scores keep base 0: their sums then round, and tie, exactly as Transkun's do.
     const int64_t solved = problem.scores.data ? 0 : forward_ ? col0 : length_ - col0 - kTile;
     base_ = find_base(value_, forward_ ? col0 - 1 : col0 + kTile, forward_ ? -1 : 1,
                       lesser(solved, problem.band + 1));
     for (int c = 0; c < kTile; ++c) {
-      best_[c] = -Limits<Real>::kInfinity;
+      gain_[c] = gain_[c] < 0 ? 0 : gain_[c];
+      best_[c] = second_[c] = -Limits<Real>::kInfinity;
       link_[c] = -1;
     }
-    start_from_skips(col0);
+    if (!margin_) start_from_skips(col0);
   }
 
   // In a tile with these peaks, the other columns hold no interval that wins.
   Columns contenders(const Real* peaks, Window window) const {
-    return may_reach(peaks, value_, base_, window, length_, best_, Real(0));
+    return may_reach(peaks, value_, base_, window, length_, bar(), Real(0));
   }
 
   // Tiles come nearest first; their rows are taken in the same direction.
@@ -56,7 +59,8 @@ class MaxBlock {
         }
       }
       const Vec<Real> top = greater(greater(tops[0], tops[1]), greater(tops[2], tops[3]));
-      if (!any_reaches(top, load(best_ + c))) continue;
+      if (!any_reaches(top, load(bar() + c))) continue;
+      if (margin_) keep_runners_up(tile, window, from, c);
       if (forward_) {
         offer_rows<true>(tile, window, from, c);
       } else {
@@ -74,6 +78,7 @@ class MaxBlock {
         Vec<Real> best = load(best_ + to);
         Vec<Int<Real>> link = load(link_ + to);
         const Vec<Real> term = load(&tile.at[c][to]) + value;
+        if (margin_) store(second_ + to, greater(lesser(best, term), load(second_ + to)));
         if (forward_) {
           offer<false>(term, col0 + c, best, link);
         } else {
@@ -86,6 +91,19 @@ class MaxBlock {
   }
 
  private:
+  // What a term has to reach to matter.
+  const Real* bar() const { return margin_ ? second_ : best_; }
+
+  void keep_runners_up(const Tile<Real>& tile, Window window, const Real* from, int c) {
+    Vec<Real> best = load(best_ + c), second = load(second_ + c);
+    for (int r = window.begin; r < window.end; ++r) {
+      const Vec<Real> term = load(&tile.at[r][c]) + from[r];
+      second = greater(lesser(best, term), second);
+      best = greater(term, best);
+    }
+    store(second_ + c, second);
+  }
+
   // kDescending: this frame is below all that were offered before, so it wins ties.
   template <bool kDescending>
   static SEMICRF_INLINE void offer(Vec<Real> term, int64_t frame, Vec<Real>& best,
@@ -114,7 +132,7 @@ class MaxBlock {
   SEMICRF_INLINE Real by_skip(int64_t frame) const {
     const int64_t neighbour = forward_ ? frame - 1 : frame + 1;
     if (neighbour < 0 || neighbour >= length_) return 0;
-    return Real(value_[neighbour] - base_) + skip_[lesser(frame, neighbour)];
+    return Real(value_[neighbour] - base_) + skip_[frame - col0_];
   }
 
   // An interval has to beat the path that only skips through the block, so that path's values let
@@ -126,26 +144,31 @@ class MaxBlock {
       const int c = forward_ ? n : count - 1 - n;
       const Real skipped = by_skip(col0 + c);
       best_[c] = greater(skipped, best_[c]);
-      value_[col0 + c] = base_ + (skipped + gain_[col0 + c]);
+      value_[col0 + c] = base_ + (skipped + gain_[c]);
     }
   }
 
   // Settles one frame and returns its value, relative to the base.
   SEMICRF_INLINE Real choose(int64_t frame, int c) {
     const Real skipped = by_skip(frame);
-    const Real value = greater(best_[c], skipped) + gain_[frame];
+    const Real value = greater(best_[c], skipped) + gain_[c];
     links_[frame] = best_[c] > skipped ? int32_t(link_[c]) : -1;
     value_[frame] = base_ + value;
+    if (margin_) {
+      const bool wins = best_[c] > skipped;
+      margin_[frame] = wins ? best_[c] - greater(second_[c], skipped) : skipped - best_[c];
+    }
     return value;
   }
 
-  alignas(64) Real best_[kTile];
+  alignas(64) Real best_[kTile], second_[kTile];
   alignas(64) Int<Real> link_[kTile];
-  const Real *gain_, *skip_;
+  Real gain_[kTile], skip_[kTile];  // the skip that leads to each column
+  Real* margin_;
   double* value_;
   int32_t* links_;
   double base_;
-  int64_t length_;
+  int64_t length_, col0_;
   bool forward_;
 };
 

@@ -48,6 +48,7 @@ class Survey {
   static int64_t count_distances(const SemicrfProblem& problem) {
     const SemicrfArray& scores = problem.scores;
     if (!scores.data || scores.stride[0] != 1 || problem.tracks < kLanes<Real>) return 0;
+    if (has_terms(problem)) return 0;  // the peaks would not bound the sums
     return greater<int64_t>(ceil_div<int64_t>(problem.band, kTile) + 1 - kNearest, 0);
   }
 

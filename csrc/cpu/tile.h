@@ -27,6 +27,10 @@ struct Window {
   bool diagonal() const { return row0 == col0; }
 };
 
+SEMICRF_INLINE int64_t length_of(const SemicrfProblem& problem, int64_t track) {
+  return semicrf::length_of(problem.lengths, problem.frames, track);
+}
+
 // How many of a block's columns lie before `length`; not positive if none does.
 SEMICRF_INLINE int columns_before(int64_t length, int64_t col0) {
   return int(lesser<int64_t>(kTile, length - col0));

@@ -110,7 +110,7 @@ SEMICRF_INLINE T sum_lanes(typename Pack<T, kCount>::Type value) {
 
 // e^x for x up to about 80. NaN stays NaN. What lies far below the negligible becomes exactly 0,
 // so no denormal arises here or in products of two results.
-template <class Real>
+template <class Real, int kCutoff = int(Limits<Real>::kLogNegligible) - 10>
 SEMICRF_INLINE Vec<Real> exp_flushed(Vec<Real> x) {
   using Bits = Vec<typename SameWidth<Real>::Bits>;
   constexpr bool kSingle = Limits<Real>::kSingle;
@@ -118,7 +118,7 @@ SEMICRF_INLINE Vec<Real> exp_flushed(Vec<Real> x) {
   constexpr int kDegree = kSingle ? 7 : 13;
   constexpr Real kRounder = Real(3ull << (kMantissa - 1));  // adding it rounds to an integer
   constexpr Real kLn2High = 0.693145751953125, kLn2Low = 1.42860682030941723212e-6;
-  const Vec<Real> cutoff = splat<Real>(Limits<Real>::kLogNegligible - 10);
+  const Vec<Real> cutoff = splat<Real>(kCutoff);
 
   const Vec<Real> clamped = x < cutoff ? cutoff : x;
   const Vec<Real> shifted = clamped * Real(M_LOG2E) + kRounder;
@@ -135,6 +135,17 @@ SEMICRF_INLINE Vec<Real> exp_flushed(Vec<Real> x) {
   }
   const auto power = bit_cast<Vec<Real>>((bit_cast<Bits>(shifted) + kBias) << kMantissa);
   return x < cutoff ? Vec<Real>{} : series * power;
+}
+
+// log(1 + x) for x from 0 to 1, as 2 atanh(x / (2 + x)).
+template <class Real>
+SEMICRF_INLINE Vec<Real> log1p_unit(Vec<Real> x) {
+  constexpr int kTerms = Limits<Real>::kSingle ? 8 : 17;
+  const Vec<Real> z = x / (x + 2), kept = z < Real(1e-9) ? Vec<Real>{} : z;  // no denormal square
+  Vec<Real> series = {};
+  SEMICRF_UNROLL
+  for (int n = kTerms - 1; n > 0; --n) series = (series + Real(2.0 / (2 * n + 1))) * (kept * kept);
+  return z * (series + 2);
 }
 
 // Interleaves the low (kHalf = 0) or high halves of two vectors.
