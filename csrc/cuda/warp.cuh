@@ -1,53 +1,88 @@
-// Types and warp-wide steps that all CUDA kernels use.
+// Scalar, warp-wide and memory steps that all CUDA kernels use.
 #pragma once
 
 #include <cuda_bf16.h>
 #include <cuda_fp16.h>
+#include <cuda_pipeline_primitives.h>
 #include <cuda_runtime.h>
 
 #include "../common.h"
 
 #define SEMICRF_DEVICE __device__ __forceinline__
-// Without the 1, ptxas spills a few values to fit one more block on a multiprocessor.
-#define SEMICRF_BLOCK_OF(warps) __launch_bounds__(32 * (warps), 1)
 
 namespace semicrf::gpu {
 
-constexpr int kTile = 32;  // a warp holds a tile, one column to a lane
-constexpr unsigned kAllLanes = 0xffffffffu;
-
-// The block's shared memory. The host shim of the tests brings its own, which starts poisoned.
+// The host shim of the tests brings its own of these four.
 #ifndef SEMICRF_SHARED
 #define SEMICRF_SHARED(Layout, name) __shared__ Layout name
+#define SEMICRF_WAIT(statement) statement
+
+SEMICRF_DEVICE int64_t load_acquire(const int64_t* address) {
+  int64_t value;
+  asm volatile("ld.acquire.gpu.s64 %0, [%1];" : "=l"(value) : "l"(address) : "memory");
+  return value;
+}
+
+SEMICRF_DEVICE void store_release(int64_t* address, int64_t value) {
+  asm volatile("st.release.gpu.s64 [%0], %1;" : : "l"(address), "l"(value) : "memory");
+}
 #endif
 
-template <class Real>
-struct alignas(16) Quad {
-  Real at[4];
-};
+constexpr int kWarp = 32;
+constexpr unsigned kAllLanes = 0xffffffffu;
 
-// Rows of 36 values keep quads aligned, and spread eight rows, or eight tiles, over all banks.
-template <class Real>
-struct alignas(16) Tile {
-  Real at[kTile][kTile + 4];
-  Real padding[4];
+SEMICRF_DEVICE int lane() { return threadIdx.x % kWarp; }
 
-  SEMICRF_DEVICE Quad<Real> quad(int r, int c) const {
-    return *reinterpret_cast<const Quad<Real>*>(&at[r][c]);
+SEMICRF_DEVICE int64_t add_atomically(int64_t* address, int64_t value) {
+  return int64_t(atomicAdd(reinterpret_cast<unsigned long long*>(address), value));
+}
+
+// What one 128-bit access moves.
+template <class T, int kCount = 16 / sizeof(T)>
+struct alignas(kCount * sizeof(T)) Vector {
+  static constexpr int kWidth = kCount;
+  T at[kCount];
+
+  static SEMICRF_DEVICE Vector load(const T* from) {
+    return *reinterpret_cast<const Vector*>(from);
   }
+  SEMICRF_DEVICE void store(T* to) const { *reinterpret_cast<Vector*>(to) = *this; }
 };
+
+// Starts a Vector of stored values on its way to shared memory. 16-bit ones are widened en route.
+template <class Real, class Stored>
+SEMICRF_DEVICE void fetch(Real* to, const Stored* from) {
+  if constexpr (sizeof(Real) == sizeof(Stored)) {
+    __pipeline_memcpy_async(to, from, 16);
+  } else {
+    const Vector<Stored> narrow = Vector<Stored>::load(from);
+#pragma unroll
+    for (int n = 0; n < Vector<Stored>::kWidth; n += Vector<Real>::kWidth) {
+      Vector<Real> wide;
+#pragma unroll
+      for (int m = 0; m < Vector<Real>::kWidth; ++m) wide.at[m] = Real(narrow.at[n + m]);
+      wide.store(to + n);
+    }
+  }
+}
 
 SEMICRF_DEVICE float exponential(float x) { return expf(x); }
 SEMICRF_DEVICE double exponential(double x) { return exp(x); }
+SEMICRF_DEVICE float exponential_m1(float x) { return expm1f(x); }
+SEMICRF_DEVICE double exponential_m1(double x) { return expm1(x); }
 SEMICRF_DEVICE float logarithm(float x) { return logf(x); }
 SEMICRF_DEVICE double logarithm(double x) { return log(x); }
 SEMICRF_DEVICE float logarithm_1p(float x) { return log1pf(x); }
 SEMICRF_DEVICE double logarithm_1p(double x) { return log1p(x); }
 SEMICRF_DEVICE float root(float x) { return sqrtf(x); }
 SEMICRF_DEVICE double root(double x) { return sqrt(x); }
+SEMICRF_DEVICE float magnitude(float x) { return fabsf(x); }
+SEMICRF_DEVICE double magnitude(double x) { return fabs(x); }
 
-SEMICRF_DEVICE int lane() { return threadIdx.x % kTile; }
-SEMICRF_DEVICE int warp() { return threadIdx.x / kTile; }
+template <class Real>
+SEMICRF_DEVICE Real softplus(Real x) {
+  return greater(x, Real(0)) + logarithm_1p(exponential(-magnitude(x)));
+}
 
 template <class T>
 SEMICRF_DEVICE T from_lane(T value, int source) {
@@ -56,86 +91,36 @@ SEMICRF_DEVICE T from_lane(T value, int source) {
 
 template <class T>
 SEMICRF_DEVICE T warp_sum(T value) {
-  for (int gap = kTile / 2; gap > 0; gap /= 2) value += __shfl_xor_sync(kAllLanes, value, gap);
+  for (int gap = kWarp / 2; gap > 0; gap /= 2) value += __shfl_xor_sync(kAllLanes, value, gap);
   return value;
 }
 
 SEMICRF_DEVICE int warp_min(int value) {
-  for (int gap = kTile / 2; gap > 0; gap /= 2) {
+  for (int gap = kWarp / 2; gap > 0; gap /= 2) {
     value = lesser(value, __shfl_xor_sync(kAllLanes, value, gap));
   }
   return value;
 }
 
-// The sum over this lane and those before it.
-SEMICRF_DEVICE double warp_prefix_sum(double value) {
-  for (int gap = 1; gap < kTile; gap *= 2) {
-    const double before = __shfl_up_sync(kAllLanes, value, gap);
-    if (lane() >= gap) value += before;
-  }
-  return value;
-}
+// A value in twice Real's precision. Consumer cards run FP64 at 1/64 of the float32 rate.
+template <class Real>
+struct Pair {
+  Real high, low;
 
-// A warp's place in its block. A team of Source::kTeam warps works on each track, and member m of
-// it holds the m-th tile of each step away from the diagonal.
-template <class Source>
-struct Seat {
-  static constexpr int kTracks = Source::kWarps / Source::kTeam;
-
-  int member;
-  int length;   // 0 for a team past the last track
-  int longest;  // in the block; every thread loops this far, so that all meet at the barriers
-  int band;
-  int64_t track, row;  // row: where the track starts in a [tracks, frames] array
-
-  SEMICRF_DEVICE explicit Seat(const SemicrfProblem& problem) {
-    const int64_t first = int64_t(blockIdx.x) * kTracks;
-    member = warp() % Source::kTeam;
-    track = first + warp() / Source::kTeam;
-    row = track * problem.frames;
-    length = track < problem.tracks ? problem.lengths[track] : 0;
-    band = int(problem.band);
-    longest = 0;
-    for (int64_t t = first; t < lesser<int64_t>(first + kTracks, problem.tracks); ++t) {
-      longest = greater(longest, problem.lengths[t]);
-    }
+  static SEMICRF_DEVICE Pair of(double value) {
+    const Real high = Real(value);
+    return {high, magnitude(high) <= Limits<Real>::kLargest ? Real(value - high) : Real(0)};
   }
 
-  // How many tiles a block of columns depends on, the diagonal one included.
-  SEMICRF_DEVICE int tiles(int col0, bool transposed) const {
-    const int reach =
-        transposed ? lesser(band + kTile, longest - col0) - kTile : lesser(band, col0);
-    return 1 + ceil_div(greater(reach, 0), kTile);
+  // Knuth's two-sum, and then the parts are put in order.
+  SEMICRF_DEVICE Pair operator+(Real x) const {
+    const Real sum = high + x, virtual_x = sum - high;
+    const Real rest = low + ((high - (sum - virtual_x)) + (x - virtual_x)), top = sum + rest;
+    return magnitude(sum) <= Limits<Real>::kLargest ? Pair{top, rest - (top - sum)} : Pair{sum, 0};
   }
 
-  // values[frame] - base; 0 for padding.
-  template <class Real>
-  SEMICRF_DEVICE Real relative(const double* values, int frame, double base) const {
-    return frame < length ? Real(values[row + frame] - base) : Real(0);
-  }
-
-  template <class Real>
-  SEMICRF_DEVICE Real read(const void* values, int frame) const {
-    return frame >= 0 && frame < length ? static_cast<const Real*>(values)[row + frame] : Real(0);
-  }
-};
-
-// One step of a block of columns: the tiles `first`, `first` + 1, ... away from the diagonal, one
-// to each member of a team. Rows are onsets, or offsets if `transposed`.
-struct Step {
-  int col0, first, tiles;
-  bool transposed;
-
-  SEMICRF_DEVICE bool has(int member) const { return first + member < tiles; }
-
-  SEMICRF_DEVICE int row0(int member) const {
-    return col0 + (transposed ? kTile : -kTile) * (first + member);
-  }
-
-  // offset - onset, or 0 if the pair is no interval.
-  SEMICRF_DEVICE int duration(int row, int column, int length, int band) const {
-    const int span = transposed ? row - column : column - row;
-    return span > 0 && span <= band && greater(row, column) < length ? span : 0;
+  SEMICRF_DEVICE Real operator-(Pair other) const {
+    return (high - other.high) + (low - other.low);
   }
 };
 
