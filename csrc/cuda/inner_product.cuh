@@ -1,139 +1,227 @@
-// The fused score source. Four warps share a track, and each multiplies out its own tile.
+// The fused score source. Features come to shared memory by asynchronous 128-bit copies, into one
+// of two buffers while the other is multiplied out.
 #pragma once
 
-#include "warp.cuh"
+#include "place.cuh"
 
 namespace semicrf::gpu {
 
 template <class Stored, class RealType>
 struct InnerProduct {
   using Real = RealType;
-  static constexpr int kWarps = 4, kTeam = 4;
-  static constexpr int kRows = 8, kColumns = 4;  // of sums, in each lane's registers
+  using Scores = Tile<Real, 8>;  // a warp writes 4 rows of 8 columns, to 32 different banks
+  class Gradient;
+  static constexpr int kSide = kTile<Real>, kWidth = Vector<Real>::kWidth;
+  static constexpr int kSides = 2;  // dk and dq
+  // So many tracks are swept at a time. At the standard shape their q then fills 45 MB of cache.
+  static constexpr int kWave = 256 / sizeof(Stored);
+  static constexpr int kChunk = 4 * kWidth, kSlab = 256;  // features staged, and kept in registers
+  static constexpr int kRows = kSide / 8, kColumns = kSide / 16;  // of sums, in each thread
 
-  struct Shared {
-    Tile<Real> tiles[kWarps];  // while a tile is being made: 32 features of its rows
-    Tile<Real> columns;        // the same features of the block's columns
+  // The rows' features, then the columns'. Five vectors apart, eight rows cover all banks.
+  using Chunk = Real[2 * kSide][kChunk + kWidth];
+
+  union Shared {
+    Scores tile;
+    alignas(16) Chunk chunks[2];
+    alignas(16) Real halves[2][kSide / 2][kSide];  // of the other side's factor, for a gradient
   };
 
-  // Leaves each warp's tile in shared memory, with -inf for what is no interval. The whole block
-  // calls this, and afterwards each warp may read its own tile.
-  static SEMICRF_DEVICE void fill(const SemicrfProblem& problem, const Seat<InnerProduct>& seat,
-                                  Step step, Shared& shared) {
-    Tile<Real>& tile = shared.tiles[warp()];
-    const int row0 = step.row0(seat.member);
-    const bool active = step.has(seat.member);
+  static SEMICRF_INLINE int64_t slabs(const SemicrfProblem& problem) {
+    return greater<int64_t>(ceil_div<int64_t>(problem.features, kSlab), 1);
+  }
+
+  // What a product is multiplied by.
+  static SEMICRF_DEVICE Real weight(const SemicrfProblem& problem, int span) {
+    const Real length = problem.scaling == SEMICRF_UNSCALED ? Real(1) : Real(span);
+    return Real(problem.scale) * (problem.scaling == SEMICRF_SQRT ? root(length) : length);
+  }
+
+  // Makes a tile of scores, with -inf for what is no interval. The whole block calls this, with a
+  // barrier before and after. `tile` may be that of `shared`.
+  static SEMICRF_DEVICE void fill(const Place<Real>& place, int row0, Shared& shared,
+                                  Scores& tile) {
     Real sums[kRows][kColumns] = {};
-    for (int d0 = 0; d0 < problem.features; d0 += kTile) {
-      __syncthreads();  // the last features, or the last step's tiles, have been used
-      const int d = d0 + lane();
-      for (int c = warp(); c < kTile; c += kWarps) {
-        shared.columns.at[c][lane()] = feature(problem, !step.transposed, seat, step.col0 + c, d);
+    const int features = int(place.problem.features);
+    const Fetcher fetcher(place, row0);
+    if (features) fetcher.start(shared.chunks[0], 0);
+#pragma unroll 1
+    for (int d = 0, buffer = 0; d < features; d += kChunk, buffer ^= 1) {
+      SEMICRF_WAIT(__pipeline_wait_prior(0));  // this thread's features have come
+      __syncthreads();                         // so have all, and the other buffer is free
+      if (d + kChunk < features) fetcher.start(shared.chunks[buffer ^ 1], d + kChunk);
+      multiply(shared.chunks[buffer], sums);
+    }
+    __syncthreads();  // the features make way for the scores
+    write_scores(place, row0, sums, tile);
+  }
+
+ private:
+  static SEMICRF_DEVICE int row_of(int a) { return lane() / 8 + threadIdx.x / 64 * 4 + 8 * a; }
+  static SEMICRF_DEVICE int column_of(int b) {
+    return lane() % 8 + threadIdx.x / 32 % 2 * 8 + 16 * b;
+  }
+
+  // A frame's q or k. Padding reads the track's last frame instead.
+  static SEMICRF_DEVICE const Stored* factor(const Place<Real>& place, bool of_k, int frame) {
+    const SemicrfArray& array = of_k ? place.problem.k : place.problem.q;
+    const int64_t at =
+        place.track * array.stride[0] + lesser(frame, place.length - 1) * array.stride[1];
+    return static_cast<const Stored*>(array.data) + at;
+  }
+
+  // One thread's share of each chunk.
+  struct Fetcher {
+    static constexpr int kStep = Vector<Stored>::kWidth, kPieces = kChunk / kStep;
+    static constexpr int kApart = kThreads / kPieces, kCount = 2 * kSide / kApart;
+    const Stored* from[kCount];
+
+    static SEMICRF_DEVICE int row(int n) {
+      return threadIdx.x % 8 + threadIdx.x / (8 * kPieces) * 8 + n * kApart;
+    }
+    static SEMICRF_DEVICE int feature() { return threadIdx.x / 8 % kPieces * kStep; }
+
+    SEMICRF_DEVICE Fetcher(const Place<Real>& place, int row0) {
+#pragma unroll
+      for (int n = 0; n < kCount; ++n) {
+        const bool is_column = n >= kCount / 2;
+        const int frame = row(n) + (is_column ? place.col0 - kSide : row0);
+        from[n] = factor(place, is_column != place.transposed, frame);
       }
-      if (active) {
-#pragma unroll 8
-        for (int r = 0; r < kTile; ++r) {
-          tile.at[r][lane()] = feature(problem, step.transposed, seat, row0 + r, d);
+    }
+
+    SEMICRF_DEVICE void start(Chunk& chunk, int d) const {
+#pragma unroll
+      for (int n = 0; n < kCount; ++n) fetch(&chunk[row(n)][feature()], from[n] + d + feature());
+      __pipeline_commit();
+    }
+  };
+
+  // Every sum runs in the order of the features, so a transposed tile has the same bits.
+  static SEMICRF_DEVICE void multiply(const Chunk& chunk, Real (&sums)[kRows][kColumns]) {
+#pragma unroll
+    for (int d = 0; d < kChunk; d += kWidth) {
+      Vector<Real> across[kColumns];
+#pragma unroll
+      for (int b = 0; b < kColumns; ++b)
+        across[b] = across[b].load(&chunk[kSide + column_of(b)][d]);
+#pragma unroll
+      for (int a = 0; a < kRows; ++a) {
+        const Vector<Real> down = Vector<Real>::load(&chunk[row_of(a)][d]);
+#pragma unroll
+        for (int n = 0; n < kWidth; ++n) {
+#pragma unroll
+          for (int b = 0; b < kColumns; ++b) sums[a][b] += down.at[n] * across[b].at[n];
         }
       }
-      __syncthreads();  // the features are staged
-      if (active) multiply(tile, shared.columns, sums);
     }
-    __syncwarp();  // the rows' features make way for the scores
+  }
+
+  // Each thread then goes over its own entries again, in a loop, which keeps the code small.
+  static SEMICRF_DEVICE void write_scores(const Place<Real>& place, int row0,
+                                          const Real (&sums)[kRows][kColumns], Scores& tile) {
 #pragma unroll
+    for (int n = 0; n < kRows * kColumns; ++n) {
+      tile.at[row_of(n / kColumns)][column_of(n % kColumns)] = sums[n / kColumns][n % kColumns];
+    }
+#pragma unroll 1
     for (int a = 0; a < kRows; ++a) {
 #pragma unroll
       for (int b = 0; b < kColumns; ++b) {
-        const int r = row_of(a), c = column_of(b);
-        const int span = step.duration(row0 + r, step.col0 + c, seat.length, seat.band);
-        tile.at[r][c] = span ? sums[a][b] * weight(problem, span) : -Limits<Real>::kInfinity;
+        const int row = row0 + row_of(a), column = place.col0 + column_of(b);
+        const int onset = place.transposed ? column : row, offset = place.transposed ? row : column;
+        const int span = place.span(onset, offset);
+        Real& score = tile.at[row_of(a)][column_of(b)];
+        score = span ? score * weight(place.problem, span) : -Limits<Real>::kInfinity;
+        if (span && has_terms(place.problem)) score = place.with_terms(score, onset, offset);
       }
     }
-    __syncwarp();  // the scores are written
+  }
+};
+
+// dk of the block's frames or, if transposed, their dq: a slab of features, kept in registers
+// through all tiles and written once, in the stored dtype.
+template <class Stored, class Real>
+class InnerProduct<Stored, Real>::Gradient {
+ public:
+  SEMICRF_DEVICE Gradient(const Place<Real>& place, const SemicrfReverseSweep& sweep, int slab)
+      : place_(place), sweep_(sweep), first_(slab * kSlab) {}
+
+  // `tile` holds the products' gradients. The whole block calls this, and needs no barrier before.
+  SEMICRF_DEVICE void add(int row0, Shared& shared, const Scores& tile) {
+    const int features = int(place_.problem.features) - first_;
+    if (features > 0) start(shared.halves[0], row0, 0);
+#pragma unroll
+    for (int part = 0; part < kParts; ++part) {
+#pragma unroll 1
+      for (int half = 0; half < 2 && part * kSide < features; ++half) {
+        SEMICRF_WAIT(__pipeline_wait_prior(0));  // this thread's rows have come
+        __syncthreads();                         // so have all, and the gradients are in the tile
+        const int next = (part + half) * kSide;
+        if (next < features) start(shared.halves[1 - half], row0 + (1 - half) * kSide / 2, next);
+        multiply(&tile.at[half * kSide / 2], shared.halves[half], sums_[part]);
+      }
+    }
   }
 
-  // What a score's gradient is multiplied by on its way to q and k.
-  static SEMICRF_DEVICE Real weight(const SemicrfProblem& problem, int span) {
-    const Real length = problem.scaling == SEMICRF_LINEAR ? Real(span)
-                        : problem.scaling == SEMICRF_SQRT ? root(Real(span))
-                                                          : Real(1);
-    return Real(problem.scale) * length;
-  }
-
-  // Adds the tiles' rows named in `needed` to dq and dk. A thread owns a feature, so the sums
-  // need no atomics and always run in one order.
-  static SEMICRF_DEVICE void add_gradient(const SemicrfProblem& problem,
-                                          const SemicrfReverseSweep& sweep,
-                                          const Seat<InnerProduct>& seat, Step step,
-                                          const Shared& shared, const unsigned* needed) {
-    if (!(needed[0] | needed[1] | needed[2] | needed[3])) return;
-    for (int d = threadIdx.x; d < problem.features; d += kWarps * kTile) {
-      Real* dq = static_cast<Real*>(sweep.dq.data) + seat.row * problem.features + d;
-      Real* dk = static_cast<Real*>(sweep.dk.data) + (seat.row + step.col0) * problem.features + d;
-      Real k[kTile], sums[kTile] = {};
+  SEMICRF_DEVICE void write() const {
+    const SemicrfProblem& problem = place_.problem;
+    Stored* gradient = static_cast<Stored*>(place_.transposed ? sweep_.dq.data : sweep_.dk.data);
 #pragma unroll
-      for (int c = 0; c < kTile; ++c) k[c] = feature(problem, true, seat, step.col0 + c, d);
-      for (int member = 0; member < kTeam; ++member) {
-        for (unsigned rows = needed[member]; rows; rows &= rows - 1) {
-          const int r = __ffs(rows) - 1, frame = step.row0(member) + r;
-          const Real q = feature(problem, false, seat, frame, d);
-          dq[frame * problem.features] += exchange(shared.tiles[member], r, q, k, sums);
-        }
-      }
+    for (int n = 0; n < kParts * kRows; ++n) {
+      const int frame = place_.col0 + own_frame() + n % kRows;
+      const int d = first_ + n / kRows * kSide + own_feature();
+      if (frame >= problem.frames || d >= problem.features) continue;
+      Vector<Stored, kWidth> values;
 #pragma unroll
-      for (int c = 0; c < kTile; ++c) {
-        if (step.col0 + c < seat.length) dk[c * problem.features] += sums[c];
+      for (int m = 0; m < kWidth; ++m) {
+        values.at[m] = Stored(frame < place_.length ? sums_[n / kRows][n % kRows][m] : Real(0));
       }
+      values.store(gradient + (place_.row + frame) * problem.features + d);
     }
   }
 
  private:
-  static SEMICRF_DEVICE int row_of(int a) { return lane() / 8 + 4 * a; }
-  static SEMICRF_DEVICE int column_of(int b) { return lane() % 8 + 8 * b; }
+  static constexpr int kParts = kSlab / kSide;
+  using Half = Real[kSide / 2][kSide];
 
-  // k[frame][d] or q[frame][d]; 0 for padding.
-  static SEMICRF_DEVICE Real feature(const SemicrfProblem& problem, bool of_k,
-                                     const Seat<InnerProduct>& seat, int frame, int d) {
-    if (frame >= seat.length || d >= problem.features) return 0;
-    const SemicrfArray& array = of_k ? problem.k : problem.q;
-    const int64_t at = seat.track * array.stride[0] + frame * array.stride[1] + d * array.stride[2];
-    return Real(static_cast<const Stored*>(array.data)[at]);
+  static SEMICRF_DEVICE int own_frame() { return threadIdx.x / 16 * kRows; }
+  static SEMICRF_DEVICE int own_feature() { return threadIdx.x % 16 * kWidth; }
+
+  // Features past the last read the last again, and their sums are not written.
+  SEMICRF_DEVICE void start(Half& half, int row0, int d0) const {
+    constexpr int kStep = Vector<Stored>::kWidth, kPieces = kSide / kStep;
+    const int d = threadIdx.x % kPieces * kStep;
+    const int stored = lesser(first_ + d0 + d, int(place_.problem.features) - kStep);
+#pragma unroll
+    for (int n = 0; n < kSide / 2; n += kThreads / kPieces) {
+      const int r = threadIdx.x / kPieces + n;
+      fetch(&half[r][d], factor(place_, place_.transposed, row0 + r) + stored);
+    }
+    __pipeline_commit();
   }
 
-  static SEMICRF_DEVICE void multiply(const Tile<Real>& rows, const Tile<Real>& columns,
-                                      Real (&sums)[kRows][kColumns]) {
-#pragma unroll 2
-    for (int d = 0; d < kTile; d += 4) {
-      Quad<Real> across[kColumns];
+  template <class Row>
+  static SEMICRF_DEVICE void multiply(const Row* gradients, const Half& half,
+                                      Real (&sums)[kRows][kWidth]) {
 #pragma unroll
-      for (int b = 0; b < kColumns; ++b) across[b] = columns.quad(column_of(b), d);
+    for (int r = 0; r < kSide / 2; ++r) {
+      const Vector<Real> across = Vector<Real>::load(&half[r][own_feature()]);
 #pragma unroll
-      for (int a = 0; a < kRows; ++a) {
-        const Quad<Real> down = rows.quad(row_of(a), d);
+      for (int a = 0; a < kRows; a += kWidth) {
+        const Vector<Real> down = Vector<Real>::load(&gradients[r][own_frame() + a]);
 #pragma unroll
-        for (int b = 0; b < kColumns; ++b) {
-#pragma unroll
-          for (int n = 0; n < 4; ++n) sums[a][b] += down.at[n] * across[b].at[n];
+        for (int n = 0; n < kWidth * kWidth; ++n) {
+          sums[a + n / kWidth][n % kWidth] += down.at[n / kWidth] * across.at[n % kWidth];
         }
       }
     }
   }
 
-  // Adds one row's share to the columns' sums, and returns the columns' share for that row.
-  static SEMICRF_DEVICE Real exchange(const Tile<Real>& tile, int r, Real q, const Real (&k)[kTile],
-                                      Real (&sums)[kTile]) {
-    Real total = 0;
-#pragma unroll
-    for (int c = 0; c < kTile; c += 4) {
-      const Quad<Real> gradient = tile.quad(r, c);
-#pragma unroll
-      for (int n = 0; n < 4; ++n) {
-        total += gradient.at[n] * k[c + n];
-        sums[c + n] += gradient.at[n] * q;
-      }
-    }
-    return total;
-  }
+  const Place<Real>& place_;
+  const SemicrfReverseSweep& sweep_;
+  const int first_;
+  Real sums_[kParts][kRows][kWidth] = {};
 };
 
 }  // namespace semicrf::gpu
