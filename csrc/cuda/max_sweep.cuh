@@ -1,105 +1,151 @@
-// Viterbi, 32 columns at a time. From the last frame to the first:
+// Viterbi. From the last frame to the first:
 //
-//   value[i] = max(value[i+1] + skip[i], value[j] + s(i, j) for i < j <= i + band) + gain[i]
+//   value[i] = max(value[i+1] + skip[i], value[j] + s(i, j) for i < j <= i + band) + relu(diag[i])
 //
 // and its mirror image when `forward` is set. On a tie the skip wins, then the lowest frame. A NaN
 // never wins, so every link is valid.
 #pragma once
 
-#include "warp.cuh"
+#include "sweep.cuh"
 
 namespace semicrf::gpu {
 
-template <class Real>
+template <class Value>
 struct Choice {
-  Real best;
-  int link;
+  Value best = -Limits<Value>::kInfinity, second = -Limits<Value>::kInfinity;
+  int link = -1;
 
-  SEMICRF_DEVICE void offer(Real term, int frame) {
-    if (term > best || (term == best && frame < link)) *this = {term, frame};
+  SEMICRF_DEVICE void offer(Value term, int frame) {
+    const bool wins = term > best || (term == best && frame < link);
+    second = greater(wins ? best : term, second);
+    best = wins ? term : best;
+    link = wins ? frame : link;
+  }
+
+  template <class Other>
+  SEMICRF_DEVICE void merge(Choice<Other> other, double shift) {
+    offer(Value(other.best + shift), other.link);
+    second = greater(Value(other.second + shift), second);
   }
 };
 
-template <class Source>
-struct MaxShared {
-  typename Source::Shared source;
-  Choice<typename Source::Real> parts[Source::kWarps - 1][kTile];  // warp 0 has none
-};
-
-// Returns this lane's value and link. `previous` is the value next to the block, and `skip` the
-// score of the step that leads to this lane's frame in the direction of the sweep.
 template <class Real>
-SEMICRF_DEVICE Choice<Real> solve_max(const Tile<Real>& tile, Choice<Real> column, int col0,
-                                      int count, bool forward, Real previous, Real gain,
-                                      Real skip) {
-  Choice<Real> own{0, -1};
-  for (int n = 0; n < count; ++n) {
-    const int c = forward ? n : count - 1 - n;
-    const Real skipped = previous + skip;
-    const Choice<Real> taken = column.best > skipped ? column : Choice<Real>{skipped, -1};
-    if (lane() == c) own = {taken.best + gain, taken.link};
-    previous = from_lane(own.best, c);
-    column.offer(tile.at[c][lane()] + previous, col0 + c);
+class MaxPass {
+ public:
+  using Arguments = SemicrfMaxSweep;
+  static constexpr int kSide = kTile<Real>, kHalves = kSide / kWarp;
+
+  // Without initialisers, which shared memory cannot have.
+  struct Column {
+    double best, second;
+    int link;
+  };
+
+  struct Shared {
+    Column columns[kThreads];
+    Real from[kSide];
+    double base;
+  };
+
+  Column column{-Limits<double>::kInfinity, -Limits<double>::kInfinity, -1};
+
+  static SEMICRF_DEVICE bool transposed(const Arguments& sweep) { return !sweep.forward; }
+
+  SEMICRF_DEVICE MaxPass(const Place<Real>& place, const Arguments& sweep, Shared& shared, int64_t*)
+      : place_(place), sweep_(sweep), shared_(shared) {}
+
+  SEMICRF_DEVICE bool needs(int) const { return true; }
+  SEMICRF_DEVICE void passed(int) const {}
+
+  SEMICRF_DEVICE void stage(int row0) {
+    if (row0 == place_.col0) return;
+    const double base = base_of(row0);
+    shared_.from[threadIdx.x] = place_.relative(sweep_.value, row0 + threadIdx.x, base);
+    if (threadIdx.x == 0) shared_.base = base;
   }
-  return own;
-}
 
-template <class Source>
-__global__ void SEMICRF_BLOCK_OF(Source::kWarps)
-    max_sweep(const SemicrfProblem problem, const SemicrfMaxSweep sweep) {
-  using Real = typename Source::Real;
-  SEMICRF_SHARED(MaxShared<Source>, shared);
-  const Seat<Source> seat(problem);
-  const Tile<Real>& tile = shared.source.tiles[warp()];
-  const bool forward = sweep.forward;
-  const int blocks = ceil_div(seat.longest, kTile);
-  for (int block = 0; block < blocks; ++block) {
-    const int col0 = (forward ? block : blocks - 1 - block) * kTile, frame = col0 + lane();
-    const bool open = col0 < seat.length;
-    const int neighbour = forward ? col0 - 1 : col0 + kTile;
-    const int solved = !open ? 0 : lesser(forward ? col0 : seat.length - neighbour, seat.band + 1);
-    // Dense scores keep base 0: their sums then round, and tie, exactly as Transkun's do.
-    const double base = find_base(sweep.value, seat.row + neighbour, forward ? -1 : 1,
-                                  problem.scores.data ? 0 : solved);
-    Choice<Real> column{-Limits<Real>::kInfinity, -1};
+  template <class Scores>
+  SEMICRF_DEVICE void open(const Scores&) const {}
 
-    const int tiles = seat.tiles(col0, !forward);
-    for (int first = (tiles - 1) / Source::kTeam * Source::kTeam; first >= 0;
-         first -= Source::kTeam) {
-      const Step step{col0, first, tiles, !forward};
-      Source::fill(problem, seat, step, shared.source);
-      const int row0 = step.row0(seat.member);
-      if (open && step.has(seat.member) && row0 != col0) {
-        const Real from = seat.template relative<Real>(sweep.value, row0 + lane(), base);
-        for (int r = 0; r < kTile; ++r)
-          column.offer(tile.at[r][lane()] + from_lane(from, r), row0 + r);
-      }
+  template <class Scores>
+  SEMICRF_DEVICE void fold(const Scores& tile, int row0) {
+    Choice<Real> own;
+#pragma unroll
+    for (int n = 0; n < place_.kPartRows; ++n) {
+      const int r = place_.first_row() + n;
+      own.offer(tile.at[r][place_.column()] + shared_.from[r], row0 + r);
     }
-    if (seat.member) shared.parts[warp() - 1][lane()] = column;
-    __syncthreads();  // the team's parts are ready
-    if (open && seat.member == 0) {
-      for (int member = 1; member < Source::kTeam; ++member) {
-        const Choice<Real> part = shared.parts[warp() + member - 1][lane()];
-        column.offer(part.best, part.link);
-      }
-      const Real previous = solved > 0 ? Real(sweep.value[seat.row + neighbour] - base) : Real(0);
-      const Choice<Real> own =
-          solve_max(tile, column, col0, lesser(kTile, seat.length - col0), forward, previous,
-                    seat.template read<Real>(problem.gain, frame),
-                    seat.template read<Real>(problem.skip, forward ? frame - 1 : frame));
-      if (frame < seat.length) {
-        sweep.value[seat.row + frame] = base + own.best;
-        sweep.links[seat.row + frame] = own.link;
-      }
-    }
-    __syncthreads();  // the block's values are written
+    Choice<double> total{column.best, column.second, column.link};
+    total.merge(own, shared_.base);
+    column = {total.best, total.second, total.link};
   }
-}
 
-constexpr int kTraceThreads = 32;
+  // One warp walks the diagonal tile. A lane's columns are numbered in the order of the sweep.
+  template <class Scores>
+  SEMICRF_DEVICE void solve(const Scores& tile) {
+    const bool forward = sweep_.forward;
+    const int col0 = place_.col0, count = place_.count(),
+              neighbour = forward ? col0 - 1 : col0 + kSide;
+    const auto column_at = [&](int n) { return forward || n >= count ? n : count - 1 - n; };
+    const double base = base_of(col0);
+    Real previous = neighbour < 0 ? 0 : place_.relative(sweep_.value, neighbour, base);
+    Choice<Real> own[kHalves];
+#pragma unroll
+    for (int h = 0; h < kHalves; ++h) own[h] = gather(column_at(h * kWarp + lane()), base);
+#pragma unroll
+    for (int h = 0; h < kHalves; ++h) {
+      const int frame = col0 + column_at(h * kWarp + lane());
+      const Real diag = place_.read(place_.problem.diag, frame), gain = diag < 0 ? 0 : diag;
+      const Real skip = place_.skip(frame - forward);
+      Real skipped = 0;
+#pragma unroll 1
+      for (int n = 0; n < lesser(kWarp, count - h * kWarp); ++n) {
+        const int c = column_at(h * kWarp + n);
+        if (lane() == n) skipped = previous + skip;
+        previous = from_lane(greater(own[h].best, skipped) + gain, n);
+#pragma unroll
+        for (int g = h; g < kHalves; ++g) {
+          own[g].offer(tile.at[c][column_at(g * kWarp + lane())] + previous, col0 + c);
+        }
+      }
+      if (frame < place_.length) write(frame, own[h], skipped, gain, base);
+    }
+  }
 
-__global__ void __launch_bounds__(kTraceThreads) trace(const SemicrfTrace arguments) {
-  const int64_t track = int64_t(blockIdx.x) * kTraceThreads + threadIdx.x;
+ private:
+  // Dense scores keep base 0: their sums then round, and tie, exactly as Transkun's do.
+  SEMICRF_DEVICE double base_of(int first) const {
+    if (place_.problem.scores.data) return 0;
+    return sweep_.forward ? place_.base_before(sweep_.value, first)
+                          : place_.base_after(sweep_.value, first);
+  }
+
+  SEMICRF_DEVICE Choice<Real> gather(int c, double base) const {
+    Choice<Real> total;
+    for (int part = 0; part < place_.kParts; ++part) {
+      const Column& other = shared_.columns[part * kSide + c];
+      total.merge(Choice<double>{other.best, other.second, other.link}, -base);
+    }
+    return total;
+  }
+
+  SEMICRF_DEVICE void write(int frame, Choice<Real> own, Real skipped, Real gain,
+                            double base) const {
+    const int64_t at = place_.row + frame;
+    const bool wins = own.best > skipped;
+    sweep_.value[at] = base + (greater(own.best, skipped) + gain);
+    sweep_.links[at] = wins ? own.link : -1;
+    const Real margin = wins ? own.best - greater(own.second, skipped) : skipped - own.best;
+    if (sweep_.margin) static_cast<Real*>(sweep_.margin)[at] = margin;
+  }
+
+  const Place<Real>& place_;
+  const Arguments& sweep_;
+  Shared& shared_;
+};
+
+__global__ void __launch_bounds__(kWarp) trace(const SemicrfTrace arguments) {
+  const int64_t track = int64_t(blockIdx.x) * kWarp + threadIdx.x;
   if (track < arguments.tracks) trace_track(arguments, track);
 }
 
