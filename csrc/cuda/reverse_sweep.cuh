@@ -1,162 +1,204 @@
-// The reverse recursion, 32 columns at a time from the last. With node[length-1] = 1:
+// The reverse recursion, from the last frame to the first. With node[length-1] = 1:
 //
 //   P(i, j) = node[j] * exp(alpha[i] + s(i, j) - a[j])
-//   onset[i] = sum over j of P(i, j)           node[i] = onset[i] + stay[i] * node[i+1]
+//   starting[i] = sum over j of P(i, j)        node[i] = starting[i] + stay[i+1] * node[i+1]
 //
-// A team's first warp walks the diagonal tile. Then all its warps turn their tiles into score
-// gradients, back to the first onset that matters, and the source takes those up.
+// The probability that crosses any step is 1. The sweep adds up what rounding makes of that at the
+// start of each block, in fixed point, and `finish_frames` divides it out. So errors do not pile up
+// along a track, though the sweep runs in Real.
 #pragma once
 
-#include "warp.cuh"
+#include "sweep.cuh"
 
 namespace semicrf::gpu {
 
-template <class Source>
-struct ReverseShared {
-  typename Source::Shared source;
-  typename Source::Real weights[Source::kWarps][kTile];  // by a team's first warp, as are the next
-  int earliest[Source::kWarps];
-  unsigned needed[Source::kWarps];  // a bit for each row of a tile that holds a gradient
-  double drift[Source::kWarps];
-  double pushed[Source::kWarps], surprise[Source::kWarps];
+constexpr float kCrossingUnits = 0x1p56f;
+
+// a[j] less a base, for an offset j: subtracted from a term, it gives log P(i, j) / node[j].
+template <class Real>
+struct Level {
+  Real high, low, node;
+
+  static SEMICRF_DEVICE double arrival(const Place<Real>& place, const double* alpha, int frame) {
+    return alpha[place.row + frame] - softplus(place.read(place.problem.diag, frame));
+  }
+
+  SEMICRF_DEVICE void set(const Place<Real>& place, const double* alpha, int frame, double base) {
+    split_level(frame < place.length ? arrival(place, alpha, frame) - base : 0.0, high, low);
+  }
+
+  SEMICRF_DEVICE Real local(Real term) const { return term - high - low; }
 };
 
-// What one lane knows of its column and its track.
-template <class Source>
-struct ReverseColumn {
-  using Real = typename Source::Real;
-
-  const SemicrfProblem& problem;
-  const SemicrfReverseSweep& sweep;
-  const Seat<Source>& seat;
-  // The probability that crosses any step is 1. `total` is what rounding has made of that, and
-  // dividing by it keeps errors from piling up along a long track.
-  double carry = 1, total = 1, surprise = 0;
-  double base = 0;
-  Real high = 0, low = 0, weight = 0;
-  int frame = 0, partner = -1;
-
-  SEMICRF_DEVICE void open(int col0) {
-    frame = col0 + lane();
-    const bool valid = frame < seat.length;
-    const int solved = col0 < seat.length ? lesser(col0, seat.band + 1) : 0;
-    base = find_base(sweep.alpha, seat.row + col0 - 1, -1, solved);
-    const Real gain = seat.template read<Real>(problem.gain, frame);
-    split_level(valid ? sweep.alpha[seat.row + frame] - gain - base : 0.0, high, low);
-    partner = valid ? sweep.partner[seat.row + frame] : -1;
-    weight = 0;
-  }
-
-  // The sum is rounded exactly as in the forward sweep, so a column adds up to 1.
-  SEMICRF_DEVICE Real local(const Tile<Real>& tile, int r, Real from) const {
-    return tile.at[r][lane()] + from_lane(from, r) - high - low;
-  }
-
-  // Finds node for the block's frames; returns the first onset that any of them needs.
-  SEMICRF_DEVICE int solve(const Tile<Real>& tile, int col0, double drift) {
-    const bool valid = frame < seat.length;
-    const Real from = seat.template relative<Real>(sweep.alpha, frame, base);
-    const double pending = valid ? sweep.onset[seat.row + frame] : 0, correction = 1 / drift;
-    const double stay = valid && frame > 0 ? sweep.stay[seat.row + frame - 1] : 0;
-    total -= carry + warp_sum(pending);
-    for (int r = lesser(kTile, seat.length - col0) - 1; r >= 0; --r) {
-      const Real mass = warp_sum(exponential(local(tile, r, from)) * weight);
-      const double starting = pending + mass * drift, node = starting + carry;
-      if (lane() == r) {
-        sweep.onset[seat.row + frame] = starting * correction;
-        sweep.node[seat.row + frame] = node * correction;
-        weight = node < Limits<Real>::kNegligible ? Real(0) : Real(node * correction);
-      }
-      carry = from_lane(node * stay, r);
-    }
-    total += carry;
-    const int reach = weight != 0 ? sweep.reach[seat.row + frame] : col0;
-    return warp_min(partner >= 0 ? lesser(partner, reach) : reach);
-  }
-
-  // Overwrites a tile with its gradients, and returns the rows that hold any. Off the diagonal,
-  // each row's probability goes to its onset, and is added to `pushed`.
-  SEMICRF_DEVICE unsigned spread(Tile<Real>& tile, Step step, double drift, double& pushed) {
-    const int row0 = step.row0(seat.member);
-    const Real from = seat.template relative<Real>(sweep.alpha, row0 + lane(), base);
-    const Real seed = sweep.seed ? static_cast<const Real*>(sweep.seed)[seat.track] : Real(0);
-    unsigned needed = 0;
-    Real own_row = 0, own_surprise = 0;
-    for (int r = 0; r < kTile; ++r) {
-      const Real logarithm = local(tile, r, from);
-      const int span = step.duration(row0 + r, frame, seat.length, seat.band);
-      const Real probability = span ? exponential(logarithm) * weight : Real(0);
-      const bool target = span && partner == row0 + r;
-      if (!__any_sync(kAllLanes, target || !(probability < Limits<Real>::kNegligible))) continue;
-      needed |= 1u << r;
-      const Real mass = warp_sum(probability);
-      if (lane() == r) own_row = mass;
-      if (probability != 0) own_surprise -= probability * logarithm;
-      tile.at[r][lane()] = (probability - Real(target)) * seed * Source::weight(problem, span);
-    }
-    surprise += own_surprise;
-    if (row0 != step.col0 && needed >> lane() & 1) {
-      sweep.onset[seat.row + row0 + lane()] += own_row * drift;
-      pushed += own_row * drift;
-    }
-    return needed;
-  }
-};
-
-// The sum of `value` over a team's threads. The whole block calls this.
-template <class Source>
-SEMICRF_DEVICE double team_sum(double value, int leader, double* sums) {
-  value = warp_sum(value);
-  if (lane() == 0) sums[warp()] = value;
-  __syncthreads();  // the warps' sums are ready, and so are the onsets that they pushed
-  double total = 0;
-  for (int member = 0; member < Source::kTeam; ++member) total += sums[leader + member];
-  return total;
+// The log of the probability that a path came to this node by the skip.
+template <class Real>
+SEMICRF_DEVICE Real log_stay(const Place<Real>& place, const double* alpha, int frame) {
+  if (frame == 0 || frame >= place.length) return 0;
+  const double arrival = Level<Real>::arrival(place, alpha, frame);
+  if (arrival == -Limits<double>::kInfinity) return 0;
+  const Real lead = Real(alpha[place.row + frame - 1] + place.skip(frame - 1) - arrival);
+  return lead > 0 ? 0 : lead;
 }
 
-template <class Source>
-__global__ void SEMICRF_BLOCK_OF(Source::kWarps)
-    reverse_sweep(const SemicrfProblem problem, const SemicrfReverseSweep sweep) {
-  SEMICRF_SHARED(ReverseShared<Source>, shared);
-  const Seat<Source> seat(problem);
-  const int leader = warp() - seat.member;
-  auto& tile = shared.source.tiles[warp()];
-  ReverseColumn<Source> column{problem, sweep, seat};
-  for (int col0 = (seat.longest - 1) / kTile * kTile; col0 >= 0; col0 -= kTile) {
-    const bool open = col0 < seat.length;
-    column.open(col0);
-    double pushed = 0;
-    for (Step step{col0, 0, seat.tiles(col0, false), false}; step.has(0);
-         step.first += Source::kTeam) {
-      Source::fill(problem, seat, step, shared.source);
-      if (step.first == 0) {
-        if (seat.member == 0) {
-          const double drift = column.total > 0 ? column.total : 1;
-          const int earliest = open ? column.solve(tile, col0, drift) : col0;
-          shared.weights[leader][lane()] = column.weight;
-          if (lane() == 0) shared.earliest[leader] = earliest, shared.drift[leader] = drift;
-        }
-        __syncthreads();  // the diagonal is solved
-        column.weight = shared.weights[leader][lane()];
-        int earliest = col0;
-        for (int w = 0; w < Source::kWarps; w += Source::kTeam) {
-          earliest = lesser(earliest, shared.earliest[w]);
-        }
-        step.tiles = lesser(step.tiles, 1 + ceil_div(col0 - earliest, kTile));
-      }
-      const bool active = open && step.has(seat.member);
-      const unsigned needed = active ? column.spread(tile, step, shared.drift[leader], pushed) : 0;
-      if (lane() == 0) shared.needed[warp()] = needed;
-      __syncthreads();  // the tiles hold gradients
-      if (sweep.seed)
-        Source::add_gradient(problem, sweep, seat, step, shared.source, shared.needed);
+template <class Real>
+SEMICRF_DEVICE bool is_possible(const Place<Real>& place, const double* alpha) {
+  return alpha[place.row + place.length - 1] != -Limits<double>::kInfinity;
+}
+
+template <class Real>
+class ReversePass {
+ public:
+  using Arguments = SemicrfReverseSweep;
+  static constexpr int kSide = kTile<Real>, kHalves = kSide / kWarp;
+
+  struct Column {
+    Real mass, surprise;
+  };
+
+  struct Shared {
+    Column columns[kThreads];
+    Level<Real> levels[kSide];
+    Real stay[kSide];
+  };
+
+  Column column{0, 0};
+
+  static SEMICRF_DEVICE bool transposed(const Arguments&) { return true; }
+
+  SEMICRF_DEVICE ReversePass(const Place<Real>& place, const Arguments& sweep, Shared& shared,
+                             int64_t* crossing)
+      : place_(place),
+        sweep_(sweep),
+        shared_(shared),
+        crossing_(crossing),
+        base_(place.base_before(sweep.alpha, place.col0)),
+        from_(place.relative(sweep.alpha, place.col0 + place.column(), base_)) {}
+
+  SEMICRF_DEVICE bool needs(int row0) const {
+    return sweep_.reach[place_.row + row0] < place_.col0 + kSide;
+  }
+
+  SEMICRF_DEVICE void stage(int row0) {
+    const int frame = row0 + threadIdx.x;
+    Level<Real>& level = shared_.levels[threadIdx.x];
+    level.set(place_, sweep_.alpha, frame, base_);
+    if (row0 == place_.col0) {
+      shared_.stay[threadIdx.x] = exponential(log_stay(place_, sweep_.alpha, frame));
+    } else {
+      level.node = place_.relative(sweep_.node, frame, 0);
     }
-    column.total += team_sum<Source>(pushed, leader, shared.pushed);
   }
-  if (sweep.surprise) {
-    const double surprise = team_sum<Source>(column.surprise, leader, shared.surprise);
-    if (seat.length && seat.member == 0 && lane() == 0) sweep.surprise[seat.row] = surprise;
+
+  // Turns the diagonal tile into P(i, j) / node[j].
+  template <class Scores>
+  SEMICRF_DEVICE void open(Scores& tile) const {
+#pragma unroll 8
+    for (int n = 0; n < place_.kPartRows; ++n) {
+      const int r = place_.first_row() + n;
+      Real& entry = tile.at[r][place_.column()];
+      entry = exponential(shared_.levels[r].local(entry + from_));
+    }
   }
+
+  template <class Scores>
+  SEMICRF_DEVICE void fold(const Scores& tile, int) {
+    Column own{0, 0};
+#pragma unroll 8
+    for (int n = 0; n < place_.kPartRows; ++n) {
+      const Level<Real>& level = shared_.levels[place_.first_row() + n];
+      const Real local = level.local(tile.at[place_.first_row() + n][place_.column()] + from_);
+      const Real probability = exponential(local) * level.node;
+      own.mass += probability;
+      own.surprise -= probability == 0 ? 0 : probability * local;
+    }
+    column = {column.mass + own.mass, column.surprise + own.surprise};
+  }
+
+  // All that was folded so far ends at or after this row.
+  SEMICRF_DEVICE void passed(int row0) const { cross(row0, warp_sum(column.mass)); }
+
+  // One warp walks the diagonal tile, with a column or two in each lane.
+  template <class Scores>
+  SEMICRF_DEVICE void solve(const Scores& tile) const {
+    const int count = place_.count(), following = place_.col0 + kSide;
+    Real carry = is_possible(place_, sweep_.alpha);
+    if (following < place_.length) {
+      carry = Real(sweep_.node[place_.row + following]) *
+              exponential(log_stay(place_, sweep_.alpha, following));
+    }
+    Column own[kHalves] = {};
+    Real node[kHalves] = {};
+#pragma unroll
+    for (int n = 0; n < kHalves * place_.kParts; ++n) {
+      own[n % kHalves].mass += shared_.columns[n * kWarp + lane()].mass;
+      own[n % kHalves].surprise += shared_.columns[n * kWarp + lane()].surprise;
+    }
+#pragma unroll
+    for (int h = kHalves - 1; h >= 0; --h) {
+#pragma unroll 1
+      for (int n = lesser(kWarp, count - h * kWarp) - 1; n >= 0; --n) {
+        const Real settled = from_lane(own[h].mass, n) + carry;
+        if (lane() == n) node[h] = settled;
+        carry = settled * shared_.stay[h * kWarp + n];
+#pragma unroll
+        for (int g = 0; g <= h; ++g)
+          own[g].mass += tile.at[h * kWarp + n][g * kWarp + lane()] * settled;
+      }
+    }
+    cross(place_.col0, carry);
+#pragma unroll
+    for (int h = 0; h < kHalves; ++h) write(tile, h * kWarp + lane(), own[h], node[h]);
+  }
+
+ private:
+  // A NaN is left out; it shows in the nodes.
+  SEMICRF_DEVICE void cross(int frame, Real mass) const {
+    if (lane() || !(mass > 0 && mass < 64)) return;
+    add_atomically(crossing_ + frame / kSide, int64_t(mass * kCrossingUnits));
+  }
+
+  template <class Scores>
+  SEMICRF_DEVICE void write(const Scores& tile, int c, Column own, Real node) const {
+    if (c >= place_.count()) return;
+    const int64_t at = place_.row + place_.col0 + c;
+    sweep_.node[at] = node;
+    sweep_.starting[at] = own.mass;
+    if (!sweep_.surprise) return;
+    Real ending = 0;
+    for (int onset = 0; onset < c; ++onset) {
+      const Real local = tile.at[c][onset];
+      ending -= local == 0 ? 0 : local * logarithm(local);
+    }
+    sweep_.surprise[at] = own.surprise + node * ending;
+  }
+
+  const Place<Real>& place_;
+  const Arguments& sweep_;
+  Shared& shared_;
+  int64_t* const crossing_;
+  const double base_;
+  const Real from_;
+};
+
+// A thread for each frame: normalises the nodes, and writes the per-frame results.
+template <class Real>
+__global__ void __launch_bounds__(kTile<Real>)
+    finish_frames(const __grid_constant__ SemicrfProblem problem,
+                  const __grid_constant__ SemicrfReverseSweep sweep, const Counters counters) {
+  const unsigned blocks = ceil_div(int(problem.frames), kTile<Real>), block = blockIdx.x % blocks;
+  const Place<Real> place(problem, blockIdx.x / blocks, block * kTile<Real>, false);
+  const int frame = place.col0 + threadIdx.x;
+  if (frame >= place.length) return;
+  const int64_t at = place.row + frame, crossing = counters.of(problem, place.track)[1 + block];
+  const Real scale = crossing > 0 ? kCrossingUnits / Real(crossing) : 0;
+  const Real node = Real(sweep.node[at]) * scale, lead = log_stay(place, sweep.alpha, frame);
+  sweep.node[at] = node;
+  if (sweep.surprise) sweep.surprise[at] *= scale;
+  const Real seed = sweep.seed ? static_cast<const Real*>(sweep.seed)[place.track] : 1;
+  const bool may_end = place.read(problem.offset, frame) != -Limits<Real>::kInfinity;
+  write_frame(sweep, problem.frames, place.track, frame, is_possible(place, sweep.alpha) ? seed : 0,
+              node / (1 + exponential(-place.read(problem.diag, frame))), node * exponential(lead),
+              Real(sweep.starting[at]) * scale, may_end ? -node * exponential_m1(lead) : 0);
 }
 
 }  // namespace semicrf::gpu
