@@ -26,6 +26,7 @@ def host_backend():
     """Built once for each state of the sources. `make sanitize` adds flags in CXXFLAGS."""
     flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-fvisibility=hidden", "-U_FORTIFY_SOURCE"]
     flags += ["-Wall", "-Wextra", "-Werror", "-Wno-unknown-pragmas", "-fcf-protection=none"]
+    flags += ["-fno-strict-aliasing"]
     flags += shlex.split(os.environ.get("CXXFLAGS", ""))
     sources = sorted([*ROOT.glob("csrc/*.h"), *ROOT.glob("csrc/cuda/*"), *HERE.glob("*.[ch]*")])
     digest = hashlib.sha256(repr(flags).encode() + b"".join(map(Path.read_bytes, sources)))

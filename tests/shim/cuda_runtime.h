@@ -2,11 +2,15 @@
 //
 // Each thread of a block is a fibre. A warp runs until all its lanes wait at __syncthreads, so it
 // gets as far ahead of the other warps as the barriers allow; within it, a lane runs until its
-// next shuffle. SEMICRF_SHIM_ORDER is "forward", "reverse" or "shuffled". Threads that disagree on
-// a barrier fail the launch. SEMICRF_SHIM_OMIT takes out the barrier of that number.
+// next shuffle. SEMICRF_SHIM_ORDER is "forward", "reverse" or "shuffled". In the last two, several
+// blocks are resident and the newest runs first, so it gets as far ahead as its waits allow. An
+// asynchronous copy poisons its target, and completes only at its wait. Threads that disagree on a
+// barrier, or blocks that all wait, fail the launch. SEMICRF_SHIM_OMIT takes out the barrier or
+// wait of that number.
 #pragma once
 
 #include <stdint.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include <functional>
@@ -16,6 +20,9 @@
 #define __device__
 #define __forceinline__ inline
 #define __launch_bounds__(...)
+#define __grid_constant__
+#define CUDART_VERSION 13000
+#define SEMICRF_WAIT(statement) (shim::omits(__COUNTER__) ? void() : statement)
 #define SEMICRF_SHARED(Layout, name) \
   Layout& name = *static_cast<Layout*>(shim::shared_memory(sizeof(Layout)))
 
@@ -32,8 +39,9 @@ extern dim3 threadIdx, blockIdx;
 namespace shim {
 
 void* shared_memory(size_t bytes);
+bool omits(int site);
 void wait_for_block(int site);
-void wait_for_warp(int site);
+void let_other_blocks_run();
 // Waits for the whole warp, and returns the value of each of its lanes.
 const uint64_t* exchange(uint64_t value);
 cudaError_t run_grid(unsigned blocks, unsigned threads, const std::function<void()>& thread);
@@ -46,9 +54,22 @@ void call(void (*kernel)(Arguments...), void** arguments, std::index_sequence<kI
 }  // namespace shim
 
 #define __syncthreads() shim::wait_for_block(__COUNTER__)
-#define __syncwarp() shim::wait_for_warp(__COUNTER__)
 
-inline int __ffs(unsigned bits) { return __builtin_ffs(bits); }
+void __nanosleep(unsigned);
+void __pipeline_memcpy_async(void* to, const void* from, size_t bytes);
+void __pipeline_commit();
+void __pipeline_wait_prior(int);
+
+inline unsigned long long atomicAdd(unsigned long long* address, unsigned long long value) {
+  return std::exchange(*address, *address + value);
+}
+
+inline int64_t load_acquire(const int64_t* address) { return *address; }
+
+inline void store_release(int64_t* address, int64_t value) {
+  *address = value;
+  shim::let_other_blocks_run();
+}
 
 template <class T>
 T __shfl_sync(unsigned, T value, int source) {
@@ -63,22 +84,16 @@ T __shfl_xor_sync(unsigned mask, T value, int gap) {
   return __shfl_sync(mask, value, threadIdx.x % 32 ^ gap);
 }
 
-template <class T>
-T __shfl_up_sync(unsigned mask, T value, int gap) {
-  const int lane = threadIdx.x % 32;
-  return __shfl_sync(mask, value, lane >= gap ? lane - gap : lane);
-}
-
-inline bool __any_sync(unsigned, bool vote) {
-  const uint64_t* votes = shim::exchange(vote);
-  for (int lane = 0; lane < 32; ++lane) vote |= votes[lane];
-  return vote;
+inline cudaError_t cudaDriverGetVersion(int* version) {
+  const char* setting = getenv("SEMICRF_SHIM_DRIVER");
+  *version = setting ? atoi(setting) : CUDART_VERSION;
+  return cudaSuccess;
 }
 
 inline cudaError_t cudaSetDevice(int) { return cudaSuccess; }
 
 inline const char* cudaGetErrorString(cudaError_t error) {
-  return error == cudaErrorLaunchFailure ? "threads disagree on a barrier" : "bad configuration";
+  return error == cudaErrorLaunchFailure ? "the threads are deadlocked" : "bad configuration";
 }
 
 template <class... Arguments>

@@ -1,0 +1,1 @@
+#pragma once  // see cuda_runtime.h
