@@ -18,6 +18,11 @@ def allows_tf32() -> bool:
     return torch.backends.cuda.matmul.fp32_precision == "tf32"
 
 
+# As `torch.compiler.assume_constant_result`, which would import the compiler. That cannot read the
+# setting, but compiles anew when it changes.
+allows_tf32._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
 def load(device: torch.device) -> Backend:
     if importlib.util.find_spec("triton") is None:
         raise UnavailableError('Triton is not installed: pip install "semicrf-kernels[triton]"')

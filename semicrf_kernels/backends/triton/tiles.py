@@ -1,152 +1,124 @@
-"""Tiles of interval scores, and their gradients. Inlined into the sweeps.
+"""Tiles of interval scores. Inlined into the kernels.
 
-A source is the tuple (first, second, scale, scaling, row_step, column_step) of one track:
-the dense scores twice with their strides, or contiguous q and k with D as the last entry. Loops
-over features take their bound from there: with a constant one they are unrolled, and spill.
+A tile's rows are the program's own frames, so that their state takes few registers and is reduced
+within a warp. They are onsets if the other frames are LATER, and offsets otherwise.
 """
 
 import triton
 import triton.language as tl
 
-INFINITY = tl.constexpr(float("inf"))
-LINEAR, SQRT = tl.constexpr(0), tl.constexpr(1)  # as in scores.SCALINGS
+from .place import INFINITY, OFFSET, ONSET, has, read
+
+_LINEAR, _SQRT = tl.constexpr(0), tl.constexpr(1)  # as in scores.SCALINGS
 
 
 @triton.jit
-def bind(first, second, scale, scaling, track_step, row_step, column_step, D: tl.constexpr):
-    """This program's source. For q and k, `track_step` counts rows, which shows their alignment."""
-    start = tl.program_id(0).to(tl.int64) * track_step
-    if D > 0:
-        start *= D
-    steps = row_step.to(tl.int64), column_step.to(tl.int64)
-    return first + start, second + start, tl.load(scale), scaling, steps[0], steps[1]
-
-
-@triton.jit
-def find_base(values, frame, step, count):
-    """The first finite one of `count` values, or 0. A block works relative to this base."""
-    base = tl.full((), INFINITY, tl.float64)
-    n = 0
-    while (n < count) & ~(tl.abs(base) < INFINITY):
-        base = tl.load(values + frame + n * step)
-        n += 1
-    return tl.where(tl.abs(base) < INFINITY, base, 0.0)
-
-
-@triton.jit
-def pick(values, index, TILE: tl.constexpr):
-    """values[index], along the first axis of a vector or a tile."""
-    chosen = tl.arange(0, TILE) == index
-    if len(values.shape) == 2:
-        chosen = chosen[:, None]
-    return tl.sum(tl.where(chosen, values, 0), 0)
-
-
-@triton.jit
-def _durations(onsets, offsets, length, band):
-    """offset - onset, and whether the pair is an interval. The two broadcast to a tile."""
-    span = offsets - onsets
-    return span, (span > 0) & (span <= band) & (offsets < length)
-
-
-@triton.jit
-def _weights(source, span):
-    scale, scaling = source[2], source[3]
-    length = tl.maximum(span, 0).to(scale.dtype)
-    return scale * tl.where(
-        scaling == LINEAR, length, tl.where(scaling == SQRT, tl.sqrt(length), 1)
-    )
-
-
-@triton.jit
-def _feature_offsets(frames, length, d0, D: tl.constexpr, CHUNK: tl.constexpr):
-    features = d0 + tl.arange(0, CHUNK)[None, :]
-    return frames.to(tl.int64)[:, None] * D + features, (frames < length)[:, None] & (features < D)
-
-
-@triton.jit
-def score_tile(
-    source,
-    rows,
-    columns,
-    length,
-    band,
-    TRANSPOSED: tl.constexpr,
-    D: tl.constexpr,
-    CHUNK: tl.constexpr,
-    PRECISION: tl.constexpr,
-    WIDEN: tl.constexpr,
-):
-    """[rows, columns], with -inf for what is no interval. Rows are onsets unless TRANSPOSED."""
-    real = source[2].dtype
-    if TRANSPOSED:
-        onsets, offsets, down, across = columns[None, :], rows[:, None], source[1], source[0]
+def ends(first, other0, LATER: tl.constexpr, TILE: tl.constexpr):
+    """(onsets, offsets), which broadcast to a tile."""
+    own, others = first + tl.arange(0, TILE)[:, None], other0 + tl.arange(0, TILE)[None, :]
+    if LATER:
+        return own, others
     else:
-        onsets, offsets, down, across = rows[:, None], columns[None, :], source[0], source[1]
-    span, valid = _durations(onsets, offsets, length, band)
-    if D == 0:
-        scores = tl.load(down + onsets * source[4] + offsets * source[5], valid, 0.0).to(real)
+        return others, own
+
+
+@triton.jit
+def spans(place, onsets, offsets):
+    """offset - onset as a real, which is exact and takes one operation; negative in the padding."""
+    real: tl.constexpr = place.scale.dtype
+    return tl.where(offsets < place.length, offsets, -1).to(real) - onsets.to(real)
+
+
+@triton.jit
+def is_interval(place, span):
+    return (span > 0) & (span <= place.band.to(span.dtype))
+
+
+@triton.jit
+def weight(place, span, S):
+    """scale * f(span)"""
+    if S.SCALING == _LINEAR:
+        return place.scale * span
+    elif S.SCALING == _SQRT:
+        return place.scale * tl.sqrt(tl.abs(span))
     else:
-        scores = tl.zeros(span.shape, real)
-        d0 = 0
-        while d0 < source[5]:
-            at, inside = _feature_offsets(rows, length, d0, D, CHUNK)
-            left = tl.load(down + at, inside, 0.0)  # [TILE, CHUNK]
-            at, inside = _feature_offsets(columns, length, d0, D, CHUNK)
-            right = tl.load(across + at, inside, 0.0)
-            if WIDEN:
-                left, right = left.to(real), right.to(real)
-            scores = tl.dot(
-                left, tl.trans(right), scores, input_precision=PRECISION, out_dtype=real
-            )
-            d0 += CHUNK
-        scores *= _weights(source, span)
-    return tl.where(valid, scores, -INFINITY)
+        return place.scale
 
 
 @triton.jit
-def _add_product(total, frames, gradient, factor, others, length, features, D, CHUNK, PRECISION):
-    """total[frames] += gradient @ factor[others]"""
-    d0 = 0
-    while d0 < features:
-        at, inside = _feature_offsets(others, length, d0, D, CHUNK)
-        # 16-bit factors are exact in TF32, which unlike float16 has the range for a gradient.
-        right = tl.load(factor + at, inside, 0.0).to(gradient.dtype)
-        product = tl.dot(gradient, right, input_precision=PRECISION, out_dtype=gradient.dtype)
-        at, inside = _feature_offsets(frames, length, d0, D, CHUNK)
-        product += tl.load(total + at, inside, 0.0)
-        tl.debug_barrier()  # several threads may hold an element, and all must read it first
-        tl.store(total + at, product, inside)
-        d0 += CHUNK
+def _rounded(values, DROPPED: tl.constexpr):
+    bits = (values.to(tl.int32, bitcast=True) + (1 << DROPPED - 1)) & -(1 << DROPPED)
+    return bits.to(tl.float32, bitcast=True)
 
 
 @triton.jit
-def add_gradient(
-    source,
-    sums,
-    gradient,
-    onsets,
-    offsets,
-    length,
-    band,
-    D: tl.constexpr,
-    CHUNK: tl.constexpr,
-    PRECISION: tl.constexpr,
-):
-    """Adds a tile of score gradients to `sums`, which is bound like a source.
+def round_bits(values, DROPPED: tl.constexpr):
+    """float32 without its lowest bits, to the nearest. Tensor cores would cut them off."""
+    return tl.where(values == values, _rounded(values, DROPPED), values)
 
-    One program owns a track, so no atomics are needed and the order of the sums is fixed.
+
+@triton.jit
+def multiply(left, right, sums, LEFT_FIRST: tl.constexpr, S):
+    """sums + left @ right. True float32 is three TF32 products, of the large parts and the rests.
+
+    LEFT_FIRST orders the two small ones, so that a tile and its transpose have the same bits.
     """
-    span, valid = _durations(onsets[:, None], offsets[None, :], length, band)
-    if D == 0:
-        at = onsets[:, None] * sums[4] + offsets[None, :] * sums[5]
-        tl.store(sums[0] + at, gradient.to(sums[0].dtype.element_ty), valid)
+    if S.PRECISION == "tf32x3":
+        large_left, large_right = _rounded(left, 13), _rounded(right, 13)
+        if LEFT_FIRST:
+            sums = tl.dot(left - large_left, large_right, sums, "tf32")
+        sums = tl.dot(large_left, right - large_right, sums, "tf32")
+        if not LEFT_FIRST:
+            sums = tl.dot(left - large_left, large_right, sums, "tf32")
+        return tl.dot(large_left, large_right, sums, "tf32")
     else:
-        gradient = tl.where(valid, gradient * _weights(source, span), 0.0)
-        _add_product(
-            sums[0], onsets, gradient, source[1], offsets, length, source[5], D, CHUNK, PRECISION
-        )
-        flipped = tl.trans(gradient)
-        _add_product(
-            sums[1], offsets, flipped, source[0], onsets, length, source[5], D, CHUNK, PRECISION
-        )
+        return tl.dot(left, right, sums, S.PRECISION, out_dtype=sums.dtype)
+
+
+@triton.jit
+def factor_rows(place, factor, first, d0, S):
+    """[TILE, CHUNK] of q or k, as they are multiplied. Padding reads the last frame instead."""
+    frames = tl.minimum(first + tl.arange(0, S.TILE), place.length - 1).to(tl.int64)
+    features = d0 + tl.arange(0, S.CHUNK)[None, :]
+    if S.D % S.SLAB == 0:
+        rows = tl.load(factor + frames[:, None] * S.D + features)
+    else:
+        rows = tl.load(factor + frames[:, None] * S.D + features, features < S.D, 0.0)
+    if S.WIDEN:
+        rows = rows.to(place.scale.dtype)
+    if S.PRECISION == "tf32" and factor.dtype.element_ty == tl.float32:
+        rows = round_bits(rows, 13)
+    return rows
+
+
+@triton.jit
+def _products(place, first, other0, LATER: tl.constexpr, S):
+    sums = tl.zeros((S.TILE, S.TILE), place.scale.dtype)
+    # Loads run ahead of the products, which is safe since nothing writes q or k.
+    for d0 in tl.range(0, place.features, S.CHUNK, num_stages=3):
+        own = factor_rows(place, place.first if LATER else place.second, first, d0, S)
+        others = factor_rows(place, place.second if LATER else place.first, other0, d0, S)
+        sums = multiply(own, tl.trans(others), sums, LATER, S)
+    return sums
+
+
+@triton.jit
+def score_tile(place, first, other0, LATER: tl.constexpr, S):
+    """With -inf for what is no interval."""
+    scores = tl.zeros((S.TILE, S.TILE), place.scale.dtype)
+    if S.D > 0:
+        scores = _products(place, first, other0, LATER, S)
+    onsets, offsets = ends(first, other0, LATER, S.TILE)
+    span = spans(place, onsets, offsets)
+    if S.D > 0:
+        scores *= weight(place, span, S)
+    elif S.D < 0:
+        at = onsets * place.steps[1] + offsets * place.steps[2]
+        scores = tl.load(place.first + at, is_interval(place, span), 0.0).to(scores.dtype)
+    if S.DURATIONS:
+        entries = tl.minimum(tl.abs(offsets - onsets), place.durations - 1)
+        scores += tl.load(place.duration + entries)
+    if has(place, ONSET | OFFSET):
+        scores += read(place, place.onset, onsets, ONSET)
+        scores += read(place, place.offset, offsets, OFFSET)
+    return tl.where(is_interval(place, span), scores, -INFINITY)
