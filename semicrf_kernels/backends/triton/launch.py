@@ -1,18 +1,27 @@
-"""Launches the Triton kernels: one launch for each primitive."""
+"""Launches the Triton kernels."""
 
 from __future__ import annotations
 
+import struct
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 import triton
 from torch import Tensor
 
-from ...scores import SCALINGS, Dense
-from ..interface import Backend, Forward, Problem, Reverse, zeroed_gradients
-from . import allows_tf32, sweeps
+from ...scores import SCALINGS, Dense, InnerProduct
+from ..interface import Backend, Best, DurationSums, Forward, Reverse, block_counters
+from ..problem import Problem
+from . import place
+from .gradients import gradients
+from .log_sweep import log_sweep
+from .max_sweep import forward_max_sweep, max_sweep, trace
+from .reverse_sweep import finish_frames, prepare_frames, reverse_sweep
+from .sweeps import run
 
-TILE, CHUNK = 32, 32  # frames and features
+_SWEEPS = log_sweep, max_sweep, forward_max_sweep, reverse_sweep
 
 
 def _aligned(values: Tensor) -> Tensor:
@@ -20,14 +29,74 @@ def _aligned(values: Tensor) -> Tensor:
     return values.clone() if values.data_ptr() % 16 else values
 
 
-def _steps(tensors: list[Tensor], dense: bool) -> tuple[int, ...]:
-    return tensors[0].stride() if dense else (tensors[0].shape[1], 0, tensors[0].shape[-1])
+def _round_to_tf32(values: Tensor) -> Tensor:
+    """As `tiles.round_bits`."""
+    rounded = (values.view(torch.int32) + 0x1000).bitwise_and_(-0x2000).view(torch.float32)
+    return torch.where(values.isnan(), values, rounded)
+
+
+class _Call:
+    """The stages of one primitive, which share their arguments and their scratch."""
+
+    def __init__(self, backend: TritonBackend, problem: Problem, *flags: Any) -> None:
+        """`flags` are the values of PATH, SEED and EXTRA, each None where it is not given."""
+        self.backend, self.problem, self.shape = backend, problem, backend.shape(problem)
+        source, diag, (tracks, frames) = problem.source, problem.diag, problem.diag.shape
+        if isinstance(source, Dense):
+            # Its gradient is addressed by the same strides, so they must leave no gaps.
+            scores = source.scores
+            if (
+                flags[1] is not None
+                and torch.empty_like(scores, device="meta").stride() != scores.stride()
+            ):
+                scores = scores.clone()
+            factors, self.steps, scale = [scores] * 2, scores.stride(), 1.0
+        else:
+            factors = [_aligned(x.contiguous()) for x in (source.q, source.k)]
+            self.steps, scale = (0, 0, source.q.shape[2]), source.factor
+        (self.scale,) = struct.unpack("q", struct.pack("d", scale))
+        optional = problem.skip, *problem.terms, problem.lengths, *flags
+        self.given = sum(1 << n for n, value in enumerate(optional) if value is not None)
+        self.blocks, tile = -(-frames // self.shape.TILE), self.shape.TILE
+        size = (tile + place.SPARE_ROWS.value) * tile + place.PLANES.value * frames
+        bases = diag.new_empty(tracks * self.blocks, dtype=torch.float64)
+        self.scratch = block_counters(problem), bases, diag.new_empty(tracks * size)
+        self.integers = self.scratch[0].view(torch.int32)
+        lengths = self.stand_in(problem.lengths, torch.int32)
+        self.inputs = *factors, *map(self.stand_in, (diag, *optional[:4])), lengths
+
+    def stand_in(self, values: Tensor | None, dtype: torch.dtype | None = None) -> Any:
+        """Any pointer of the right type will do where none is read or written."""
+        if values is not None and values.numel():
+            return _aligned(values)
+        dtype = dtype or self.problem.diag.dtype
+        return next((x for x in self.scratch if x.dtype == dtype), self.integers)
+
+    def stage(self, body: Any, tensors: Sequence[Any], count: int = 0) -> None:
+        problem, shape, table = self.problem, self.shape, self.problem.terms.duration
+        shares = max(2 * -(-shape.D // shape.SLAB), 1) if body is gradients else 0
+        # So many tracks are swept at a time. At the standard shape their q fills 45 MB of cache.
+        wave = 128 if shape.D <= 0 else 256 // problem.source.dtype.itemsize
+        self.backend.launch(
+            run,
+            problem,
+            (len(problem.diag) * self.blocks * max(shares, 1),),
+            *(self.inputs, self.scratch, tuple(tensors), *problem.diag.shape, problem.band),
+            *(0 if table is None else table.shape[1], self.given, self.scale, count),
+            *self.steps,
+            BODY=body,
+            WAVE=wave if any(body is sweep for sweep in _SWEEPS) else 0,
+            SHARES=shares,
+            **shape._asdict(),
+            **_options(4),
+        )
 
 
 def _options(warps: int) -> dict[str, Any]:
     # Without a stated register limit, ptxas spills a few values to fit one more block.
     limit = {} if torch.version.hip else {"maxnreg": 255}
-    return {"num_warps": warps, "num_stages": 1, "enable_fp_fusion": True, **limit}
+    # A product and a sum must not fuse in one kernel and stay apart in another.
+    return {"num_warps": warps, "num_stages": 1, "enable_fp_fusion": False, **limit}
 
 
 class TritonBackend(Backend):
@@ -36,97 +105,83 @@ class TritonBackend(Backend):
 
     @property
     def interpreted(self) -> bool:
-        return not isinstance(sweeps.trace, triton.JITFunction)
+        return not isinstance(run, triton.JITFunction)
 
-    def launch(self, kernel: Any, problem: Problem, *arguments: Any, **options: Any) -> None:
-        if tracks := len(problem.gain):
-            with torch.cuda.device_of(problem.gain):
-                kernel[(tracks,)](*arguments, **options)
+    def launch(
+        self, kernel: Any, problem: Problem, grid: tuple[int, ...], *arguments: Any, **options: Any
+    ) -> None:
+        if grid[0]:
+            with torch.cuda.device_of(problem.diag):
+                kernel[grid](*arguments, **options)
 
-    def _sweep(self, kernel: Any, problem: Problem, *arguments: Any, **constants: Any) -> None:
-        source = problem.source
-        if isinstance(source, Dense):
-            tensors, features, scale, scaling = [source.scores] * 2, 0, 1.0, 0
-        else:
-            tensors = [_aligned(source.q.contiguous()), _aligned(source.k.contiguous())]
-            features, scale = source.q.shape[2], source.factor
-            scaling = SCALINGS.index(source.scaling)
-        self.launch(
-            kernel,
-            problem,
-            *tensors,
-            problem.gain.new_full((1,), scale),
-            problem.gain,
-            problem.skip,
-            problem.lengths,
-            problem.gain.shape[1],
-            problem.band,
-            scaling,
-            *_steps(tensors, not features),
-            *arguments,
-            **constants,
-            TILE=TILE,
-            D=features,
-            # A card without float64 tensor cores would spill with whole chunks.
-            CHUNK=CHUNK // 2 if features and source.dtype == torch.float64 else CHUNK,
-            PRECISION=self._precision(source.dtype == torch.float32 and allows_tf32()),
-            # The interpreter multiplies bfloat16 wrongly.
-            WIDEN=self.interpreted,
-            # The reverse sweep holds more tiles than 128 threads have registers for. AMD's warps
-            # are twice as wide.
-            **_options(8 if kernel is sweeps.reverse_sweep and not torch.version.hip else 4),
+    def shape(self, problem: Problem) -> place.Shape:
+        source, dtype = problem.source, problem.source.dtype
+        features = source.q.shape[2] if isinstance(source, InnerProduct) else -1
+        precision = "tf32" if problem.tf32 or dtype.itemsize == 2 else "tf32x3"
+        # Of AMD's cards only gfx942 has TF32, so none is asked for it.
+        if dtype == torch.float64 or torch.version.hip or features <= 0:
+            precision = "ieee"
+        width = max(triton.next_power_of_2(max(features, 1)), 16)
+        scaling = SCALINGS.index(source.scaling) if isinstance(source, InnerProduct) else 0
+        has_table = problem.terms.duration is not None
+        # With more, registers spill.
+        tile, slab = (32, 64) if dtype == torch.float64 else (64, 128)
+        chunk = min(width, 128 // dtype.itemsize)
+        return place.Shape(
+            tile, features, chunk, min(width, slab), precision, scaling, has_table, self.interpreted
         )
 
-    @staticmethod
-    def _precision(tf32: bool) -> str:
-        """Of AMD's cards only gfx942 has TF32, so none is asked for it."""
-        return "tf32" if tf32 and not torch.version.hip else "ieee"
+    def as_multiplied(self, problem: Problem) -> Problem:
+        source = problem.source
+        is_rounded = source.dtype == torch.float32 and self.shape(problem).PRECISION == "tf32"
+        if not is_rounded or isinstance(source, Dense):
+            return problem
+        q, k = map(_round_to_tf32, (source.q, source.k))
+        return replace(problem, source=replace(source, q=q, k=k))
 
-    def log_sweep(self, problem: Problem) -> Forward:
-        forward = Forward(problem.zeros(), problem.zeros(torch.int32))
-        self._sweep(sweeps.log_sweep, problem, *forward)
+    def log_sweep(self, problem: Problem, path: Tensor | None = None) -> Forward:
+        forward, call = Forward.blank(problem, path), _Call(self, problem, path, None, None)
+        score = None if path is None else forward.alpha.new_empty(len(forward.loss))
+        given = call.stand_in(path, torch.int64), call.stand_in(score, torch.float64)
+        tensors = *given, *forward[:3], call.stand_in(forward.targets, torch.int32)
+        call.stage(log_sweep, tensors, 0 if path is None else path.shape[1])
         return forward
 
-    def max_sweep(self, problem: Problem, forward: bool) -> Tensor:
-        links = problem.zeros(torch.int32)
-        self._sweep(sweeps.max_sweep, problem, problem.zeros(), links, FORWARD=forward)
-        return links
+    def max_sweep(self, problem: Problem, forward: bool, margins: bool = False) -> Best:
+        best = Best.blank(problem, margins)
+        call = _Call(self, problem, None, None, best.margin)
+        call.stage(
+            forward_max_sweep if forward else max_sweep, (*best[:2], call.stand_in(best.margin))
+        )
+        return best
 
     def reverse_sweep(
-        self,
-        problem: Problem,
-        forward: Forward,
-        stay: Tensor,
-        *,
-        seed: Tensor | None = None,
-        partner: Tensor | None = None,
-        surprise: bool = False,
+        self, problem: Problem, forward: Forward, seed: Tensor | None = None, surprise: bool = False
     ) -> Reverse:
-        source = problem.source
-        node, onset, surprises = (problem.zeros() for _ in range(3))
-        gradients = [] if seed is None else zeroed_gradients(source)
-        sums = gradients or [problem.gain[None]]  # any pointer will do where none is written
-        rounded = source.dtype.itemsize == 2 or (source.dtype == torch.float32 and allows_tf32())
-        self._sweep(
-            sweeps.reverse_sweep,
-            problem,
-            *forward,
-            stay,
-            problem.gain if seed is None else seed,
-            torch.full_like(forward.reach, -1) if partner is None else partner,
-            node,
-            onset,
-            surprises,
-            sums[0],
-            sums[-1],
-            *_steps(sums, isinstance(source, Dense)),
-            GRADIENTS=seed is not None,
-            SUM_PRECISION=self._precision(rounded),
-        )
-        return Reverse(node, onset, surprises, [total.to(source.dtype) for total in gradients])
+        result, source = Reverse.blank(problem, seed is not None, surprise), problem.source
+        call = _Call(self, problem, forward.targets, seed, result.surprise)
+        alpha, reach, starting = *map(_aligned, forward[1:3]), torch.empty_like(problem.diag)
+        targets, seeds = call.stand_in(forward.targets, torch.int32), call.stand_in(seed)
+        surprises = call.stand_in(result.surprise, torch.float64)
+        call.stage(prepare_frames, (alpha,))
+        call.stage(reverse_sweep, (alpha, reach, starting, surprises))
+        frames = result.node, surprises, *map(call.stand_in, result[2:6])
+        call.stage(finish_frames, (alpha, targets, seeds, starting, *frames))
+        if seed is None:
+            return result
+        if isinstance(source, Dense):
+            factors = [torch.zeros_like(source.scores)]
+        else:
+            factors = [source.q.new_empty(source.q.shape) for _ in range(2)]
+        sums = DurationSums.of(problem, seed)
+        table = call.stand_in(sums and sums.counts, torch.int64)
+        if sums or call.shape.D:
+            tensors = alpha, reach, targets, seeds, table, factors[0], factors[-1]
+            call.stage(gradients, tensors, int(sums.units) if sums else 0)
+        return result._replace(duration=sums and sums.gradient(forward), factors=factors)
 
     def trace(self, problem: Problem, links: Tensor, start: Tensor, forward: bool) -> Tensor:
         visited = problem.zeros(torch.uint8)
-        arguments = links, start, problem.lengths, visited, links.shape[1]
-        self.launch(sweeps.trace, problem, *arguments, FORWARD=forward, **_options(1))
+        arguments = _aligned(links), start, problem.last, visited, links.shape[1], int(forward)
+        self.launch(trace, problem, (len(links),), *arguments, **_options(1))
         return visited.view(torch.bool)
