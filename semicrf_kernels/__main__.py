@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.metadata
+import itertools
 import sys
 
 import torch
@@ -21,9 +22,9 @@ def report(name: str, device: torch.device) -> bool:
         print(f"{label}missing: {error}")
         return True
     try:
-        for dense in False, True:
-            for dtype in DTYPES:
-                selfcheck.verify(backend, device, dense, dtype)
+        for features, dtype in itertools.product((256, None), DTYPES):
+            selfcheck.verify(backend, selfcheck.Variant(device, dtype, features))
+        selfcheck.verify(backend, selfcheck.Variant(device, torch.float32, 256, tf32=True))
     except Exception as error:
         print(f"{label}FAILED: {error}")
         return False

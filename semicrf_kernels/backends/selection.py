@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import re
 import threading
 import warnings
 from collections.abc import Callable
 
 import torch
 
-from ..scores import Dense, Source
 from . import cpu, cuda, selfcheck, triton
 from .interface import Backend, UnavailableError
+from .problem import Problem
 from .reference import ReferenceBackend
+from .selfcheck import Variant
 
 LOADERS: dict[str, Callable[[torch.device], Backend]] = {
     "cpu": cpu.load,
@@ -21,8 +23,9 @@ LOADERS: dict[str, Callable[[torch.device], Backend]] = {
 }
 NAMES = tuple(LOADERS)
 
+_PASSING = re.compile("out of memory|captur|busy or unavailable|no space left", re.IGNORECASE)
 _lock = threading.Lock()
-_verdicts: dict[tuple[str, torch.device, bool, torch.dtype], str | None] = {}
+_verdicts: dict[tuple[str, Variant], str | None] = {}
 _warned: set[str] = set()
 
 
@@ -31,38 +34,45 @@ def load(name: str, device: torch.device) -> Backend:
     return LOADERS[name](device)
 
 
-def preference(device_type: str, dense: bool, dtype: torch.dtype) -> tuple[str, ...]:
-    """The kernels to try, best first.
-
-    Triton comes first where its products run on tensor cores, and CUDA C++ elsewhere.
-    """
-    if device_type != "cuda":
-        return ("cpu",) if device_type == "cpu" else ()
-    tensor_cores = dtype.itemsize == 2 or (dtype == torch.float32 and triton.allows_tf32())
-    return ("triton", "cuda") if tensor_cores and not dense else ("cuda", "triton")
+def preference(variant: Variant) -> tuple[str, ...]:
+    """The kernels to try, best first: Triton where tensor cores pay, and CUDA C++ elsewhere."""
+    if variant.device.type != "cuda":
+        return ("cpu",) if variant.device.type == "cpu" else ()
+    capability = torch.cuda.get_device_capability(variant.device)
+    # True float32 takes three TF32 products, which beat one plain one on data-centre cards alone.
+    is_fast_enough = capability == (8, 0) or capability[0] in (9, 10)
+    is_rounded = variant.dtype.itemsize == 2 or variant.tf32
+    pays = is_rounded or (variant.dtype == torch.float32 and is_fast_enough)
+    has_use = pays and variant.features and capability >= (8, 0)
+    return ("triton", "cuda") if has_use else ("cuda", "triton")
 
 
 class _FailedError(UnavailableError):
     """The backend is installed, but does not work."""
 
 
-def _checked(name: str, device: torch.device, dense: bool, dtype: torch.dtype) -> Backend:
-    backend = load(name, device)
-    if name in ("cpu", "reference") or device.type == "cpu":
+def _may_wait_for(device: torch.device) -> bool:
+    with torch.cuda.device(device):
+        return not torch.cuda.is_current_stream_capturing() and torch.cuda.get_sync_debug_mode() < 2
+
+
+def _checked(name: str, variant: Variant) -> Backend:
+    backend, key = load(name, variant.device), (name, variant)
+    if name in ("cpu", "reference") or variant.device.type == "cpu":
         return backend
-    key = name, device, dense, dtype
     with _lock:
-        if key not in _verdicts:
+        # Under graph capture no result can be read, so the check is left to a later call.
+        if key not in _verdicts and _may_wait_for(variant.device):
             try:
-                selfcheck.verify(backend, device, dense, dtype)
-            except torch.OutOfMemoryError:
-                raise  # says nothing about the backend
+                selfcheck.verify(backend, variant)
             except Exception as error:  # compilers and drivers raise all kinds
+                if isinstance(error, MemoryError) or _PASSING.search(str(error)):
+                    raise  # says nothing about the backend
                 _verdicts[key] = f"it failed its self-check: {type(error).__name__}: {error}"
             else:
                 _verdicts[key] = None
-    if _verdicts[key]:
-        raise _FailedError(_verdicts[key])
+    if verdict := _verdicts.get(key):
+        raise _FailedError(verdict)
     return backend
 
 
@@ -72,17 +82,17 @@ def _warn_once(message: str) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-def choose(name: str | None, device: torch.device, dense: bool, dtype: torch.dtype) -> Backend:
+def choose(name: str | None, variant: Variant) -> Backend:
     """The named backend or an error; without a name, the best that works."""
     if name is not None:
         try:
-            return _checked(name, device, dense, dtype)
+            return _checked(name, variant)
         except UnavailableError as error:
             raise UnavailableError(f"backend {name!r} cannot be used: {error}") from None
-    reasons, failed = [], False
-    for candidate in preference(device.type, dense, dtype):
+    reasons, failed, device = [], False, variant.device
+    for candidate in preference(variant):
         try:
-            backend = _checked(candidate, device, dense, dtype)
+            backend = _checked(candidate, variant)
         except UnavailableError as error:
             reasons.append(f"backend {candidate!r} cannot be used: {error}")
             failed |= isinstance(error, _FailedError)
@@ -95,5 +105,5 @@ def choose(name: str | None, device: torch.device, dense: bool, dtype: torch.dty
     return ReferenceBackend()
 
 
-def select(name: str | None, source: Source) -> Backend:
-    return choose(name, source.diag.device, isinstance(source, Dense), source.dtype)
+def select(name: str | None, problem: Problem) -> Backend:
+    return choose(name, Variant.of(problem))

@@ -2,57 +2,84 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from ..scores import Dense, InnerProduct, Source, real_dtype
-from .interface import Backend, Problem
+from ..intervals import Intervals
+from ..scores import Dense, InnerProduct, Source
+from ..terms import Terms
+from .interface import Backend
+from .problem import Problem
 from .reference import ReferenceBackend
 
-_TRACKS, _FRAMES, _FEATURES, _BAND = 2, 70, 40, 60  # past one tile, and no multiple of any
+_TRACKS, _FRAMES, _BAND = 2, 140, 130  # past two tiles, and no multiple of any
+_PATH = [[(3, 130), (130, 130)], [(0, 5)]]
 
 
-def _problem(device: torch.device, dense: bool, dtype: torch.dtype, viterbi: bool) -> Problem:
+class Variant(NamedTuple):
+    """All that decides which binary runs."""
+
+    device: torch.device
+    dtype: torch.dtype
+    features: int | None  # None for dense scores
+    tf32: bool = False
+
+    @classmethod
+    def of(cls, problem: Problem) -> Variant:
+        source = problem.source
+        features = None if isinstance(source, Dense) else source.q.shape[2]
+        tf32 = problem.tf32 and bool(features) and source.dtype == torch.float32
+        return cls(problem.diag.device, source.dtype, features, tf32)
+
+    def __str__(self) -> str:
+        kind = "dense scores" if self.features is None else f"D = {self.features}"
+        return f"{kind} in {self.dtype}" + " with TF32" * self.tf32
+
+
+def _problem(variant: Variant) -> Problem:
     """Small dyadic scores: every precision, TF32 too, forms the same products and the same ties."""
     generator = torch.Generator().manual_seed(0)
 
-    def draw(*shape: int) -> Tensor:
+    def draw(*shape: int, density: float = 1.0) -> Tensor:
         values = torch.randint(-4, 5, shape, generator=generator, device="cpu") / 4
-        return values.to(device, dtype)
+        kept = torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu") < density
+        return (values * kept).to(variant.device, variant.dtype)
 
     source: Source
-    if dense:
+    if (features := variant.features) is None:
         source = Dense((draw(_FRAMES, _FRAMES, _TRACKS) * 4 - 6).permute(2, 1, 0))
     else:
-        q, k = draw(_TRACKS, _FRAMES, _FEATURES), draw(_TRACKS, _FRAMES, _FEATURES)
+        q, k = (draw(_TRACKS, _FRAMES, features, density=d) for d in (40 / max(features, 1), 1))
         source = InnerProduct(q, k, draw(_TRACKS, _FRAMES), 0.25, "linear")
+    terms = Terms(draw(_TRACKS, _FRAMES), draw(_TRACKS, _FRAMES), draw(_TRACKS, 9))
     lengths = torch.tensor([_FRAMES, 9], device="cpu")
-    return Problem.build(source, draw(_TRACKS, _FRAMES - 1), lengths, _BAND, viterbi)
+    return Problem.build(source, draw(_TRACKS, _FRAMES - 1), terms, lengths, _BAND, variant.tf32)
 
 
-def _solve(
-    backend: Backend, device: torch.device, dense: bool, dtype: torch.dtype
-) -> dict[str, Tensor]:
-    problem = _problem(device, dense, dtype, viterbi=False)
-    forward = backend.log_sweep(problem)
-    seed = torch.ones(_TRACKS, dtype=real_dtype(dtype), device=device)
-    reverse = backend.reverse_sweep(problem, forward, problem.stay(forward.alpha), seed=seed)
-    results = {"alpha": forward.alpha, "marginals": reverse.node}
-    results |= {f"gradient {n}": gradient for n, gradient in enumerate(reverse.gradients)}
-    problem = _problem(device, dense, dtype, viterbi=True)
-    links = backend.max_sweep(problem, forward=False)
-    visited = backend.trace(problem, links, torch.zeros_like(problem.lengths), forward=False)
-    results["best path"] = torch.where(visited, links, -2)
-    return {name: result.cpu().double() for name, result in results.items()}
+def _solve(backend: Backend, variant: Variant) -> dict[str, Tensor]:
+    problem, path = _problem(variant), Intervals.from_lists(_PATH, variant.device)
+    forward = backend.log_sweep(problem, torch.stack([path.track, path.onset, path.offset]))
+    marginals = backend.reverse_sweep(problem, forward._replace(targets=None))
+    reverse = backend.reverse_sweep(problem, forward, torch.ones_like(forward.loss))
+    results = {"alpha": forward.alpha, "loss": forward.loss, "marginals": marginals.single}
+    gradients = filter(torch.is_tensor, (*reverse.factors, *reverse[2:7]))
+    results |= {f"gradient {n}": gradient for n, gradient in enumerate(gradients)}
+    for is_forward in False, True:
+        links = backend.max_sweep(problem, is_forward).links
+        visited = backend.trace(problem, links, problem.last * is_forward, is_forward)
+        results["best path" + " forwards" * is_forward] = torch.where(visited, links, -2)
+    return {name: result.cpu().double() for name, result in results.items() if result.numel()}
 
 
-def verify(backend: Backend, device: torch.device, dense: bool, dtype: torch.dtype) -> None:
+def verify(backend: Backend, variant: Variant) -> None:
     """Raises if any primitive fails, or disagrees with the reference in float64 on the CPU."""
-    expected = _solve(ReferenceBackend(), torch.device("cpu"), dense, torch.float64)
-    for name, result in _solve(backend, device, dense, dtype).items():
+    exact = Variant(torch.device("cpu"), torch.float64, variant.features)
+    expected = _solve(ReferenceBackend(), exact)
+    for name, result in _solve(backend, variant).items():
         # Gradients pass through TF32 or a 16-bit type at worst.
         share = 1e-2 if name.startswith("gradient") else 1e-4
         error = (result - expected[name]).abs().max()
         if not error <= share * expected[name].abs().max():
-            kind = "dense" if dense else "inner-product"
-            raise RuntimeError(f"{name} is off by {error:.3g} for {kind} scores in {dtype}")
+            raise RuntimeError(f"{name} is off by {error:.3g} for {variant}")
