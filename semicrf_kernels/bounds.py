@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .intervals import check_range, check_structure, require_integers
+from .intervals import check_each, check_range, check_structure, require_integers, to_array
 
 PerTrack = Tensor | Sequence[int] | np.ndarray | int
 
@@ -43,45 +43,61 @@ def per_track(name: str, values: PerTrack, shape: tuple[int, ...], device: torch
 
 def check_between(name: str, values: Tensor, low: int, high: Tensor | int) -> None:
     """Raises ValueError for the first track whose value is not in low..high."""
-    bad = (values < low) | (values > high)
-    if bad.any():
-        track = int(bad.nonzero()[0])
-        limit = int(high[track]) if isinstance(high, Tensor) else high
-        raise ValueError(
-            f"{name} is {int(values[track])} for track {track}; expected {low} to {limit}"
+    found, limit = to_array(values), to_array(high) if isinstance(high, Tensor) else high
+    if (bad := (found < low) | (found > limit)).any():
+        track = bad.argmax()
+        highest = np.broadcast_to(limit, found.shape)[track]
+        raise ValueError(f"{name} is {found[track]} for track {track}; expected {low} to {highest}")
+
+
+def check_start(start: Tensor | None, lengths: Tensor | None, like: Tensor) -> None:
+    if start is not None:
+        frames = like.shape[1]
+        check_between(
+            "start", start, 0, (frames if lengths is None else lengths.clamp(1, frames)) - 1
         )
 
 
-def safe_lengths(lengths: Tensor | None, like: Tensor) -> tuple[Tensor, Tensor | None]:
+def safe_lengths(lengths: Tensor, like: Tensor) -> tuple[Tensor, Tensor | None]:
     """int32 lengths within `like`, [tracks, frames], and which were faulty, if that is open."""
-    tracks, frames = like.shape
-    if lengths is None:
-        return like.new_full((tracks,), frames, dtype=torch.int32), None
     if on_host(lengths):
-        check_between("lengths", lengths, 1, frames)
+        check_between("lengths", lengths, 1, like.shape[1])
         return lengths.to(like.device, torch.int32, non_blocking=True).contiguous(), None
-    safe = lengths.clamp(1, frames)
+    safe = lengths.clamp(1, like.shape[1])
     return safe.int(), safe != lengths
 
 
-def safe_path(
+def check_candidates(candidates: Tensor, lengths: Tensor | None, like: Tensor) -> None:
+    """Raises ValueError for the first interval that leaves its track. They may overlap."""
+    rows, frames = to_array(candidates), like.shape[1]
+    check_each(rows, like.shape[0])
+    check_range(rows, frames if lengths is None else to_array(lengths).clip(max=frames), None)
+
+
+def check_path(
     path: Tensor, lengths: Tensor | None, max_duration: int | None, like: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Rows (track, onset, offset) that may index `like`, and the tracks that held a fault."""
-    tracks, frames = like.shape
+) -> None:
+    """As far as the values are on the host."""
     if on_host(path):
-        track, onset, offset = path
+        rows = to_array(path)
         # Again: tensors can be changed in place after `Intervals` has checked them.
-        check_structure(track, onset, offset, tracks)
-        known = lengths if lengths is not None and on_host(lengths) else frames
-        check_range(track, onset, offset, known, max_duration)
-        if on_host(like):
-            return path.clone(), like.new_zeros(tracks, dtype=torch.bool)
-    track, onset, offset = path.to(like.device, non_blocking=True)
-    limit, faulty = safe_lengths(lengths, like)
-    bad = offset >= limit[track]
-    if max_duration is not None:
-        bad |= offset - onset > max_duration
-    faults = torch.zeros_like(limit).index_add_(0, track, bad.int()) > 0
-    safe = torch.stack([track, onset.masked_fill(bad, 0), offset.masked_fill(bad, 0)])
-    return safe, faults if faulty is None else faults | faulty
+        check_structure(rows, like.shape[0])
+        known = to_array(lengths) if lengths is not None and on_host(lengths) else like.shape[1]
+        check_range(rows, known, max_duration)
+
+
+def path_faults(
+    path: Tensor, lengths: Tensor | None, max_duration: int | None, like: Tensor
+) -> Tensor:
+    """Raises for a fault on the host, and returns the tracks that have one on the device."""
+    limit, faulty = (None, None) if lengths is None else safe_lengths(lengths, like)
+    check_path(path, lengths, max_duration, like)
+    faults = like.new_zeros(like.shape[0], dtype=torch.int32)
+    if not on_host(like):
+        track, onset, offset = path.to(like.device, non_blocking=True)
+        track = track.clamp(0, like.shape[0] - 1)
+        bad = offset >= (like.shape[1] if limit is None else limit[track])
+        if max_duration is not None:
+            bad |= offset - onset > max_duration
+        faults.index_add_(0, track, bad.int())
+    return faults > 0 if faulty is None else (faults > 0) | faulty

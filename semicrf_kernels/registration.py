@@ -1,4 +1,4 @@
-"""Registers Python functions as `semicrf::` operators.
+"""Registers Python functions as `semicrf::` operators, for autograd, torch.func and the compiler.
 
 `torch.library.custom_op` would do, but its first call imports torch's compiler and Triton, which
 takes seconds and 160 MB in programs that never compile anything.
@@ -11,14 +11,38 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 
 Function = Callable[..., Any]
 
 _LIBRARY = torch.library.Library("semicrf", "FRAGMENT")
+_PATHS = "path", "candidates"  # arguments of rows (track, onset, offset); others have tracks first
+
+transforms_active = torch._C._are_functorch_transforms_active
+
+
+def values_are_hidden() -> bool:
+    """Whether Python must not look into tensors, which the operators then check instead."""
+    return torch.compiler.is_compiling() or transforms_active()
 
 
 def _refuse(ctx: Any, *_: Any) -> None:
-    raise RuntimeError("SemiCRF has no second derivative, and no gradient of its posterior queries")
+    raise RuntimeError("SemiCRF has no second derivative")
+
+
+def _save_nothing(ctx: Any, inputs: Any, output: Any) -> None:
+    pass
+
+
+def _are_plain(tensors: list[Tensor]) -> bool:
+    """Whether they are what their memory holds, and no tracer or mode is watching."""
+    return not torch.jit.is_tracing() and not any(
+        x.is_neg() or torch._C._dispatch_isTensorSubclassLike(x) for x in tensors
+    )
+
+
+def _autograd_function(name: str, **methods: Function) -> Any:
+    return type(name, (torch.autograd.Function,), {k: staticmethod(f) for k, f in methods.items()})
 
 
 def register(
@@ -26,9 +50,12 @@ def register(
     function: Function,
     fake: Function,
     backward: Function = _refuse,
-    save: Function | None = None,
-) -> Any:
-    """Returns the operator. `fake` makes empty results; `save` fills the context of `backward`."""
+    save: Function = _save_nothing,
+) -> Function:
+    """Returns a call of the operator, whose results are a sequence of tensors.
+
+    `fake` makes empty results, and `save` fills the context of `backward`.
+    """
     name = schema.partition("(")[0]
     untraced = None
 
@@ -43,4 +70,58 @@ def register(
     operator = getattr(torch.ops.semicrf, name).default
     torch.library.register_fake(operator, fake, lib=_LIBRARY)
     torch.library.register_autograd(operator, backward, setup_context=save, lib=_LIBRARY)
-    return operator
+
+    def call(*arguments: Any) -> Any:
+        if torch.compiler.is_compiling():
+            return operator(*arguments)
+        if transforms_active():  # torch.func cannot use an operator's own autograd
+            return transformable.apply(*arguments)
+        tensors = [x for x in arguments if isinstance(x, Tensor)]
+        if not _are_plain(tensors):
+            return operator(*arguments)
+        # The dispatcher's round trips through Python would take a third of a small call.
+        if torch.is_grad_enabled() and any(x.requires_grad for x in tensors):
+            return direct.apply(*arguments)
+        return kernel(*arguments)
+
+    def forward(ctx: Any, *arguments: Any) -> Any:
+        save(ctx, arguments, results := tuple(kernel(*arguments)))
+        return results
+
+    def vmap(info: Any, dims: tuple[Any, ...], *arguments: Any) -> Any:
+        return _fold(call, names, info.batch_size, dims, arguments)
+
+    names = [argument.name for argument in operator._schema.arguments]
+    direct = _autograd_function(name, forward=forward, backward=backward)
+    transformable = _autograd_function(
+        name,
+        forward=lambda *arguments: tuple(operator(*arguments)),
+        setup_context=save,
+        backward=backward,
+        vmap=vmap,
+    )
+    torch.library.register_vmap(operator, vmap, lib=_LIBRARY)
+    return call
+
+
+def _fold(
+    call: Function, names: list[str], batch: int, dims: tuple[Any, ...], arguments: tuple[Any, ...]
+) -> tuple[Any, Any]:
+    """One call for a whole vmap, whose batch becomes further tracks."""
+    stacked = {
+        name: value.expand(batch, *value.shape) if dim is None else value.movedim(dim, 0)
+        for name, dim, value in zip(names, dims, arguments, strict=True)
+        if isinstance(value, Tensor)
+    }
+    tracks = next(value.shape[1] for name, value in stacked.items() if name not in _PATHS)
+    folded = dict(zip(names, arguments, strict=True))
+    for name, value in stacked.items():
+        if name in _PATHS:
+            track, onset, offset = value.unbind(1)
+            track = track + tracks * torch.arange(batch, device=value.device)[:, None]
+            folded[name] = torch.stack([track, onset, offset]).flatten(1)
+        else:
+            folded[name] = value.flatten(0, 1)
+    results = call(*folded.values())
+    results = type(results)(x.unflatten(0, (batch, len(x) // max(batch, 1))) for x in results)
+    return results, type(results)(0 for _ in results)
