@@ -78,6 +78,6 @@ def forward_backward(score: Tensor, noiseScore: Tensor) -> tuple[Tensor, Tensor,
     The results carry no gradient.
     """
     inputs = NeuralSemiCRFInterval(score, noiseScore)._distribution()._inputs
-    log_z, alpha, reach = ops.log_loss(*inputs, None)
-    intervals, skips = ops.log_loss_backward(*inputs, None, alpha, reach, torch.ones_like(log_z))
-    return log_z, intervals.permute(2, 1, 0), skips.T.contiguous()
+    state = ops.log_loss(*inputs, None)
+    intervals, skips = ops.log_loss_backward(*inputs, *state, torch.ones_like(state[0]))
+    return state[0], intervals.permute(2, 1, 0), skips.T.contiguous()

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import copy
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from .registration import values_are_hidden
 
 IntervalLists = Sequence[Sequence[tuple[int, int]]]
+Rows = NDArray[np.int64]  # track, onset and offset
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +27,8 @@ class Intervals:
     Intervals of one track may share an end point but do not overlap, and none is there twice.
     `[t, t]` is a single frame. Leading dimensions are flattened into `track`, row-major.
 
-    The checks are made once, here, so a loss on a GPU need not wait for them.
+    The checks are made once, here, so a loss on a GPU need not wait for them. The three tensors are
+    the leaves of a pytree, for `torch.func` and `torch.export`.
 
     Attributes:
         track, onset, offset: integer tensors of one length, on one device.
@@ -37,7 +43,7 @@ class Intervals:
     onset: Tensor
     offset: Tensor
     num_tracks: int
-    # The largest offset and duration, known on the host wherever the tensors go.
+    # At least the largest offset and duration, if known: this stays on the host.
     _extent: tuple[int, int] = field(default=(0, 0), init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -52,22 +58,23 @@ class Intervals:
             if values.device != self.track.device:
                 raise ValueError(f"{name} is on {values.device}, track on {self.track.device}")
             object.__setattr__(self, name, values.long())
-        if len(self) and not torch.compiler.is_compiling():
-            check_structure(self.track, self.onset, self.offset, self.num_tracks)
-            self._measure()
+        if not values_are_hidden():
+            self._check(to_array(torch.stack([self.track, self.onset, self.offset])))
 
-    def _measure(self) -> None:
-        extent = int(self.offset.max()), int((self.offset - self.onset).max())
+    def _check(self, rows: Rows) -> None:
+        check_structure(rows, self.num_tracks)
+        extent = int(rows[2].max(initial=0)), int((rows[2] - rows[1]).max(initial=0))
         object.__setattr__(self, "_extent", extent)
 
     @classmethod
-    def _traced(cls, rows: Tensor, num_tracks: int) -> Intervals:
-        """From the rows (track, onset, offset) of a traced path, which need no check."""
+    def _unchecked(
+        cls, rows: Iterable[Tensor], num_tracks: int, extent: tuple[int, int] = (0, 0)
+    ) -> Intervals:
+        """From rows (track, onset, offset) that are known to be valid."""
         intervals = object.__new__(cls)
-        track, onset, offset = rows
-        vars(intervals).update(track=track, onset=onset, offset=offset, num_tracks=num_tracks)
-        if len(intervals) and not torch.compiler.is_compiling():
-            intervals._measure()
+        fields = "track", "onset", "offset", "num_tracks", "_extent"
+        for name, value in zip(fields, (*rows, num_tracks, extent), strict=True):
+            object.__setattr__(intervals, name, value)
         return intervals
 
     @classmethod
@@ -75,9 +82,11 @@ class Intervals:
         cls, tracks: IntervalLists, device: torch.device | str | None = None
     ) -> Intervals:
         """From one list of `(onset, offset)` pairs per track, each in any order."""
-        rows = sorted(flatten_lists(tracks))
-        track, onset, offset = torch.tensor(rows, dtype=torch.long, device="cpu").reshape(-1, 3).T
-        intervals = cls(track, onset, offset, len(tracks))
+        rows = torch.tensor(sorted(flatten_lists(tracks)), dtype=torch.long, device="cpu")
+        rows = rows.reshape(-1, 3).T
+        intervals = cls._unchecked(rows.unbind(), len(tracks))
+        if not values_are_hidden():
+            intervals._check(to_array(rows))
         return intervals if device is None else intervals.to(device)
 
     def tolist(self) -> list[list[tuple[int, int]]]:
@@ -99,6 +108,18 @@ class Intervals:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Intervals) and self.tolist() == other.tolist()
+
+
+pytree.register_pytree_node(
+    Intervals,
+    lambda x: ([x.track, x.onset, x.offset], x.num_tracks),
+    Intervals._unchecked,
+    serialized_type_name="semicrf_kernels.Intervals",
+    flatten_with_keys_fn=lambda x: (
+        [(pytree.GetAttrKey(name), getattr(x, name)) for name in ("track", "onset", "offset")],
+        x.num_tracks,
+    ),
+)
 
 
 def _pairs(onset: Tensor, offset: Tensor) -> list[tuple[int, int]]:
@@ -135,46 +156,48 @@ def flatten_lists(tracks: IntervalLists) -> list[tuple[int, int, int]]:
     return rows
 
 
-def _refuse(bad: Tensor, track: Tensor, onset: Tensor, offset: Tensor, reason: str) -> None:
-    """Raises for the first bad interval. `reason` may mention the `{previous}` one."""
+def to_array(values: Tensor) -> Rows:
+    """For checks, where numpy's operations take a tenth of the time of torch's."""
+    return values.cpu().numpy()
+
+
+def _refuse(bad: NDArray[np.bool_], rows: Rows, reason: str) -> None:
+    """`bad` is for the last intervals. `reason` may mention the `{previous}` one."""
     if bad.any():
-        n = int(bad.nonzero()[0])
-        previous = f"({int(onset[n - 1])}, {int(offset[n - 1])})"
+        n = bad.argmax() + rows.shape[1] - len(bad)
+        track, onset, offset = rows[:, n]
+        previous = f"({rows[1, n - 1]}, {rows[2, n - 1]})"
         raise ValueError(
-            f"track {int(track[n])}: interval ({int(onset[n])}, {int(offset[n])}) "
-            + reason.format(previous=previous)
+            f"track {track}: interval ({onset}, {offset}) {reason.format(previous=previous)}"
         )
 
 
-def check_each(track: Tensor, onset: Tensor, offset: Tensor, num_tracks: int) -> None:
+def check_each(rows: Rows, num_tracks: int) -> None:
     """Raises ValueError for the first interval that is malformed in itself."""
-    rows = track, onset, offset
-    _refuse((track < 0) | (track >= num_tracks), *rows, f"is not on one of {num_tracks} tracks")
-    _refuse(onset < 0, *rows, "is out of range: it starts before frame 0")
-    _refuse(offset < onset, *rows, "ends before it starts")
+    track, onset, offset = rows
+    _refuse((track < 0) | (track >= num_tracks), rows, f"is not on one of {num_tracks} tracks")
+    _refuse(onset < 0, rows, "is out of range: it starts before frame 0")
+    _refuse(offset < onset, rows, "ends before it starts")
 
 
-def check_structure(track: Tensor, onset: Tensor, offset: Tensor, num_tracks: int) -> None:
+def check_structure(rows: Rows, num_tracks: int) -> None:
     """Raises ValueError for the first interval that breaks the rules of `Intervals`."""
-    rows = track, onset, offset
-    check_each(*rows, num_tracks)
-    step, later, longer = (values.diff(prepend=values[:1] - 1) for values in rows)
-    same = step == 0
-    unsorted = (step < 0) | same & ((later < 0) | (later == 0) & (longer < 0))
-    _refuse(unsorted, *rows, "comes after {previous}; sort by track, onset and offset")
-    _refuse(same & (later == 0) & (longer == 0), *rows, "is given twice, so it overlaps itself")
-    _refuse(same & (onset < offset.roll(1)), *rows, "overlaps {previous}")
+    check_each(rows, num_tracks)
+    step, later, longer = rows[:, 1:] - rows[:, :-1]
+    same, overlaps = step == 0, rows[1, 1:] < rows[2, :-1]
+    if ((step < 0) | same & (overlaps | (later + longer == 0))).any():
+        unsorted = (step < 0) | same & ((later < 0) | (later == 0) & (longer < 0))
+        _refuse(unsorted, rows, "comes after {previous}; sort by track, onset and offset")
+        _refuse(same & (later == 0) & (longer == 0), rows, "is given twice, so it overlaps itself")
+        _refuse(same & overlaps, rows, "overlaps {previous}")
 
 
-def check_range(
-    track: Tensor, onset: Tensor, offset: Tensor, lengths: Tensor | int, max_duration: int | None
-) -> None:
+def check_range(rows: Rows, lengths: Rows | int, max_duration: int | None) -> None:
     """Raises ValueError for the first interval that leaves its track or is too long."""
-    limit = lengths[track] if isinstance(lengths, Tensor) else torch.full_like(track, lengths)
-    outside = offset >= limit
-    if outside.any():
-        reason = f"is out of range: the track has {int(limit[outside][0])} frames"
-        _refuse(outside, track, onset, offset, reason)
+    track, onset, offset = rows
+    limit = lengths[track] if isinstance(lengths, np.ndarray) else lengths
+    if (outside := offset >= limit).any():
+        frames = np.broadcast_to(limit, outside.shape)[outside][0]
+        _refuse(outside, rows, f"is out of range: the track has {frames} frames")
     if max_duration is not None:
-        reason = f"is longer than max_duration={max_duration}"
-        _refuse(offset - onset > max_duration, track, onset, offset, reason)
+        _refuse(offset - onset > max_duration, rows, f"is longer than max_duration={max_duration}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor, nn
 
 from .bounds import PerTrack
@@ -18,6 +19,7 @@ class InnerProductScorer(nn.Module):
         features: D, the size of q and k; `width` by default. A track can express any set of fewer
             than D intervals.
         max_duration, length_scaling, backend: as in `SemiCRF.from_inner_product`.
+        durations: L, to learn a table `duration` of that many entries, which starts at 0.
     """
 
     def __init__(
@@ -28,6 +30,7 @@ class InnerProductScorer(nn.Module):
         max_duration: int | None = None,
         length_scaling: str = "linear",
         backend: str | None = None,
+        durations: int | None = None,
     ) -> None:
         super().__init__()
         features = width if features is None else features
@@ -35,6 +38,9 @@ class InnerProductScorer(nn.Module):
         self.q = nn.Linear(width, features)
         self.k = nn.Linear(width, features)
         self.diag = nn.Linear(width, 1)
+        if durations is not None and (not isinstance(durations, int) or durations < 2):
+            raise ValueError(f"durations is {durations!r}; expected a whole number of at least 2")
+        self.duration = None if durations is None else nn.Parameter(torch.zeros(durations))
         self.max_duration = max_duration
         self.length_scaling = length_scaling
         self.backend = backend
@@ -64,4 +70,5 @@ class InnerProductScorer(nn.Module):
             max_duration=self.max_duration,
             length_scaling=self.length_scaling,
             backend=self.backend,
+            duration=getattr(self, "duration", None),  # a pickled scorer may be older than this
         )
