@@ -8,10 +8,13 @@ from semicrf_kernels import SemiCRF
 
 from . import oracle
 
+TERMS = "onset", "offset", "duration"
+
 
 class Case:
-    """`source` is "inner_product", "dense" or "track_last". Padding, and the unused triangle,
-    hold NaN. With `integers`, every sum is exact and ties abound.
+    """`source` is "inner_product", "dense", "track_last" or "boundaries". Padding, and the unused
+    triangle, hold NaN. With `integers`, every sum is exact and ties abound. `terms` names those of
+    onset, offset and duration to add; `table` is the shape of the last.
     """
 
     def __init__(
@@ -28,6 +31,8 @@ class Case:
         size=1.0,
         integers=False,
         seed=0,
+        terms=(),
+        table=(4,),
     ):
         self.generator = torch.Generator().manual_seed(seed)
         self.source, self.band, self.scaling = source, band, scaling
@@ -41,6 +46,8 @@ class Case:
         if source == "inner_product":
             shape = tracks, frames, features
             self.tensors = [draw(*shape), draw(*shape), draw(tracks, frames)]
+        elif source == "boundaries":
+            self.tensors, terms = [draw(tracks, frames)], {"onset", "offset", *terms}
         else:
             dense = source == "dense"
             scores = (
@@ -54,16 +61,33 @@ class Case:
         for track, length in enumerate(self.sizes):
             for tensor in self.tensors[:-1]:
                 tensor[track, length:] = math.nan
-            if source != "inner_product":
+            if source in ("dense", "track_last"):
                 self.tensors[0][track, :, length:] = math.nan
             self.tensors[-1][track, length - 1 :] = math.nan
+        self.terms = [name for name in TERMS if name in terms]
+        for name in self.terms:
+            term = draw(*table) if name == "duration" else draw(tracks, frames)
+            for track, length in enumerate(self.sizes if name != "duration" else []):
+                term[track, length:] = math.nan
+            self.tensors.append(term)
+
+    def _apart(self, tensors):
+        count = len(tensors) - len(self.terms)
+        return tensors[:count], dict(zip(self.terms, tensors[count:], strict=True))
+
+    def term(self, name):
+        return self._apart(self.tensors)[1][name]
 
     def leaves(self, target):
         return [tensor.detach().to(target.device).requires_grad_() for tensor in self.tensors]
 
     def crf(self, target, tensors=None):
-        tensors = self.leaves(target) if tensors is None else tensors
+        tensors, terms = self._apart(self.leaves(target) if tensors is None else tensors)
         options = {"lengths": self.lengths, "max_duration": self.band, "backend": target.backend}
+        if self.source == "boundaries":
+            ends = terms.pop("onset"), terms.pop("offset")
+            return SemiCRF.from_boundaries(*ends, *tensors, **terms, **options)
+        options |= terms
         if self.source != "inner_product":
             return SemiCRF.from_scores(*tensors, **options)
         options |= {"length_scaling": self.scaling, "scale": self.scale}
@@ -71,14 +95,17 @@ class Case:
 
     def tracks(self, tensors=None):
         """Each track alone, as float64 (scores, skip) without padding."""
-        *source, skip = tensors or [tensor.double() for tensor in self.tensors]
+        (*source, skip), terms = self._apart(tensors or [x.double() for x in self.tensors])
         for track, length in enumerate(self.sizes):
             if self.source == "inner_product":
                 parts = (tensor[track, :length] for tensor in source)
                 scores = oracle.dense_scores(*parts, self.scaling, self.scale)
+            elif self.source == "boundaries":
+                scores = source[0][track, :length].diag_embed()
             else:
                 scores = source[0][track, :length, :length]
-            yield scores, skip[track, : length - 1]
+            own = {name: x[track] if x.dim() == 2 else x for name, x in terms.items()}
+            yield oracle.with_terms(scores, **own), skip[track, : length - 1]
 
     def targets(self):
         return [oracle.random_set(length, self.band, self.generator) for length in self.sizes]

@@ -79,3 +79,9 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(params=["inner_product", "dense", "track_last"])
 def source(request):
     return request.param
+
+
+@pytest.fixture(params=["inner_product", "track_last", "boundaries"])
+def kind(request):
+    """The three ways to make a distribution."""
+    return request.param

@@ -46,6 +46,40 @@ def dense_scores(q, k, diag, scaling="linear", scale=None):
     return scale * factor * (q @ k.mT) + torch.diag_embed(diag)
 
 
+def with_terms(scores, onset=None, offset=None, duration=None):
+    frame = torch.arange(len(scores))
+    span, extra = frame - frame[:, None], torch.zeros_like(scores)
+    if onset is not None:
+        extra = extra + onset[frame, None]
+    if offset is not None:
+        extra = extra + offset[frame]
+    if duration is not None:
+        extra = extra + duration[span.clamp(0, len(duration) - 1)]
+    return scores + torch.where(span > 0, extra, 0)
+
+
+def posterior(scores, skip, band=None):
+    """(onset, offset, single, active, entropy), differentiable by autograd."""
+    scores, skip = scores.triu(), skip + 0
+    log_z = log_partition(scores, skip, band)
+    chosen, skipped = torch.autograd.grad(
+        log_z, [scores, skip], create_graph=True, materialize_grads=True
+    )
+    entropy, long = log_z - (chosen * scores).sum() - (skipped * skip).sum(), chosen.triu(1)
+    return long.sum(1), long.sum(0), chosen.diagonal(), 1 - skipped, entropy
+
+
+def best_scores(scores, skip, band, count):
+    """The scores of the `count` best sets, by keeping that many for every frame."""
+    best = []
+    for j in range(len(scores)):
+        ways = [best[-1] + skip[j - 1]] if j else [scores.new_zeros(1)]
+        ways += [best[i] + scores[i, j] for i in range(0 if band is None else max(j - band, 0), j)]
+        ways = torch.cat([*ways, torch.cat(ways) + scores[j, j]])
+        best.append(ways.sort(descending=True).values[:count])
+    return torch.nn.functional.pad(best[-1], (0, count - len(best[-1])), value=-math.inf)
+
+
 def log_partition(scores, skip, band=None):
     """The recursion for one track, differentiable by autograd."""
     softplus = torch.logaddexp(scores.diagonal(), scores.new_zeros(()))

@@ -11,7 +11,7 @@ import torch
 
 from semicrf_kernels import SemiCRF
 
-from .cases import Case
+from .cases import TERMS, Case
 from .conftest import Target
 
 CPU = Target("cpu")
@@ -131,7 +131,7 @@ def test_memory_is_linear_and_running_out_is_an_exception():
         resource.setrlimit(resource.RLIMIT_AS, (used + (300 << 20),) * 2)
         long = crf(20_000, 4, torch.float32)  # a T x T tensor would take 1.6 GB
         long.log_prob(long.decode()).backward()
-        long.entropy(), long.marginals(), long.sample()
+        long.entropy(True).backward(), long.marginals(), long.sample(), long.topk(3)
         try:
             crf(20_000, 65_536, torch.bfloat16).log_partition()
         except MemoryError as error:
@@ -139,3 +139,16 @@ def test_memory_is_linear_and_running_out_is_an_exception():
     """
     output = subprocess.check_output([sys.executable, "-c", textwrap.dedent(script)], text=True)
     assert "no memory for the scratch of log_sweep" in output
+
+
+def test_terms_and_the_new_queries_give_the_same_bits_on_any_thread_count(kind, threads):
+    case = Case(kind, 5, 333, dtype=torch.float32, terms=TERMS, table=(5, 90), size=0.3)
+
+    def results():
+        scores, sets = case.crf(CPU).topk(4)
+        return [*everything(case), scores, sets[-1].offset]
+
+    threads(1)
+    expected = results()
+    threads(3)
+    assert all(map(torch.equal, results(), expected))

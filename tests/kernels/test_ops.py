@@ -8,33 +8,48 @@ import torch
 
 from semicrf_kernels import Intervals, NeuralSemiCRFInterval, SemiCRF, ops
 
-from .cases import Case
+from .cases import TERMS, Case
 from .conftest import Target
 
 INTERVALS = [[(0, 2), (2, 2)], [(1, 4)]]
 
 
-@pytest.mark.parametrize("source", ["inner_product", "track_last"])
-def test_opcheck(source):
-    case = Case(source, 2, 6, dtype=torch.float32, lengths=[6, 5], band=3)
+def test_opcheck(kind):
+    case = Case(kind, 2, 6, dtype=torch.float32, lengths=[6, 5], band=3, terms=TERMS)
     case.tensors = [tensor.nan_to_num() for tensor in case.tensors]
     crf = case.crf(Target("cpu"))
-    path, fixed = crf._path(INTERVALS)[0], crf._detached()
-    loss, alpha, reach = ops.log_loss(*fixed, path)
-    for operator, arguments in (
-        (ops.log_loss, (*crf._inputs, path)),
-        (ops.log_loss_backward, (*fixed, path, alpha, reach, torch.ones_like(loss))),
-        (ops.viterbi, (*fixed, None, False)),
-        (ops.posterior, (*fixed, "marginals", None)),
-        (ops.posterior, (*fixed, "probability", path)),
-        (ops.safe_path, (path, fixed.lengths, 3, alpha)),
-    ):
-        assert set(torch.library.opcheck(operator, arguments).values()) == {"SUCCESS"}
+    path, fixed = crf._path(INTERVALS), crf._arguments(False)
+    state, best = ops.log_loss(*fixed, path), ops.viterbi(*fixed, None, False)[:2]
+    seed = torch.ones_like(state[0])
+    for name, arguments in {
+        "log_loss": (*crf._inputs, path),
+        "log_loss_backward": (*fixed, *state, seed),
+        "entropy": crf._inputs,
+        "entropy_backward": (*fixed, *state, seed),
+        "marginals": crf._inputs,
+        "marginals_backward": (*fixed, *state, torch.ones(2, 6), None, None, torch.ones(2, 5)),
+        "probability": (*fixed, path),
+        "viterbi": (*fixed, None, False),
+        "trace": (*fixed, *best, None, False),
+        "topk": (*fixed, 3),
+        "path_faults": (state[1], path, fixed.lengths, 3),
+    }.items():
+        operator = getattr(torch.ops.semicrf, name).default
+        checks = torch.library.opcheck(operator, tuple(arguments))
+        assert set(checks.values()) == {"SUCCESS"}, name
 
 
 def fused_loss(q, k, diag, intervals, lengths):
-    crf = SemiCRF.from_inner_product(q, k, diag, lengths=lengths, max_duration=4)
-    return -crf.log_prob(intervals).sum() + 0.5 * (crf.score(intervals) - crf.log_partition()).sum()
+    crf = SemiCRF.from_inner_product(
+        q, k, diag, lengths=lengths, max_duration=4, onset=diag, duration=k[0, 0]
+    )
+    costly = crf.margin_loss(intervals, false_positive=0.5, false_negative=1).sum()
+    return (
+        costly
+        + crf.entropy(True).sum()
+        - crf.log_prob(intervals).sum()
+        + 0.5 * (crf.score(intervals) - crf.log_partition()).sum()
+    )
 
 
 @pytest.mark.parametrize("dynamic", [False, True])
@@ -87,3 +102,12 @@ crf.marginals()
 assert not {"torch._dynamo", "triton"} & sys.modules.keys()
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_tensors_that_are_not_what_their_memory_holds():
+    values = torch.randn(2, 5, 5, dtype=torch.complex64)
+    negated = values.conj().imag
+    assert negated.is_neg()
+    log_z = (SemiCRF.from_scores(x).log_partition() for x in (negated, -values.imag))
+    assert torch.equal(*log_z)
+    assert SemiCRF.from_scores(values.real.to("meta")).entropy().shape == (2,)

@@ -75,3 +75,11 @@ def test_the_scorer_is_equation_6():
     scores = oracle.dense_scores(scorer.q(h), scorer.k(h), scorer.diag(h)[..., 0])
     expected = oracle.log_partition(scores[1, :5, :5], torch.zeros(4), 3)
     assert_near(scorer(h, [7, 5]).log_partition()[1], expected.detach(), 1e-12)
+
+
+def test_the_scorer_learns_durations_only_if_asked():
+    assert "duration" not in InnerProductScorer(6).state_dict()
+    scorer = InnerProductScorer(6, durations=4)
+    scorer(torch.zeros(1, 9, 6)).log_prob([[(0, 2), (4, 6)]]).backward()
+    assert scorer.duration.grad[0] == 0
+    assert scorer.duration.grad.argmax() == 2

@@ -38,6 +38,18 @@ def fused(**changes):
         ({"diag": Z(2, 6, 1)}, ValueError, "diag has shape"),
         ({"diag": Z(2, 6).double()}, TypeError, "diag has dtype torch.float64"),
         ({"skip": Z(2, 6)}, ValueError, r"skip has shape \(2, 6\); expected \(2, 5\)"),
+        ({"onset": Z(6)}, ValueError, r"onset has shape \(6,\); expected \(2, 6\)"),
+        ({"offset": Z(2, 6).long()}, TypeError, "offset has dtype torch.int64"),
+        ({"offset": Z(2, 6, device="meta")}, ValueError, "offset is on device meta"),
+        (
+            {"duration": Z(3, 4)},
+            ValueError,
+            r"duration has shape \(3, 4\); expected \[L\] or \[2, L\]",
+        ),
+        ({"duration": Z(0)}, ValueError, "L of at least 1"),
+        ({"duration": Z(())}, ValueError, r"duration has shape \(\)"),
+        ({"duration": [0.0, 1.0]}, TypeError, "duration must be a tensor"),
+        ({"duration": Z(3).double()}, TypeError, "duration has dtype torch.float64"),
         ({"lengths": [6, 7]}, ValueError, "lengths is 7 for track 1; expected 1 to 6"),
         ({"lengths": [0, 6]}, ValueError, "lengths is 0 for track 0"),
         ({"lengths": [6, 2**32 + 1]}, ValueError, "lengths is 4294967297"),
@@ -90,7 +102,26 @@ def test_other_queries():
         crf.decode(-1)
 
 
+@pytest.mark.parametrize("name", ["false_positive", "false_negative"])
+@pytest.mark.parametrize("cost", [-1, float("nan"), float("inf"), "1", None, Z(2)])
+def test_costs(name, cost):
+    with pytest.raises((TypeError, ValueError), match=name):
+        fused().margin_loss([[], []], **{"false_positive": 1, "false_negative": 1, name: cost})
+
+
+@pytest.mark.parametrize("k", [0, -1, 2.0, True, None, 2**16 + 1])
+def test_k(k):
+    with pytest.raises((TypeError, ValueError), match=r"^k "):
+        fused().topk(k)
+
+
 def test_other_constructors():
+    with pytest.raises(TypeError, match="onset must be a tensor, not NoneType"):
+        SemiCRF.from_boundaries(None, Z(3), Z(3))
+    with pytest.raises(ValueError, match=r"offset has shape \(4,\); expected \(3,\)"):
+        SemiCRF.from_boundaries(Z(3), Z(4), Z(3))
+    with pytest.raises(ValueError, match="durations is 1"):
+        InnerProductScorer(8, durations=1)
     with pytest.raises(ValueError, match=r"scores has shape \(3, 4\)"):
         SemiCRF.from_scores(Z(3, 4))
     with pytest.raises(ValueError, match=r"expected \[T, T, tracks\]"):

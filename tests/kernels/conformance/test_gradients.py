@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from ..cases import Case, assert_near
+from ..cases import TERMS, Case, assert_near
 
 
 def test_gradcheck(target, source):
@@ -16,6 +16,20 @@ def test_gradcheck(target, source):
     assert torch.autograd.gradcheck(queries, leaves, fast_mode=target.emulated)
 
 
+def test_gradcheck_with_terms_costs_and_the_posterior(target, kind):
+    case = Case(kind, 2, 4, features=2, lengths=[4, 3], band=2, terms=TERMS, table=(2,))
+    intervals = [[(0, 2), (2, 2)], [(1, 2)]]
+    leaves = [leaf.detach().nan_to_num().requires_grad_() for leaf in case.leaves(target)]
+
+    def queries(*tensors):
+        crf = case.crf(target, tensors)
+        costly = crf.margin_loss(intervals, false_positive=0.3, false_negative=1)
+        results = costly, crf.score(intervals), *crf.marginals(True), crf.entropy(True)
+        return torch.cat([result.flatten() for result in results])
+
+    assert torch.autograd.gradcheck(queries, leaves, fast_mode=target.variant != "portable")
+
+
 def test_a_second_derivative_raises(target, source):
     case = Case(source, 1, 4)
     leaves = case.leaves(target)
@@ -25,7 +39,7 @@ def test_a_second_derivative_raises(target, source):
         gradient.square().sum().backward()
 
 
-def test_only_the_loss_carries_a_gradient(target):
+def test_by_default_only_the_loss_carries_a_gradient(target):
     crf = Case("inner_product", 1, 4).crf(target)
     results = [*crf.marginals(), crf.entropy(), crf.interval_probability([[(0, 1)]])]
     assert not any(result.requires_grad for result in results)

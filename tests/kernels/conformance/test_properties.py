@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from .. import oracle
-from ..cases import Case, assert_near
+from ..cases import TERMS, Case, assert_near
 
-# Tiles have 32, 48 or 64 frames, and a CUDA team covers 128.
+# Tiles have 32, 48 or 64 frames.
 EDGES = [1, 2, 8, 16, 17, 31, 32, 33, 47, 48, 49, 63, 64, 65, 96, 97, 129, 145, 161, 200]
 # The results, and their gradients, which are rounded to the inputs' dtype.
 TOLERANCES = {
@@ -37,11 +37,11 @@ def cases(draw, target, source, **fixed):
     return Case(source, tracks, frames, **{k: draw(v) for k, v in options.items()} | fixed)
 
 
-def run(target, strategy, check):
-    settings(max_examples=4 if target.emulated else 12)(given(strategy)(check))()
+def run(target, strategy, check, examples=None):
+    settings(max_examples=examples or (4 if target.emulated else 12))(given(strategy)(check))()
 
 
-def test_log_prob_and_gradients(target, source):
+def check_loss(target):
     def check(case):
         leaves, intervals = case.leaves(target), case.targets()
         weights = torch.linspace(1, -2, len(intervals))
@@ -54,7 +54,61 @@ def test_log_prob_and_gradients(target, source):
         for gradient, expected in zip(gradients, wanted, strict=True):
             assert_near(gradient, expected, gradient_tolerance)
 
-    run(target, cases(target, source), check)
+    return check
+
+
+def test_log_prob_and_gradients(target, source):
+    run(target, cases(target, source), check_loss(target))
+
+
+def with_terms(target, kind, **fixed):
+    terms = st.sampled_from([TERMS, ["duration"], ["onset"], ["offset", "duration"]])
+    options = st.tuples(terms, st.sampled_from([(70,), (2,), (33,), (500,)]))
+    return options.flatmap(lambda o: cases(target, kind, terms=o[0], table=o[1], **fixed))
+
+
+def test_log_prob_and_gradients_with_terms(target, kind):
+    run(target, with_terms(target, kind), check_loss(target))
+
+
+def test_topk_and_its_ties(target, kind):
+    def check(case):
+        crf = case.crf(target)
+        scores, sets = crf.topk(6)
+        lists = [ranked.tolist() for ranked in sets]
+        assert sets[0] == crf.decode()
+        for track, own in enumerate(case.tracks()):
+            assert lists[0][track] == oracle.best_set(*own, case.band)
+            assert scores[:, track].tolist() == oracle.best_scores(*own, case.band, 6).tolist()
+            found = [tuple(x[track]) for x in lists[: scores[:, track].isfinite().sum()]]
+            assert len(set(found)) == len(found)
+            assert [oracle.set_score(s, *own) for s in found] == scores[
+                : len(found), track
+            ].tolist()
+
+    run(target, with_terms(target, kind, integers=True, scaling="linear"), check)
+
+
+def test_posterior_gradients(target, kind):
+    def check(case):
+        leaves, exact = (
+            case.leaves(target),
+            [x.detach().double().requires_grad_() for x in case.tensors],
+        )
+        crf = case.crf(target, leaves)
+        results = *crf.marginals(differentiable=True), crf.entropy(differentiable=True)[:, None]
+        seeds = [torch.randn(x.shape, generator=case.generator).double() for x in results]
+        found = sum((x.cpu() * seed).sum() for x, seed in zip(results, seeds, strict=True))
+        expected = sum(
+            (x * seed[track, : x.numel()]).sum()
+            for track, own in enumerate(case.tracks(exact))
+            for x, seed in zip(oracle.posterior(*own, case.band), seeds, strict=True)
+        )
+        wanted = torch.autograd.grad(expected, exact, materialize_grads=True)
+        for gradient, value in zip(torch.autograd.grad(found, leaves), wanted, strict=True):
+            assert_near(gradient, value, max(TOLERANCES[leaves[0].dtype][1], 1e-9))
+
+    run(target, with_terms(target, kind, size=0.1), check, examples=2 if target.emulated else 5)
 
 
 def test_decode_and_its_ties(target, source):
