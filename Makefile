@@ -21,11 +21,11 @@ $(VENV)/.model: pyproject.toml setup.py $(NATIVE)
 	SEMICRF_BUILD_CUDA=$(CUDA) $(PIP) $(TORCH) -e ".[model,plot]"
 	touch $@
 
-# Transkun's own dependencies are not needed to run it as a peer.
+# The peers' own dependencies are not needed to run them.
 $(VENV)/.dev: pyproject.toml setup.py $(NATIVE)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	SEMICRF_BUILD_CUDA=$(CUDA) $(PIP) $(TORCH) -e ".[dev]"
-	$(PIP) --no-deps transkun==2.0.1
+	$(PIP) --no-deps transkun==2.0.1 torch-struct==0.5
 	touch $@ $(VENV)/.model
 
 demo: $(VENV)/.model

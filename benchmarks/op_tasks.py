@@ -52,7 +52,7 @@ class Case(NamedTuple):
         return {k: v for k, v in self._asdict().items() if v != self._field_defaults[k]}
 
 
-def _dense(factors: Factors, scaling: str) -> list[Tensor]:
+def dense_inputs(factors: Factors, scaling: str) -> list[Tensor]:
     """Transkun's layout, filled a track at a time to spare memory."""
     tracks, frames, features = factors.q.shape
     frame = torch.arange(frames, device=factors.q.device)
@@ -90,7 +90,7 @@ def _layer(case: Case, who: str) -> Callable[..., Any]:
 
 
 def _query(case: Case, who: str, factors: Factors, intervals: Any) -> Task:
-    inputs = list(factors) if case.source == "fused" else _dense(factors, case.scaling)
+    inputs = list(factors) if case.source == "fused" else dense_inputs(factors, case.scaling)
     # Transkun's loop has no 16-bit mode, so it keeps float32.
     dtype = torch.float32 if who == "transkun" else getattr(torch, case.dtype)
     inputs = [tensor.to(dtype).detach().requires_grad_(case.query == "loss") for tensor in inputs]

@@ -89,6 +89,13 @@ def _scaling_rows(results: Results) -> Iterator[list[str]]:
         yield [f"The least speed-up on Transkun, of {len(ratios)} cases", _ratio(min(ratios))]
 
 
+def _turn_rows(timings: dict[str, Timing], ours_on_top: bool) -> Iterator[list[str]]:
+    for who, timing in timings.items():
+        ours, other = timing.figures["ours"], timing.figures["yardstick"]
+        times = (_time(Timing(seconds, {})) for seconds in (ours, other))
+        yield [who, *times, _ratio(ours / other if ours_on_top else other / ours)]
+
+
 def _model_rows(timings: dict[str, Timing]) -> Iterator[list[str]]:
     peer = timings.get("transkun")
     for who, timing in timings.items():
@@ -116,6 +123,16 @@ def render(results: Results) -> str:
         results.setup(),
         _op_table(results, "The op at the standard shape", standard),
         table("Scaling", ["", "Ratio"], _scaling_rows(results)),
+        table(
+            "Further scores and queries",
+            ["", "Time", "Yardstick", "Ratio"],
+            _turn_rows(suite("layer", {}), True),
+        ),
+        table(
+            "Boundaries beside torch-struct",
+            ["log Z with backward", "Ours", "torch-struct", "Speed-up"],
+            _turn_rows(suite("boundaries", {}), False),
+        ),
         table("One training step", headings, _model_rows(suite("training", {}))),
         table("Transcription", headings, _model_rows(suite("transcription", {}))),
         table("Memory of the whole command", ["Stereo WAV at 48 kHz", "Peak memory"], command),

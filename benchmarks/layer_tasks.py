@@ -1,0 +1,118 @@
+"""What the layer's further scores and queries cost, each beside a yardstick in the same process."""
+
+from __future__ import annotations
+
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from semicrf_kernels import SemiCRF
+
+from .op_tasks import Case, dense_inputs
+from .worker import Task
+from .workloads import Factors, random_factors
+
+Call = Callable[[], Any]
+_TURNS = 15
+
+
+def _by_turns(ours: Call, yardstick: Call, turns: int = _TURNS) -> Task:
+    """The median time of each, with one call of either in every turn."""
+
+    def seconds(call: Call) -> float:
+        start = time.perf_counter()
+        call()
+        return time.perf_counter() - start
+
+    def run() -> dict[str, float]:
+        rounds = [(seconds(ours), seconds(yardstick)) for _ in range(1 + turns)][1:]
+        medians = map(statistics.median, zip(*rounds, strict=True))
+        return dict(zip(("ours", "yardstick"), medians, strict=True))
+
+    return Task(run)
+
+
+def _leaves(*tensors: Tensor) -> list[Tensor]:
+    return [tensor.detach().requires_grad_() for tensor in tensors]
+
+
+def addition(case: Case, real: Path) -> Task:
+    """`case.query` is "terms", "margin_loss" or "entropy", beside the loss, or "topk"."""
+    torch.set_num_threads(case.threads)
+    shape = case.tracks, case.frames
+    if case.activations == "real":
+        factors = Factors(*torch.load(real, weights_only=True))
+    else:
+        factors = random_factors(case.activations, *shape, case.features)
+    fused = case.source == "fused"
+    inputs = _leaves(*(factors if fused else [dense_inputs(factors, "linear")[0].permute(2, 1, 0)]))
+    make: Any = SemiCRF.from_inner_product if fused else SemiCRF.from_scores
+    generator, crf = torch.Generator().manual_seed(0), make(*inputs)
+    terms = _leaves(*(0.1 * torch.randn(x, generator=generator) for x in (shape, shape, shape[1:])))
+    named, best = dict(zip(("onset", "offset", "duration"), terms, strict=True)), crf.decode()
+
+    def backward(value: Callable[[], Tensor], leaves: list[Tensor] = inputs) -> Call:
+        return lambda: torch.autograd.grad(value().sum(), leaves)
+
+    if case.query == "topk":
+        return _by_turns(lambda: crf.topk(10), crf.decode)
+    ours = {
+        "terms": backward(lambda: make(*inputs, **named).log_prob(best), inputs + terms),
+        "margin_loss": backward(
+            lambda: crf.margin_loss(best, false_positive=0.1, false_negative=0.1)
+        ),
+        "entropy": backward(lambda: crf.entropy(differentiable=True)),
+    }
+    return _by_turns(ours[case.query], backward(lambda: make(*inputs).log_prob(best)))
+
+
+def small_loss() -> Task:
+    """T = 50, D = 32 and 8 tracks, beside one `torch.logsumexp` with backward on as many scores."""
+    torch.set_num_threads(2)
+    leaves, (scores,) = (
+        _leaves(*random_factors("random", 8, 50, 32)),
+        _leaves(torch.randn(8, 50, 50)),
+    )
+    intervals = [[(3, 20), (25, 25), (30, 41)]] * 8
+
+    def loss() -> Any:
+        log_prob = SemiCRF.from_inner_product(*leaves).log_prob(intervals)
+        return torch.autograd.grad(-log_prob.sum(), leaves)
+
+    return _by_turns(loss, lambda: torch.autograd.grad(scores.logsumexp(1).sum(), scores), 500)
+
+
+def boundaries(tracks: int, frames: int, limit: int) -> Task:
+    """log Z with backward, beside torch-struct's semi-Markov CRF with one label.
+
+    Its segments cover every step, so single frames and skips are masked on our side. Building its
+    potentials from the same three tensors counts towards its time.
+    """
+    import torch_struct
+
+    torch.set_num_threads(2)
+    torch.manual_seed(0)
+    onset, offset, duration = leaves = _leaves(
+        *torch.randn(2, tracks, frames), torch.randn(limit + 1)
+    )
+    never = torch.full((tracks, frames), -torch.inf)
+    ends = (torch.arange(frames - 1)[:, None] + torch.arange(limit + 1)).clamp(max=frames - 1)
+
+    def ours() -> tuple[Tensor, ...]:
+        crf = SemiCRF.from_boundaries(
+            onset, offset, never, never[:, 1:], duration=duration, max_duration=limit
+        )
+        return (log_z := crf.log_partition()), *torch.autograd.grad(log_z.sum(), leaves)
+
+    def theirs() -> tuple[Tensor, ...]:
+        potentials = onset[:, :-1, None] + offset[:, ends] + duration
+        log_z = torch_struct.SemiMarkov().sum(potentials[..., None, None])
+        return log_z, *torch.autograd.grad(log_z.sum(), leaves)
+
+    torch.testing.assert_close(ours(), theirs(), rtol=1e-3, atol=1e-3)
+    return _by_turns(ours, theirs, 5)

@@ -1,0 +1,43 @@
+"""Terms, costs, k-best, posterior gradients and small calls, on the CPU."""
+
+import pytest
+
+from . import layer_tasks
+from .op_tasks import Case
+from .worker import measure
+
+NAMES = {
+    "terms": "loss with all three terms, over the loss",
+    "margin_loss": "`margin_loss`, over the loss",
+    "entropy": "differentiable entropy, over the loss",
+    "topk": "`topk(10)`, over `decode`",
+}
+
+
+@pytest.fixture(autouse=True)
+def on_the_cpu(device):
+    if device != "cpu":
+        pytest.skip("for the CPU kernel")
+
+
+@pytest.mark.parametrize("query", NAMES)
+@pytest.mark.parametrize("activations", ["real", "small"])
+@pytest.mark.parametrize("source", ["fused", "dense"])
+def test_addition(benchmark, source, activations, query, real):
+    who = f"{source.capitalize()}, {activations}: {NAMES[query]}"
+    benchmark.extra_info.update(suite="layer", who=who)
+    measure(benchmark, 1, False, layer_tasks.addition, Case(source, query, activations), real)
+
+
+def test_small_loss(benchmark):
+    who = "Loss at T = 50, D = 32 and 8 tracks, over one `logsumexp`"
+    benchmark.extra_info.update(suite="layer", who=who)
+    measure(benchmark, 1, False, layer_tasks.small_loss)
+
+
+@pytest.mark.parametrize(("tracks", "frames", "limit"), [(90, 691, 8), (8, 691, 32), (8, 50, 16)])
+def test_boundaries(benchmark, tracks, frames, limit):
+    pytest.importorskip("torch_struct")
+    who = f"{tracks} tracks, T = {frames}, durations up to {limit}"
+    benchmark.extra_info.update(suite="boundaries", who=who)
+    measure(benchmark, 1, False, layer_tasks.boundaries, tracks, frames, limit)
