@@ -109,10 +109,9 @@ def _empty(inputs: Inputs, *shape: int, dtype: torch.dtype | None = None) -> Ten
 
 def _state(forward: Forward) -> Tensors:
     """What backward needs. An operator cannot return None, so no targets have no frames."""
-    targets = forward.targets
-    return *forward[:3], forward.reach.new_empty(
-        len(forward.reach), 0
-    ) if targets is None else targets
+    if forward.targets is None:
+        return *forward[:3], forward.reach.new_empty(len(forward.reach), 0)
+    return *forward[:3], forward.targets
 
 
 def _forward(state: Tensors) -> Forward:

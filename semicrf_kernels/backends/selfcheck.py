@@ -25,13 +25,18 @@ class Variant(NamedTuple):
     dtype: torch.dtype
     features: int | None  # None for dense scores
     tf32: bool = False
+    scaling: str = "linear"
+    durations: bool = False  # whether there is such a table
 
     @classmethod
     def of(cls, problem: Problem) -> Variant:
         source = problem.source
-        features = None if isinstance(source, Dense) else source.q.shape[2]
+        durations = problem.terms.duration is not None
+        if isinstance(source, Dense):
+            return cls(problem.diag.device, source.dtype, None, durations=durations)
+        features = source.q.shape[2]
         tf32 = problem.tf32 and bool(features) and source.dtype == torch.float32
-        return cls(problem.diag.device, source.dtype, features, tf32)
+        return cls(problem.diag.device, source.dtype, features, tf32, source.scaling, durations)
 
     def __str__(self) -> str:
         kind = "dense scores" if self.features is None else f"D = {self.features}"
@@ -52,8 +57,9 @@ def _problem(variant: Variant) -> Problem:
         source = Dense((draw(_FRAMES, _FRAMES, _TRACKS) * 4 - 6).permute(2, 1, 0))
     else:
         q, k = (draw(_TRACKS, _FRAMES, features, density=d) for d in (40 / max(features, 1), 1))
-        source = InnerProduct(q, k, draw(_TRACKS, _FRAMES), 0.25, "linear")
-    terms = Terms(draw(_TRACKS, _FRAMES), draw(_TRACKS, _FRAMES), draw(_TRACKS, 9))
+        source = InnerProduct(q, k, draw(_TRACKS, _FRAMES), 0.25, variant.scaling)
+    table = draw(_TRACKS, 9) if variant.durations else None
+    terms = Terms(draw(_TRACKS, _FRAMES), draw(_TRACKS, _FRAMES), table)
     lengths = torch.tensor([_FRAMES, 9], device="cpu")
     return Problem.build(source, draw(_TRACKS, _FRAMES - 1), terms, lengths, _BAND, variant.tf32)
 
@@ -67,15 +73,17 @@ def _solve(backend: Backend, variant: Variant) -> dict[str, Tensor]:
     gradients = filter(torch.is_tensor, (*reverse.factors, *reverse[2:7]))
     results |= {f"gradient {n}": gradient for n, gradient in enumerate(gradients)}
     for is_forward in False, True:
-        links = backend.max_sweep(problem, is_forward).links
+        value, links, _ = backend.max_sweep(problem, is_forward)
         visited = backend.trace(problem, links, problem.last * is_forward, is_forward)
-        results["best path" + " forwards" * is_forward] = torch.where(visited, links, -2)
+        results["best score" + " forwards" * is_forward] = value * problem.inside
+        if variant.scaling != "sqrt":  # whose rounding may break a tie either way
+            results["best path" + " forwards" * is_forward] = torch.where(visited, links, -2)
     return {name: result.cpu().double() for name, result in results.items() if result.numel()}
 
 
 def verify(backend: Backend, variant: Variant) -> None:
     """Raises if any primitive fails, or disagrees with the reference in float64 on the CPU."""
-    exact = Variant(torch.device("cpu"), torch.float64, variant.features)
+    exact = variant._replace(device=torch.device("cpu"), dtype=torch.float64, tf32=False)
     expected = _solve(ReferenceBackend(), exact)
     for name, result in _solve(backend, variant).items():
         # Gradients pass through TF32 or a 16-bit type at worst.

@@ -3,21 +3,25 @@
 import subprocess
 import sys
 import warnings
+from unittest import mock
 
 import pytest
 import torch
 
 from semicrf_kernels import Intervals, SemiCRF, backends, bounds
 from semicrf_kernels.__main__ import main
-from semicrf_kernels.backends import abi, cpu, selection, selfcheck
+from semicrf_kernels.backends import abi, cpu, cuda, selection, selfcheck
 from semicrf_kernels.backends.reference import ReferenceBackend
+from semicrf_kernels.backends.selfcheck import Variant
+from tests.shim import host_backend
 
 GPU = torch.device("cuda", 0)
+FUSED, DENSE = Variant(GPU, torch.float32, 24), Variant(GPU, torch.float32, None)
 
 
 class Wrong(ReferenceBackend):
-    def log_sweep(self, problem):
-        forward = super().log_sweep(problem)
+    def log_sweep(self, problem, path=None):
+        forward = super().log_sweep(problem, path)
         return forward._replace(alpha=forward.alpha * 1.001)
 
 
@@ -29,51 +33,110 @@ class Right(ReferenceBackend):
 def checks(monkeypatch):
     checks, verify = [], selfcheck.verify
 
-    def verify_on_cpu(backend, device, *rest):
-        checks.append(backend)
-        verify(backend, torch.device("cpu"), *rest)
+    def verify_on_cpu(backend, variant):
+        checks.append(variant)
+        verify(backend, variant._replace(device=torch.device("cpu")))
 
     monkeypatch.setattr(selfcheck, "verify", verify_on_cpu)
     monkeypatch.setattr(selection, "_verdicts", {})
     monkeypatch.setattr(selection, "_warned", set())
+    monkeypatch.setattr(selection, "_may_wait_for", lambda device: True)
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (8, 9))
     monkeypatch.setitem(selection.LOADERS, "cuda", lambda device: Wrong())
     monkeypatch.setitem(selection.LOADERS, "triton", lambda device: Right())
     return checks
 
 
-def test_the_rule():
-    def first(dense, dtype):
-        return selection.preference("cuda", dense, dtype)[0]
+@pytest.mark.parametrize(
+    ("capability", "rounded", "exact"),
+    [((7, 5), "cuda", "cuda"), ((8, 0), "triton", "triton"), ((8, 9), "triton", "cuda")],
+    ids=["T4", "A100", "RTX 4090"],
+)
+def test_the_rule(capability, rounded, exact, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: capability)
 
-    assert first(False, torch.bfloat16) == first(False, torch.float16) == "triton"
-    assert first(False, torch.float32) == first(True, torch.bfloat16) == "cuda"
-    torch.set_float32_matmul_precision("high")
-    try:
-        assert (first(False, torch.float32), first(False, torch.float64)) == ("triton", "cuda")
-    finally:
-        torch.set_float32_matmul_precision("highest")
+    def first(**changes):
+        return selection.preference(FUSED._replace(**changes))[0]
+
+    assert first(dtype=torch.bfloat16) == first(dtype=torch.half) == first(tf32=True) == rounded
+    assert first() == exact
+    assert first(dtype=torch.float64) == first(dtype=torch.half, features=None) == "cuda"
 
 
 def test_the_next_backend_takes_over_with_one_warning(checks):
     with pytest.warns(RuntimeWarning, match="uses 'triton'.*'cuda'.*self-check.*alpha is off"):
-        assert type(selection.choose(None, GPU, False, torch.float32)) is Right
+        assert type(selection.choose(None, FUSED)) is Right
     with warnings.catch_warnings(action="error"):
-        selection.choose(None, GPU, False, torch.float32)
+        selection.choose(None, FUSED)
     assert len(checks) == 2
 
 
 def test_an_explicit_backend_raises():
     with pytest.raises(backends.UnavailableError, match=r"'cuda' cannot be used.*self-check"):
-        selection.choose("cuda", GPU, True, torch.float32)
+        selection.choose("cuda", DENSE)
     with pytest.raises(backends.UnavailableError, match="takes CPU tensors"):
-        selection.choose("cpu", GPU, True, torch.float32)
+        selection.choose("cpu", DENSE)
 
 
 def test_a_device_with_no_kernel_uses_the_reference_and_warns_once():
     with pytest.warns(RuntimeWarning, match="reference on mps") as caught:
-        chosen = [selection.choose(None, torch.device("mps"), d, torch.float32) for d in (0, 1)]
+        chosen = [
+            selection.choose(None, variant._replace(device=torch.device("mps")))
+            for variant in (FUSED, DENSE)
+        ]
     assert len(caught) == 1
     assert {type(backend) for backend in chosen} == {ReferenceBackend}
+
+
+def test_a_call_under_capture_leaves_the_check_to_a_later_one(checks, monkeypatch):
+    with monkeypatch.context() as capturing:
+        capturing.setattr(selection, "_may_wait_for", lambda device: False)
+        assert type(selection.choose("triton", FUSED)) is Right
+    assert not checks
+    assert type(selection.choose("triton", FUSED)) is Right
+    assert checks == [FUSED]
+
+
+@pytest.mark.parametrize(
+    "message", ["CUDA out of memory", "not permitted when stream is capturing"]
+)
+def test_a_passing_condition_is_not_remembered(message, monkeypatch):
+    with monkeypatch.context() as crowded:
+        crowded.setattr(Right, "log_sweep", mock.Mock(side_effect=RuntimeError(message)))
+        with pytest.raises(RuntimeError, match=message):
+            selection.choose("triton", FUSED)
+    assert type(selection.choose("triton", FUSED)) is Right
+
+
+@pytest.mark.parametrize(
+    "variant",
+    [
+        FUSED._replace(features=256, tf32=True),
+        FUSED._replace(dtype=torch.bfloat16, scaling="sqrt", durations=True),
+        FUSED._replace(features=0, scaling="none"),
+        DENSE,
+    ],
+    ids=str,
+)
+def test_the_check_runs_the_variant_that_was_asked_for(variant, monkeypatch):
+    seen = set()
+
+    class Watched(ReferenceBackend):
+        def reverse_sweep(self, problem, forward, seed=None, surprise=False):
+            seen.add((Variant.of(problem)._replace(device=GPU), seed is None))
+            return super().reverse_sweep(problem, forward, seed, surprise)
+
+    monkeypatch.setitem(selection.LOADERS, "triton", lambda device: Watched())
+    selection.choose("triton", variant)
+    assert seen == {(variant, False), (variant, True)}
+
+
+def test_a_library_too_new_for_the_driver_says_so(monkeypatch):
+    library = host_backend().library
+    cuda.check_driver(library)
+    monkeypatch.setenv("SEMICRF_SHIM_DRIVER", "12040")
+    with pytest.raises(backends.UnavailableError, match=r"nvcc 13\.0.*newer.*driver.*CUDA 12\.4"):
+        cuda.check_driver(library)
 
 
 def test_a_missing_cpu_library_is_explained(monkeypatch, tmp_path):
