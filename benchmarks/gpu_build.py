@@ -78,13 +78,18 @@ class Launch(NamedTuple):
     options: dict[str, Any]
 
 
-def record_launches(source: Source, tf32: bool = False, **given: Any) -> dict[str, Launch]:
+def record_launches(
+    source: Source, tf32: bool = False, target: str = "", **given: Any
+) -> dict[str, Launch]:
     """What the Triton backend would launch, by the name of each stage."""
     from semicrf_kernels.backends.triton.launch import TritonBackend
 
     launches = {}
 
     class Recorder(TritonBackend):
+        def has_warp_groups(self, device: torch.device) -> bool:
+            return target == "sm_90"
+
         def launch(
             self, kernel: Any, problem: Problem, grid: Any, *rest: Any, **options: Any
         ) -> None:
@@ -147,7 +152,8 @@ def triton_kernels(target: str, every_variant: bool) -> Iterator[Kernel]:
         if (dense and dtype == "tf32") or not (every_variant or common):
             continue
         with mock.patch("torch.version.hip", "any" if target.startswith("gfx") else None):
-            launches = record_launches(example_source(dense, _DTYPES[dtype]), dtype == "tf32")
+            source = example_source(dense, _DTYPES[dtype])
+            launches = record_launches(source, dtype == "tf32", target)
         for name, launch in launches.items():
             is_small = name == "trace" or name.endswith("frames")
             if is_small and (dense or dtype != "float32"):

@@ -11,9 +11,7 @@ from .report import table
 FRAMES, FEATURES, SIDE = 691, 256, 64
 BLOCKS = -(-FRAMES // SIDE)
 ALL_TILES = BLOCKS * (BLOCKS + 1) // 2
-MUSIC_TILES = (
-    20  # that the reverse sweep needs, in the mean over the tracks of the real activations
-)
+MUSIC_TILES = 22  # that the reverse sweep needs: the mean over the tracks of the real activations
 EFFICIENCY = 0.85
 ASSUMPTIONS = f"""\
 These are estimates, good to a factor of two at best: nothing has run on a GPU.

@@ -17,6 +17,9 @@ struct GradientShared {
   Real from[Source::kSide];  // by onset
   Level<Real> levels[Source::kSide];
   int partner[Source::kSide];
+  // The gradient's sums leave no registers for these.
+  Real seed;
+  int64_t* table;  // the duration's, or null
 };
 
 // One thread for each of the tile's onsets and offsets.
@@ -36,11 +39,13 @@ SEMICRF_DEVICE void stage_ends(const Place<Real>& place, const SemicrfReverseSwe
   }
 }
 
-// Overwrites scores with the gradients of their products. `table` is the duration's, or null.
+// Overwrites scores with the gradients of their products.
 template <class Source, class Real>
-SEMICRF_DEVICE void differentiate(const Place<Real>& place, int row0, Real seed, int64_t* table,
-                                  Real units, GradientShared<Source>& shared) {
+SEMICRF_DEVICE void differentiate(const Place<Real>& place, int row0, Real units,
+                                  GradientShared<Source>& shared) {
   const SemicrfProblem& problem = place.problem;
+  const Real seed = shared.seed;
+  int64_t* const table = shared.table;
   const int onset0 = lesser(row0, place.col0), offset0 = greater(row0, place.col0);
   const int last = int(problem.durations) - 1;
   const auto count = [&](int entry, Real value) {
@@ -76,16 +81,18 @@ __global__ void __launch_bounds__(kThreads, 2)
   const Place<Real> place(problem, block / blocks, block % blocks * Source::kSide, share >= slabs);
   typename Source::Gradient gradient(place, sweep, share % slabs);
   if (place.col0 < place.length && is_possible(place, sweep.alpha)) {
-    const Real seed = static_cast<const Real*>(sweep.seed)[place.track];
-    const bool counts = sweep.duration && share == 0;
-    int64_t* table = counts ? sweep.duration + place.track * problem.durations : nullptr;
-    for (int distance = 0, farthest = place.farthest(); distance <= farthest; ++distance) {
+    if (threadIdx.x == 0) {
+      const bool counts = sweep.duration && share == 0;
+      shared.seed = static_cast<const Real*>(sweep.seed)[place.track];
+      shared.table = counts ? sweep.duration + place.track * problem.durations : nullptr;
+    }
+    for (int distance = place.farthest(); distance >= 0; --distance) {
       const int row0 = place.row0(distance), onset0 = lesser(row0, place.col0);
       if (sweep.reach[place.row + greater(row0, place.col0)] >= onset0 + Source::kSide) continue;
       Source::fill(place, row0, shared.source, shared.tile);
       stage_ends(place, sweep, row0, shared);
       __syncthreads();  // the tile and its ends' values are ready
-      differentiate(place, row0, seed, table, Real(sweep.units), shared);
+      differentiate(place, row0, Real(sweep.units), shared);
       gradient.add(row0, shared.source, shared.tile);
       __syncthreads();  // the gradients have been used
     }

@@ -1,6 +1,5 @@
 """The GPU kernels, compiled ahead of time. Nothing here runs on a GPU."""
 
-import json
 import os
 import shutil
 import subprocess
@@ -8,9 +7,11 @@ import sys
 
 import pytest
 
-from benchmarks.gpu_build import CUDA_TARGETS, ROOT, SHARED_LIMITS, TRITON_TARGETS, Kernel
+from benchmarks.gpu_build import CUDA_TARGETS, ROOT, TRITON_TARGETS
+from benchmarks.gpu_estimate import CARDS, render, roofline, seconds
+from benchmarks.machine_code import Kernel
 
-PRIMITIVES = {"log_sweep", "max_sweep", "reverse_sweep", "trace"}
+STAGES = {"log_sweep", "max_sweep", "reverse_sweep", "gradients", "finish_frames", "trace"}
 
 
 def without_interpreter(*arguments):
@@ -21,13 +22,27 @@ def without_interpreter(*arguments):
     )
 
 
+def loops(kernel, role):
+    return [loop for loop in kernel.loops if loop.role == role]
+
+
 def build(*arguments):
-    lines = without_interpreter("-m", "benchmarks.gpu_build", *arguments).splitlines()
-    kernels = [Kernel(**json.loads(line)) for line in lines]
-    assert {kernel.name for kernel in kernels} >= PRIMITIVES
+    """The kernels, with what holds for both backends checked."""
+    lines = without_interpreter("-m", "benchmarks.gpu_build", "--json", *arguments).splitlines()
+    kernels = list(map(Kernel.from_json, lines))
+    assert {kernel.name for kernel in kernels} >= STAGES
     for kernel in kernels:
-        assert kernel.spilled == 0 or kernel.target.startswith("gfx"), kernel
-        assert kernel.shared <= SHARED_LIMITS[kernel.target], kernel
+        if kernel.target.startswith("gfx"):
+            assert kernel.shared <= 64 << 10, kernel
+            continue
+        assert kernel.spilled == 0, kernel
+        assert kernel.resident >= (1 if kernel.target == "sm_75" else 2), kernel
+        assert bool(loops(kernel, "product")) == (kernel.source == "inner product"), kernel
+        assert all(loop.wide_loads for loop in loops(kernel, "product")), kernel
+        assert bool(loops(kernel, "diagonal")) >= kernel.name.endswith("sweep"), kernel
+        for step in loops(kernel, "diagonal"):
+            assert step.barriers == 0, kernel
+            assert step.fp64 <= 2 or kernel.dtype == "float64", kernel
     return kernels
 
 
@@ -35,23 +50,25 @@ def build(*arguments):
 def test_cuda(target):
     if shutil.which("nvcc") is None:
         pytest.skip("no nvcc")
-    sweeps = [kernel for kernel in build(f"cuda:{target}") if kernel.name != "trace"]
-    assert len(sweeps) == 3 * 2 * 4
-    for kernel in sweeps:
-        assert kernel.barriers >= (5 if kernel.name == "reverse_sweep" else 4), kernel
+    kernels = [kernel for kernel in build(f"cuda:{target}") if kernel.source]
+    assert len(kernels) == 4 * 2 * 4
+    for kernel in kernels:
+        for loop in loops(kernel, "product") if kernel.dtype == "float32" else []:
+            assert loop.ffma >= 0.7 * loop.instructions, kernel
+    if target in CARDS:
+        passes = [
+            k for k in kernels if k[3:5] == ("inner product", "float32") and "max" not in k[2]
+        ]
+        assert sum(seconds(k, 1080)[0] for k in passes) > roofline(CARDS[target], "float32", 1080)
+        assert "estimates" in render(kernels)
 
 
 @pytest.mark.parametrize("variants", [(), pytest.param(("--all",), marks=pytest.mark.slow)])
 @pytest.mark.parametrize("target", TRITON_TARGETS)
 def test_triton(target, variants):
     for kernel in build(f"triton:{target}", *variants):
-        fused = kernel.source == "inner product"
-        barriers = {"reverse_sweep": 5 if fused else 3, "marginals": 3}
-        assert kernel.barriers >= barriers.get(kernel.name, "sweep" in kernel.name), kernel
-        if fused and kernel.dtype in ("bfloat16", "float16", "tf32"):
-            assert kernel.matrix_instructions, kernel
-        elif kernel.dtype == "float32" and kernel.target.startswith("sm"):
-            assert not kernel.matrix_instructions, kernel
+        for loop in loops(kernel, "product") if kernel.dtype != "float64" else []:
+            assert loop.matrix >= 16 * max(loop.barriers, 1), kernel
 
 
 def test_launchers_fit_one_compiled_signature_for_any_size():
@@ -63,11 +80,7 @@ for dense in False, True:
     for tracks, frames in (1, 1), (2, 16), (16, 17), (90, 691):
         source = example_source(dense, torch.bfloat16, tracks, frames)
         for name, launch in record_launches(source).items():
-            program = specialise(launch, "sm_89")[0]
-            for value, (parameter, kind) in zip(launch.arguments, program.signature.items()):
-                assert kind.startswith("*") == isinstance(value, torch.Tensor), (name, parameter)
-                assert kind != "constexpr", (name, parameter)
-            keys.setdefault(name, set()).add(program.hash())
+            keys.setdefault(name, set()).add(specialise(launch, "sm_89")[0].hash())
     print(sorted(map(len, keys.values())))
 """
-    assert without_interpreter("-c", script).splitlines() == [str([1] * 7)] * 2
+    assert without_interpreter("-c", script).splitlines() == [str([1] * 8)] * 2

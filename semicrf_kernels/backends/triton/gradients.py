@@ -69,7 +69,7 @@ def _side(place, tensors, units, d0, OF_Q: tl.constexpr, S):
     first, row = place.step * S.TILE, place.track * place.frames
     sums = ()
     for _ in tl.static_range(S.SLAB // S.CHUNK):
-        sums += (tl.zeros((S.TILE, S.CHUNK), place.scale.dtype),)
+        sums += (tl.zeros((S.TILE, S.CHUNK), place.scale.dtype),)  # type: ignore[assignment]
     is_open = (first < place.length) & is_possible(place, alpha)
     distance = tl.where(is_open, farthest(place, first, OF_Q, S.TILE), -1)
     while tl.condition(distance >= 0, disable_licm=True):
@@ -83,7 +83,8 @@ def _side(place, tensors, units, d0, OF_Q: tl.constexpr, S):
                 _count_durations(place, table, units, excess, offsets - onsets)
             gradient = excess * tl.load(seeds + place.track)
             if S.D > 0:
-                gradient *= weight(place, spans(place, onsets, offsets), S)
+                # Not by `spans`, or the scores' own weights would be kept, and registers spill.
+                gradient *= weight(place, (offsets - onsets).to(gradient.dtype), S)
                 factor = place.second if OF_Q else place.first
                 sums = _add_product(place, sums, gradient, factor, other0, d0, S)
             elif S.D < 0:

@@ -114,6 +114,11 @@ class TritonBackend(Backend):
             with torch.cuda.device_of(problem.diag):
                 kernel[grid](*arguments, **options)
 
+    def has_warp_groups(self, device: torch.device) -> bool:
+        """sm_90's products, which hold more registers at a time."""
+        is_nvidia = device.type == "cuda" and not torch.version.hip
+        return is_nvidia and torch.cuda.get_device_capability(device) >= (9, 0)
+
     def shape(self, problem: Problem) -> place.Shape:
         source, dtype = problem.source, problem.source.dtype
         features = source.q.shape[2] if isinstance(source, InnerProduct) else -1
@@ -127,6 +132,8 @@ class TritonBackend(Backend):
         # With more, registers spill.
         tile, slab = (32, 64) if dtype == torch.float64 else (64, 128)
         chunk = min(width, 128 // dtype.itemsize)
+        if self.has_warp_groups(problem.diag.device):
+            slab, chunk = 64, 16 if precision == "tf32x3" else chunk
         return place.Shape(
             tile, features, chunk, min(width, slab), precision, scaling, has_table, self.interpreted
         )
