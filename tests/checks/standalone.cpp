@@ -11,14 +11,14 @@ constexpr int kTracks = 5, kFrames = 131, kFeatures = 19, kSize = kTracks * kFra
 using Doubles = std::vector<double>;
 
 struct Expected {
-  Doubles alpha = Doubles(kSize), stay = Doubles(kSize), node = Doubles(kSize);
+  Doubles alpha = Doubles(kSize), stay = alpha, node = alpha;
   Doubles dq = Doubles(kSize * kFeatures), dk = dq, dscores = Doubles(kSize * kFrames);
   Doubles links = Doubles(kSize, -1);
 };
 
 template <class Real>
 struct Check {
-  std::vector<Real> q, k, gain, skip, scores = std::vector<Real>(kSize * kFrames);
+  std::vector<Real> q, k, diag, skip, scores = std::vector<Real>(kSize * kFrames);
   Expected expected;
 
   // Transkun's layout.
@@ -32,14 +32,16 @@ struct Check {
       return values;
     };
     q = draw(kSize * kFeatures, -4), k = draw(kSize * kFeatures, -4);
-    gain = draw(kSize, 0), skip = draw(kSize, -4);
+    diag = draw(kSize, -4), skip = draw(kSize, -4);
     for (int track = 0; track < kTracks; ++track) solve(track, track * kFrames);
   }
 
   void solve(int track, int row) {
     Expected& e = expected;
+    const Real* step = &skip[row - track];
+    const auto gain = [&](int t) { return std::log1p(std::exp(double(diag[row + t]))); };
     for (int j = 0; j < kFrames; ++j) {
-      double sum = j ? std::exp(e.alpha[row + j - 1] + skip[row + j - 1]) : 1;
+      double sum = j ? std::exp(e.alpha[row + j - 1] + step[j - 1]) : 1;
       for (int i = 0; i < j; ++i) {
         Real& score = scores[at(track, i, j)];
         for (int d = 0; d < kFeatures; ++d) {
@@ -47,15 +49,15 @@ struct Check {
         }
         sum += std::exp(e.alpha[row + i] + score);
       }
-      if (j) e.stay[row + j - 1] = std::exp(e.alpha[row + j - 1] + skip[row + j - 1]) / sum;
-      e.alpha[row + j] = std::log(sum) + gain[row + j];
+      if (j) e.stay[row + j - 1] = std::exp(e.alpha[row + j - 1] + step[j - 1]) / sum;
+      e.alpha[row + j] = std::log(sum) + gain(j);
     }
     Doubles value(kFrames + 1);
     for (int i = kFrames - 1; i >= 0; --i) {
       e.node[row + i] = i == kFrames - 1 ? 1 : e.stay[row + i] * e.node[row + i + 1];
-      value[i] = i == kFrames - 1 ? 0 : value[i + 1] + skip[row + i];
+      value[i] = i == kFrames - 1 ? 0 : value[i + 1] + step[i];
       for (int j = i + 1; j < kFrames; ++j) {
-        const double score = scores[at(track, i, j)], a = e.alpha[row + j] - gain[row + j];
+        const double score = scores[at(track, i, j)], a = e.alpha[row + j] - gain(j);
         const double p = e.node[row + j] * std::exp(e.alpha[row + i] + score - a);
         e.node[row + i] += e.dscores[at(track, i, j)] = p;
         for (int d = 0; d < kFeatures; ++d) {
@@ -64,7 +66,7 @@ struct Check {
         }
         if (value[j] + score > value[i]) value[i] = value[j] + score, e.links[row + i] = j;
       }
-      value[i] += gain[row + i];
+      value[i] += std::max(diag[row + i], Real(0));
     }
   }
 
@@ -79,27 +81,31 @@ struct Check {
   }
 
   bool run(bool dense) {
-    const SemicrfContext context{nullptr, 1, SEMICRF_PORTABLE, nullptr, 0};
+    const SemicrfContext context{nullptr, 1, SEMICRF_PORTABLE, nullptr, 0, nullptr};
     const auto rows = [](std::vector<Real>& x) {
       return SemicrfArray{x.data(), {kFrames * kFeatures, kFeatures, 1}};
     };
     const auto square = [&](std::vector<Real>& x) {
       return SemicrfArray{dense ? x.data() : nullptr, {1, kTracks, kSize}};
     };
-    const std::vector<int32_t> lengths(kTracks, kFrames), partner(kSize, -1);
-    const int dtype = sizeof(Real) == 4 ? SEMICRF_FLOAT32 : SEMICRF_FLOAT64;
-    const SemicrfProblem problem{
-        kTracks, kFrames, kFeatures,      kFrames - 1, dtype,       SEMICRF_LINEAR, 0.5,
-        rows(q), rows(k), square(scores), gain.data(), skip.data(), lengths.data()};
-    Doubles alpha(kSize), value(kSize), node(kSize), onset(kSize);
+    SemicrfProblem problem{};
+    problem.tracks = kTracks, problem.frames = kFrames, problem.features = kFeatures;
+    problem.band = kFrames - 1, problem.scale = 0.5, problem.scaling = SEMICRF_LINEAR;
+    problem.dtype = sizeof(Real) == 4 ? SEMICRF_FLOAT32 : SEMICRF_FLOAT64;
+    problem.q = rows(q), problem.k = rows(k), problem.scores = square(scores);
+    problem.diag = diag.data(), problem.skip = skip.data();
+    Doubles alpha(kSize), value(kSize), node(kSize), starting(kSize);
     std::vector<int32_t> reach(kSize), links(kSize);
-    std::vector<Real> seed(kTracks, 1), dq(q.size()), dk(q.size()), dscores(scores.size());
-    const SemicrfLogSweep log{alpha.data(), reach.data()};
-    const SemicrfMaxSweep max{value.data(), links.data(), 0};
-    const SemicrfReverseSweep reverse{alpha.data(), reach.data(),   expected.stay.data(),
-                                      seed.data(),  partner.data(), node.data(),
-                                      onset.data(), nullptr,        rows(dq),
-                                      rows(dk),     square(dscores)};
+    std::vector<Real> seed(kTracks, 1), loss(kTracks), single(kSize);
+    std::vector<Real> dq(q.size()), dk(q.size()), dscores(scores.size());
+    const SemicrfLogSweep log{0,      nullptr, nullptr, loss.data(), alpha.data(), reach.data(),
+                              nullptr};
+    const SemicrfMaxSweep max{value.data(), links.data(), nullptr, 0};
+    SemicrfReverseSweep reverse{};
+    reverse.alpha = alpha.data(), reverse.reach = reach.data(), reverse.seed = seed.data();
+    reverse.node = node.data(), reverse.single = single.data(), reverse.starting = starting.data();
+    if (dense) reverse.dscores = square(dscores);
+    if (!dense) reverse.dq = rows(dq), reverse.dk = rows(dk);
     bool ok = !semicrf_log_sweep(&context, &problem, &log) &&
               !semicrf_max_sweep(&context, &problem, &max) &&
               !semicrf_reverse_sweep(&context, &problem, &reverse);

@@ -53,6 +53,7 @@ def target(request, monkeypatch):
         pytest.skip(str(error))
     if target.variant == "interpreted":
         interpreter.hasten(monkeypatch)
+        interpreter.emulate_tf32(monkeypatch)
     if target.backend == "cpu":
         if target.variant not in backend.instruction_sets:
             pytest.skip(f"this processor has no {target.variant}")

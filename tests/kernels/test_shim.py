@@ -1,4 +1,4 @@
-"""The host shim must notice a missing barrier, or passing on it would prove little."""
+"""The host shim must notice a missing barrier or wait, or passing on it would prove little."""
 
 import faulthandler
 import multiprocessing
@@ -8,26 +8,36 @@ import re
 import pytest
 import torch
 
+from semicrf_kernels import Intervals, SemiCRF
 from semicrf_kernels.backends import selection
 from tests.shim import ROOT, host_backend
 
 from .cases import Case
 from .conftest import Target
 
-# In the order in which api.cu includes them, which is how the shim numbers them.
-BARRIERS = [
-    f"{name}: {reason}"
-    for name in re.findall(r'#include "(\w+\.cuh)"', (ROOT / "csrc/cuda/api.cu").read_text())
-    for reason in re.findall(r"__sync\w+\(\); +// (.*)", (ROOT / "csrc/cuda" / name).read_text())
-]
+SITE = re.compile(r'#include "(\w+\.cuh)"|(?:__syncthreads|SEMICRF_WAIT)\(.*\); +// (.*)')
+
+
+def sites(name, seen):
+    """Barriers and waits, in the order in which the compiler meets and so the shim numbers them."""
+    for header, reason in SITE.findall((ROOT / "csrc/cuda" / name).read_text()):
+        if reason:
+            yield f"{name}: {reason}"
+        elif header not in seen:
+            seen.add(header)
+            yield from sites(header, seen)
+
+
+SITES = list(sites("api.cu", set()))
 
 
 def results(backend):
-    for source in "inner_product", "track_last":
-        case = Case(source, 2, 170, features=40, size=0.1, scaling="none", lengths=[170, 40])
+    for source, band in ("inner_product", None), ("track_last", None), ("boundaries", 0):
+        shape = {"features": 80, "lengths": [100, 20], "band": band}
+        case = Case(source, 2, 100, size=0.1, scaling="none", **shape)
         leaves = case.leaves(Target(backend))
         crf = case.crf(Target(backend), leaves)
-        log_prob = crf.log_prob([[(3, 168)], []])
+        log_prob = crf.log_prob([[(3, 3 if band == 0 else 98)], []])
         yield from (log_prob, *torch.autograd.grad(log_prob.sum(), leaves), crf.entropy())
         yield crf.score(crf.decode())
 
@@ -42,10 +52,8 @@ def agree_in_all_orders(expected, omitted):
             os._exit(1)
 
 
-@pytest.mark.parametrize("omitted", range(-1, len(BARRIERS)), ids=["none", *BARRIERS])
-def test_every_barrier_is_needed(omitted, monkeypatch):
-    if BARRIERS[omitted] == "inner_product.cuh: the scores are written":
-        pytest.skip("a shuffle follows, which orders memory in the shim but not on a GPU")
+@pytest.mark.parametrize("omitted", range(-1, len(SITES)), ids=["none", *SITES])
+def test_every_barrier_and_wait_is_needed(omitted, monkeypatch):
     backend = host_backend()
     monkeypatch.setitem(selection.LOADERS, "cuda", lambda device: backend)
     arguments = [result.detach() for result in results("cpu")], omitted
@@ -54,3 +62,29 @@ def test_every_barrier_is_needed(omitted, monkeypatch):
     child.start()
     child.join()
     assert (child.exitcode == 0) == (omitted == -1)
+
+
+def test_no_site_is_overlooked():
+    text = "".join(path.read_text() for path in (ROOT / "csrc/cuda").iterdir())
+    assert len(re.findall(r"__sync\w+\(|__pipeline_wait|\bawait\(solved", text)) == len(SITES)
+
+
+@pytest.mark.parametrize("backend", ["cuda", "triton"])
+def test_a_loss_takes_few_torch_operations(backend, monkeypatch):
+    """Beside the kernels' launches, allocations and views included."""
+    monkeypatch.setitem(selection.LOADERS, "cuda", lambda device: host_backend())
+    if backend == "triton":  # the interpreter's own operations would be counted
+        launch = pytest.importorskip("semicrf_kernels.backends.triton.launch")
+        monkeypatch.setattr(launch.TritonBackend, "launch", lambda *_, **__: None)
+    leaves = Case("inner_product", 2, 20, features=16, dtype=torch.float32).leaves(Target(backend))
+    intervals, seed = Intervals.from_lists([[(3, 9)], []]), torch.ones(2)
+    with torch.profiler.profile() as profile:
+        log_prob = SemiCRF.from_inner_product(*leaves[:3], backend=backend).log_prob(intervals)
+        torch.autograd.grad(log_prob, leaves[:3], seed)
+    calls = [
+        event.name
+        for event in profile.events()
+        if event.name.startswith("aten::")
+        and not (event.cpu_parent and event.cpu_parent.name.startswith("aten::"))
+    ]
+    assert 0 < len(calls) <= 30, sorted(calls)
