@@ -1,7 +1,8 @@
 """Finds overlapping events in a sensor trace: a semi-CRF on a small encoder of your own.
 
 A simulated machine heats up, vibrates and draws extra current, independently and often at once.
-Each kind of event is one track. Training takes some seconds on a CPU.
+Each kind of event is one track, and a learned table says how long events tend to last.
+Training takes some seconds on a CPU.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 from semicrf_kernels import InnerProductScorer, SemiCRF
 
 KINDS = "heating", "vibration", "surge"
-FRAMES, WIDTH, STEPS = 96, 16, 300
+FRAMES, LONGEST, WIDTH, STEPS = 96, 24, 16, 300
 Events = list[list[tuple[int, int]]]
 
 
@@ -45,7 +46,9 @@ class Detector(nn.Module):
             nn.GELU(),
             nn.Conv1d(48, len(KINDS) * WIDTH, 5, padding=2),
         )
-        self.scorer = InnerProductScorer(WIDTH, max_duration=24, length_scaling="none")
+        self.scorer = InnerProductScorer(
+            WIDTH, max_duration=LONGEST, length_scaling="none", durations=LONGEST + 1
+        )
 
     def forward(self, traces: Tensor) -> SemiCRF:
         tracks = self.encoder(traces).unflatten(1, (len(KINDS), WIDTH))
@@ -70,6 +73,10 @@ def main() -> None:
     chances = iter(crf.interval_probability(found).tolist())
     for kind, intervals in zip(KINDS, found, strict=False):  # the first trace
         print(f"{kind:>9}:", ", ".join(f"{i}-{j} (p = {next(chances):.2f})" for i, j in intervals))
+    assert detector.scorer.duration is not None
+    print(
+        "Scores of durations from 1:", *(f"{x:.1f}" for x in detector.scorer.duration[1:].tolist())
+    )
     hits = sum(len(set(a) & set(b)) for a, b in zip(found, events, strict=True))
     print(f"F1 of exact intervals on unseen traces: {2 * hits / sum(map(len, found + events)):.3f}")
 
