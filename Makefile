@@ -14,7 +14,7 @@ unexport PYTHONDONTWRITEBYTECODE
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup
 
 .PHONY: demo test test-all lint format bench bench-docs sanitize check-install check-neon
-.PHONY: check-newest check-versions check-without-pip
+.PHONY: check-newest check-versions check-without-pip gpu-report
 
 $(VENV)/.model: pyproject.toml setup.py $(NATIVE)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -61,6 +61,10 @@ bench: $(VENV)/.dev
 
 bench-docs: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.report build/bench.json --docs
+
+# On a machine with a card, for which the pinned torch has to be a CUDA build.
+gpu-report: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.gpu_report build/gpu-report.md
 
 sanitize check-install check-neon check-newest check-versions check-without-pip: $(VENV)/.dev
 	BIN=$(abspath $(BIN)) TORCH=$(TORCH) bash tests/checks/$@.sh

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import statistics
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,27 +12,15 @@ from torch import Tensor
 from semicrf_kernels import SemiCRF
 
 from .op_tasks import Case, dense_inputs
+from .turns import Call, medians
 from .worker import Task
 from .workloads import Factors, random_factors
 
-Call = Callable[[], Any]
 _TURNS = 15
 
 
 def _by_turns(ours: Call, yardstick: Call, turns: int = _TURNS) -> Task:
-    """The median time of each, with one call of either in every turn."""
-
-    def seconds(call: Call) -> float:
-        start = time.perf_counter()
-        call()
-        return time.perf_counter() - start
-
-    def run() -> dict[str, float]:
-        rounds = [(seconds(ours), seconds(yardstick)) for _ in range(1 + turns)][1:]
-        medians = map(statistics.median, zip(*rounds, strict=True))
-        return dict(zip(("ours", "yardstick"), medians, strict=True))
-
-    return Task(run)
+    return Task(lambda: medians({"ours": ours, "yardstick": yardstick}, turns))
 
 
 def _leaves(*tensors: Tensor) -> list[Tensor]:

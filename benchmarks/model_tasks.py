@@ -64,8 +64,10 @@ def _their_step(piece: Music, device: str) -> Callable[[Tensor], None]:
     return step
 
 
-def training_step(who: str, device: str, audio: Path | None) -> Task:
-    """Forward, backward, clipping and AdaBelief on one 16 s segment, in float32."""
+def training_step(
+    who: str, device: str, audio: Path | None, seconds: float = SEGMENT_SECONDS
+) -> Task:
+    """Forward, backward, clipping and AdaBelief on one segment, in float32."""
     piece = music(audio)
     if not len(piece.events):  # the user's own file: the model's transcription serves as labels
         events = Transcriber.from_pretrained().transcribe(piece.segment(), RATE).events
@@ -75,10 +77,10 @@ def training_step(who: str, device: str, audio: Path | None) -> Task:
         patch_transkun()
     ours = who.startswith("ours")
     step = _our_step(piece, device, "checkpoint" in who) if ours else _their_step(piece, device)
-    segment = piece.segment()
+    segment, silence = piece.segment(), piece.events[:, 0].min(initial=SEGMENT_SECONDS)
     for _ in range(2):  # the optimiser's state, and compilation
-        step(segment[:, : RATE // 2 + int(RATE * piece.events[:, 0].min(initial=SEGMENT_SECONDS))])
-    return Task(lambda: step(segment))
+        step(segment[:, : int(RATE * (silence + 0.5))])
+    return Task(lambda: step(segment[:, : int(RATE * max(seconds, silence + 0.5))]))
 
 
 def transcription(who: str, device: str, audio: Path | None) -> Task:
