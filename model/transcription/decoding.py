@@ -1,14 +1,13 @@
-"""One segment's event tracks to its events."""
+"""Each segment's best events, as the paper decodes them."""
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
-from semicrf_kernels import Intervals, SemiCRF
-
+from ..network.config import TRACK_PITCHES, NetworkConfig
 from ..network.network import Network
 from ..network.tracks import Tracks
 
@@ -28,34 +27,50 @@ class Fragment(NamedTuple):
     has_offset: bool
 
 
-def onset_confidence(crf: SemiCRF, intervals: Intervals, radius: int) -> Tensor:
-    """The expected number of events that start within `radius` frames of each onset, at most 1."""
-    marginals = crf.marginals()
-    starts = (marginals.onset + marginals.single).flatten(0, -2)
-    nearby = torch.nn.functional.pad(starts, (radius, radius)).unfold(1, 2 * radius + 1, 1).sum(2)
-    return nearby[intervals.track, intervals.onset].clamp(max=1)
+def onset_radius(config: NetworkConfig) -> int:
+    """That tolerance in frames."""
+    return int(CONFIDENCE_RADIUS * config.sample_rate / config.hop)
 
 
-def decode_segment(
-    network: Network, tracks: Tracks, start: list[int], last_frame: int
-) -> list[Fragment]:
-    """For one segment's tracks, each decoded from its `start`, in order of track and time."""
-    config = network.config
-    crf = network.scorer(tracks)
-    intervals = crf.decode(start)
-    radius = int(CONFIDENCE_RADIUS * config.sample_rate / config.hop)
-    confidence = onset_confidence(crf, intervals, radius)
-    intervals = intervals.to(tracks.rows.device)
-    best = network.attributes(tracks, intervals).best()
-    whole = not config.incomplete_events
-    columns = (
-        intervals.track,
-        intervals.onset + best.shift[:, 0],
-        intervals.offset + best.shift[:, 1],
-        intervals.offset,
-        best.velocity.clamp(min=1),
-        confidence,
-        (intervals.onset > 0) | best.present[:, 0] | whole,
-        (intervals.offset < last_frame) | best.present[:, 1] | whole,
-    )
-    return [Fragment(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
+class BatchDecoder:
+    """Sweeps a batch of segments once. Each is then traced from where the one before left off."""
+
+    def __init__(self, network: Network, tracks: Tracks, last_frame: int) -> None:
+        self._network, self._tracks, self._last_frame = network, tracks, last_frame
+        crf, radius = network.scorer(tracks), onset_radius(network.config)
+        self._decode, marginals = crf.decoder(), crf.marginals()
+        starts = (marginals.onset + marginals.single).flatten(0, -2).to(tracks.rows.device)
+        nearby = torch.nn.functional.pad(starts, (radius, radius)).unfold(1, 2 * radius + 1, 1)
+        # The expected number of events that start near each frame, at most 1.
+        self._confidence = nearby.sum(2).clamp(max=1)
+
+    def fragments(self, segment: int, start: list[int]) -> list[Fragment]:
+        """In order of track and time. It waits for the device twice: for the count, and for them.
+
+        Raises:
+            FloatingPointError: the network's output is not finite.
+        """
+        tracks, count = self._tracks, len(TRACK_PITCHES)
+        starts = torch.full((len(tracks.rows), count), tracks.frames - 1)
+        starts[segment] = torch.tensor(start)
+        intervals = self._decode(starts).to(tracks.rows.device)
+        best = self._network.attributes(tracks, intervals).best()
+        whole = not self._network.config.incomplete_events
+        columns = (
+            intervals.track - segment * count,
+            intervals.onset + best.shift[:, 0],
+            intervals.offset + best.shift[:, 1],
+            intervals.offset,
+            best.velocity.clamp(min=1),
+            self._confidence[intervals.track, intervals.onset],
+            (intervals.onset > 0) | best.present[:, 0] | whole,
+            (intervals.offset < self._last_frame) | best.present[:, 1] | whole,
+        )
+        check = self._confidence.sum() + tracks.rows.sum(dtype=torch.float32)
+        table = torch.stack([column.float() for column in columns], 1)
+        checked, *rows = torch.cat([check.expand(1, len(columns)), table]).tolist()
+        if not math.isfinite(checked[0]):
+            raise FloatingPointError
+        kinds = int, float, float, int, int, float, bool, bool
+        own = (row for row in rows if 0 <= row[0] < count)
+        return [Fragment._make(kind(x) for kind, x in zip(kinds, row, strict=True)) for row in own]

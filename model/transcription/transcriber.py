@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 
 from ..devices import autocast, resolve_device
@@ -19,8 +18,7 @@ from ..io.weights import load_network
 from ..memory import release_freed_memory
 from ..network.network import Network
 from ..network.spectrogram import frame_count
-from ..network.tracks import Tracks
-from .decoding import decode_segment
+from .decoding import BatchDecoder, Fragment
 from .segments import Segmentation
 from .stitching import Stitcher
 from .tuning import STANDARD, check_tuning, choose_tuning
@@ -141,14 +139,7 @@ class Transcriber:
             tuning = choose_tuning(recording) if self._tuning == "auto" else float(self._tuning)
             # The network hears the recording faster or slower, at standard pitch.
             speed = STANDARD / tuning
-            for index, tracks in enumerate(self._tracks(recording, speed)):
-                fragments = []
-                if tracks is not None:
-                    with torch.inference_mode(), autocast(self.device, self._precision):
-                        last_frame = round(cut.length / cut.hop)
-                        fragments = decode_segment(
-                            self._network, tracks, stitcher.start, last_frame
-                        )
+            for index, fragments in enumerate(self._fragments(recording, speed, stitcher)):
                 stitcher.add(fragments)
                 if index % _RELEASE_EVERY == _RELEASE_EVERY - 1:
                     release_freed_memory()
@@ -168,21 +159,29 @@ class Transcriber:
             )
         return performance
 
-    def _tracks(self, recording: Recording, speed: float) -> Iterator[Tracks | None]:
-        """Each segment's event tracks; None for digital silence, which needs no network."""
-        segments = self._cut.cut(recording.stream(self._cut.rate / speed), recording.channels)
+    def _fragments(
+        self, recording: Recording, speed: float, stitcher: Stitcher
+    ) -> Iterator[list[Fragment]]:
+        """Each segment's. Digital silence needs no network."""
+        cut = self._cut
+        segments = cut.cut(recording.stream(cut.rate / speed), recording.channels)
         while batch := list(itertools.islice(segments, self._batch_size)):
-            sounding = [bool(samples.any()) for samples in batch]
-            tracks = self._encode(list(itertools.compress(batch, sounding)), recording.name)
-            for has_sound in sounding:
-                yield tracks.pop(0) if has_sound else None
-
-    def _encode(self, segments: list[np.ndarray], name: str) -> list[Tracks]:
-        if not segments:
-            return []
-        audio = [torch.from_numpy(samples.T.copy()).to(self.device) for samples in segments]
-        with torch.inference_mode(), autocast(self.device, self._precision):
-            tracks = self._network(audio, self._positions)
-            if not tracks.rows.sum(dtype=torch.float32).isfinite():
-                raise ValueError(f"{name}: the network's output is not finite")
-            return tracks.segments()
+            sounding = [n for n, samples in enumerate(batch) if samples.any()]
+            audio = [torch.from_numpy(batch[n].T.copy()).to(self.device) for n in sounding]
+            found: list[Fragment]
+            decoder = None
+            for n in range(len(batch)):
+                found = []
+                if n in sounding:
+                    with torch.inference_mode(), autocast(self.device, self._precision):
+                        decoder = decoder or BatchDecoder(
+                            self._network,
+                            self._network(audio, self._positions),
+                            round(cut.length / cut.hop),
+                        )
+                        try:
+                            found = decoder.fragments(sounding.index(n), stitcher.start)
+                        except FloatingPointError:
+                            message = f"{recording.name}: the network's output is not finite"
+                            raise ValueError(message) from None
+                yield found
