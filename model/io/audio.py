@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import logging
+import math
 import numbers
 import os
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any, BinaryIO, cast
 
+import av
 import numpy as np
 from numpy.typing import NDArray
 
+from .containers.packets import open_container
 from .containers.survey import Loss
 from .decoders import ArrayDecoder, Blocks, Decoder, Samples, between, resample, resample_from
 from .playback import DECODER_ERRORS, FileDecoder
@@ -35,17 +38,31 @@ class Recording:
 
     def __init__(self, decoder: Decoder, name: str) -> None:
         self._decoder, self.name = decoder, name
-        if not MIN_RATE <= decoder.rate <= MAX_RATE:
-            raise ValueError(
-                f"{name} has a sample rate of {decoder.rate} Hz; expected {MIN_RATE} to {MAX_RATE}"
-            )
+        check_rate(name, decoder.rate)
         if not 1 <= decoder.channels <= MAX_CHANNELS:
             raise ValueError(
                 f"{name} has {decoder.channels} channels; expected 1 to {MAX_CHANNELS}"
             )
         self.rate, self.channels = decoder.rate, decoder.channels
-        self.seconds = decoder.length / decoder.rate
+        self.start, self.seconds = 0.0, decoder.length / decoder.rate
+        self._first, self._stop = 0, math.inf
         self._unreported = decoder.losses
+
+    def narrow(self, start: float | None, end: float | None) -> None:
+        """From now on, only the part between these times is read, by seeking."""
+        check_range(start, end)
+        length = self._decoder.length
+        self._first = round((start or 0) * self.rate)
+        if start and self._first >= length:
+            raise ValueError(f"start is {start:g} s, but {self.name} ends at {self.seconds:.2f} s")
+        self._stop = math.inf if end is None or end >= self.seconds else round(end * self.rate)
+        self.start = self._first / self.rate
+        self.seconds = (min(self._stop, length) - self._first) / self.rate
+        self._unreported = [
+            loss
+            for loss in self._unreported
+            if loss.start * self.rate < self._stop and loss.start + (loss.length or 0) >= self.start
+        ]
 
     def report_losses(self) -> None:
         """Warns, once, of the sound that the file has lost."""
@@ -82,7 +99,8 @@ class Recording:
         return result
 
     def _blocks(self, position: int) -> Blocks:
-        rate, blocks = self.rate, self._decoder.blocks(position)
+        rate, position = self.rate, self._first + position
+        blocks = between(self._decoder.blocks(position), 0, self._stop - position)
         while True:
             try:
                 block = next(blocks, None)
@@ -97,6 +115,37 @@ class Recording:
                 raise ValueError(f"{self.name} has a sample that is not finite at {time:.3f} s")
             position += len(block)
             yield block
+
+
+def check_rate(name: str, rate: object) -> None:
+    if not isinstance(rate, numbers.Real) or not float(rate).is_integer():
+        raise ValueError(f"{name} needs its sample_rate, a whole number of Hz; got {rate!r}")
+    if not MIN_RATE <= float(rate) <= MAX_RATE:
+        raise ValueError(
+            f"{name} has a sample rate of {rate} Hz; expected {MIN_RATE} to {MAX_RATE}"
+        )
+
+
+def check_range(start: float | None, end: float | None) -> None:
+    for name, time in ("start", start), ("end", end):
+        if time is not None and not (isinstance(time, numbers.Real) and 0 <= time < 1e12):
+            raise ValueError(f"{name} is {time!r}; expected a number of seconds from 0")
+    if end is not None and end <= (start or 0):
+        raise ValueError(f"end is {end:g} s; expected a time after the start, {start or 0:g} s")
+
+
+def stated_seconds(path: os.PathLike[str]) -> float:
+    """A quick guess at a file's length: by its header or else its size, and 0 if it is no file."""
+    if not os.path.isfile(path):
+        return 0.0
+    with (
+        suppress(OSError, ValueError, *DECODER_ERRORS),
+        open(path, "rb") as file,
+        open_container(file) as container,
+    ):
+        if container.duration and container.duration > 0:
+            return container.duration / av.time_base
+    return os.path.getsize(path) / 16_000
 
 
 def _describe(loss: Loss) -> str:
@@ -130,7 +179,7 @@ def open_recording(
     if not is_path and not hasattr(source, "read"):
         if audio_track:
             raise ValueError("audio_track is for files; an array has one track")
-        yield Recording(_array_decoder(source, sample_rate), "the audio array")
+        yield Recording(array_decoder(source, sample_rate), "the audio array")
         return
     if sample_rate is not None:
         raise ValueError("sample_rate is for arrays; a file states its own")
@@ -151,7 +200,8 @@ def open_recording(
         yield Recording(decoder, name)
 
 
-def _array_decoder(source: Any, rate: int | None) -> Decoder:
+def array_decoder(source: Any, rate: Any, channels: int | None = None) -> Decoder:
+    """`channels`, if known, settles which way round a short array is."""
     if hasattr(source, "detach"):  # a tensor
         source = source.detach().cpu()
         source = source.float() if source.is_floating_point() else source
@@ -160,12 +210,13 @@ def _array_decoder(source: Any, rate: int | None) -> Decoder:
         raise TypeError(
             f"audio must be a path, a binary file or an array of real numbers, not {samples.dtype}"
         )
-    if not isinstance(rate, numbers.Real) or not float(rate).is_integer():
-        raise ValueError(f"an array needs its sample_rate, a whole number of Hz; got {rate!r}")
+    check_rate("an array", rate)
     if samples.ndim not in (1, 2):
         raise ValueError(f"audio has shape {samples.shape}; expected [samples, channels]")
     if samples.ndim == 1:
         samples = samples[:, None]
-    elif 0 < samples.shape[0] <= MAX_CHANNELS < samples.shape[1]:
+    elif 0 < len(samples) <= MAX_CHANNELS < samples.shape[1] or (
+        len(samples) == channels != samples.shape[1]
+    ):
         samples = samples.T
     return ArrayDecoder(samples, int(rate))

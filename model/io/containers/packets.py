@@ -6,7 +6,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import av
 
@@ -50,9 +50,9 @@ class NoSuchTrackError(ValueError):
         super().__init__(f"has no audio track {wanted}; it has {expected}")
 
 
-def _open(view: View) -> av.container.InputContainer:
+def open_container(file: IO[bytes]) -> av.container.InputContainer:
     # A playlist could otherwise send FFmpeg to other files, or to the network.
-    return av.open(view.buffered(), "r", options={"protocol_whitelist": "none"}, **_LENIENT)
+    return av.open(file, "r", options={"protocol_whitelist": "none"}, **_LENIENT)
 
 
 def _has(stream: Any, disposition: int) -> bool:
@@ -68,7 +68,7 @@ class ContainerPackets(Packets):
 
     def __init__(self, view: View, track: int | None) -> None:
         self._view = view
-        with _open(view) as container:
+        with open_container(view.buffered()) as container:
             streams = container.streams.audio
             if track is not None and 0 < len(streams) <= track:
                 raise NoSuchTrackError(track, len(streams))
@@ -107,7 +107,7 @@ class ContainerPackets(Packets):
 
     def read(self, number: int = 0, key: Key = (-1, -1)) -> Iterator[Packet]:
         if number and key[0] >= 0:
-            with _open(self._view) as container:
+            with open_container(self._view.buffered()) as container:
                 packets = self._demux(container)
                 with suppress(av.FFmpegError):
                     container.seek(key[0], stream=container.streams[self._index])
@@ -115,7 +115,9 @@ class ContainerPackets(Packets):
                     if packet is not None and _key(packet) == key:
                         yield from map(_decode, itertools.chain([packet], packets))
                         return
-        with _open(self._view) as container:  # no index, or a wrong one: count the packets
+        with open_container(
+            self._view.buffered()
+        ) as container:  # no index, or a wrong one: count the packets
             yield from map(_decode, itertools.islice(self._demux(container), number, None))
 
     def _demux(self, container: Any) -> Iterator[av.Packet | None]:
