@@ -5,11 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..io.decoders import Samples
 from ..network.config import MAX_SEGMENT_SECONDS, MIN_SEGMENT_SECONDS, NetworkConfig
+
+
+class Segment(NamedTuple):
+    samples: Samples
+    first: int  # its first frame
+    settled: int  # no later segment has a say in the frames before this one
+    is_last: bool
 
 
 @dataclass(frozen=True)
@@ -68,3 +76,30 @@ class Segmentation:
         samples = np.concatenate(pending)
         for first in range(0, count if total >= self.hop else 0, self.step):
             yield np.pad(samples[first:], ((0, self.length - (count - first)), (0, 0)))
+
+    def numbered(self, blocks: Iterable[Samples], channels: int) -> Iterator[Segment]:
+        """Those of `cut`, which do not say which is the last."""
+        for index, samples in enumerate(self.cut(blocks, channels)):
+            first = -((self.lead - index * self.step) // self.hop)
+            yield Segment(samples, first, first + self.step // self.hop, False)
+
+    def cover(self, blocks: Iterable[Samples], channels: int) -> Iterator[Segment]:
+        """As few segments as hold the recording, from its first sample and with no lead.
+
+        The last one ends with the recording. To spare one more, it may give up half its overlap.
+        """
+        hop, slack = self.hop, (self.length - self.step) // 2
+        pending = [np.zeros((0, channels), np.float32)]
+        kept = first = total = 0  # where the pending samples start, and the next segment
+        for block in blocks:
+            pending.append(block)
+            total += len(block)
+            while total > first + self.length + slack * bool(first):
+                pending, kept = [np.concatenate(pending)[first - kept :]], first
+                first += self.step
+                yield Segment(pending[0][: self.length], kept // hop, first // hop, False)
+        if total >= hop:
+            first = max(-((self.length - total) // hop), 0) * hop
+            samples = np.concatenate(pending)[first - kept :]
+            samples = np.pad(samples, ((0, self.length - len(samples)), (0, 0)))
+            yield Segment(samples, first // hop, total // hop + 1, True)
