@@ -44,6 +44,9 @@ class BatchDecoder:
         # The expected number of events that start near each frame, at most 1.
         self._confidence = nearby.sum(2).clamp(max=1)
 
+    def __len__(self) -> int:
+        return len(self._tracks.rows)
+
     def fragments(self, segment: int, start: list[int]) -> list[Fragment]:
         """In order of track and time. It waits for the device twice: for the count, and for them.
 

@@ -6,8 +6,10 @@ from dataclasses import replace
 
 from ..io.events import Event, cut_at_restrike
 from ..network.config import TRACK_PITCHES
-from .decoding import Fragment
-from .segments import Segmentation
+from ..network.network import Network
+from ..network.tracks import Tracks
+from .decoding import BatchDecoder, Fragment
+from .segments import Segment, Segmentation
 
 _SHORTEST = 1e-8  # seconds
 
@@ -48,11 +50,48 @@ class Stitcher:
         elif fragment.has_onset:
             kept.append((event, fragment.has_offset))
 
+    def take_final(self) -> list[Event]:
+        """Removes and returns the events that no later segment can change."""
+        origin, final = max(self._segmentation.start_time(self._index), 0.0), []
+        for kept in self._kept:
+            for count in range(len(kept) - (not kept or not kept[-1][1]), 0, -1):
+                end = max(event.offset for event, _ in kept[:count])
+                if end <= min([origin, *(event.onset for event, _ in kept[count:])]):
+                    final += [event for event, ended in kept[:count] if ended]
+                    del kept[:count]
+                    break
+        return cut_at_restrike(final)
+
     def events(self) -> list[Event]:
-        """The result. The end of the recording ends each track's last event."""
+        """The rest. The end of the recording ends each track's last event."""
         return cut_at_restrike(
             event
             for kept in self._kept
             for n, (event, ended) in enumerate(kept)
             if ended or n == len(kept) - 1
         )
+
+
+class PaperMode:
+    """Transkun's decoding: each segment's best events, stitched to those before."""
+
+    def __init__(self, network: Network, cut: Segmentation) -> None:
+        self._network, self._last_frame = network, round(cut.length / cut.hop)
+        self._stitcher = Stitcher(cut)
+        self._batch: BatchDecoder | None = None
+
+    def sweep(self, tracks: Tracks) -> None:
+        self._batch = BatchDecoder(self._network, tracks, self._last_frame)
+
+    def add(self, segment: Segment, index: int | None) -> list[Event]:
+        """`index` is its place in the batch, or None for silence."""
+        fragments = []
+        if self._batch is not None and index is not None:
+            fragments = self._batch.fragments(index, self._stitcher.start)
+            if index == len(self._batch) - 1:
+                self._batch = None  # before the network needs the memory
+        self._stitcher.add(fragments)
+        return self._stitcher.take_final()
+
+    def finish(self) -> list[Event]:
+        return self._stitcher.events()

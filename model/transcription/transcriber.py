@@ -4,30 +4,48 @@ from __future__ import annotations
 
 import itertools
 import logging
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 
 from ..devices import autocast, resolve_device
-from ..io.audio import Recording, open_recording
+from ..io.audio import check_range, check_rate, open_recording
+from ..io.events import Event, cut_to
 from ..io.files import PathLike
 from ..io.performance import Performance
 from ..io.weights import load_network
 from ..memory import release_freed_memory
+from ..network.config import NetworkConfig
 from ..network.network import Network
 from ..network.spectrogram import frame_count
-from .decoding import BatchDecoder, Fragment
-from .segments import Segmentation
-from .stitching import Stitcher
-from .tuning import STANDARD, check_tuning, choose_tuning
+from .hearing import Sound, hear, hear_blocks
+from .joining import Joiner
+from .segments import Segment, Segmentation
+from .stitching import PaperMode
+from .tuning import check_tuning
 
 Progress = Callable[[float, float], object]  # (seconds done, seconds in all)
 
+MODES = "paper", "fast", "best"
+_STEPS = {"fast": 15 / 16, "best": 15 / 32}  # as shares of a segment
 _RELEASE_EVERY = 4  # segments; pages that are released have to be mapped again
 
 log = logging.getLogger(__name__)
+
+
+def _segmentation(
+    config: NetworkConfig, mode: str, seconds: float | None, step: float | None
+) -> Segmentation:
+    if mode not in MODES:
+        raise ValueError(f"mode is {mode!r}; expected one of {MODES}")
+    if mode != "paper":
+        seconds = config.segment_seconds if seconds is None else seconds
+        # A network that leaves out what an edge cuts has to see each event whole.
+        share = _STEPS[mode if config.incomplete_events else "best"]
+        step = share * seconds if step is None else step
+    return Segmentation.of(config, seconds, step)
 
 
 class Transcriber:
@@ -43,13 +61,14 @@ class Transcriber:
         segment_seconds: float | None = None,
         step_seconds: float | None = None,
         tuning: str | float = "auto",
+        mode: str = "paper",
     ) -> None:
         check_tuning(tuning)
-        self._tuning = tuning
+        self._tuning, self._mode = tuning, mode
         self.device = resolve_device(device)
         self._network = network.to(self.device).eval()
         self._precision = precision
-        self._cut = Segmentation.of(network.config, segment_seconds, step_seconds)
+        self._cut = _segmentation(network.config, mode, segment_seconds, step_seconds)
         if self._cut.length < network.config.segment_seconds * self._cut.rate:
             log.warning(
                 "Segments of %g s are shorter than the %g s that the model was trained on; "
@@ -62,7 +81,7 @@ class Transcriber:
         self._batch_size = default if batch_size is None else batch_size
         if self._batch_size < 1:
             raise ValueError(f"batch_size is {batch_size}; expected at least 1")
-        with torch.inference_mode(), autocast(self.device, precision):
+        with self._inference():
             self._positions = network.positions(frame_count(self._cut.length, self._cut.hop))
 
     @classmethod
@@ -77,6 +96,7 @@ class Transcriber:
         segment_seconds: float | None = None,
         step_seconds: float | None = None,
         tuning: str | float = "auto",
+        mode: str = "paper",
     ) -> Transcriber:
         """Loads a model.
 
@@ -87,10 +107,12 @@ class Transcriber:
             device: "auto", "cpu", "cuda", "cuda:N" or "mps".
             precision: "float32" or "bfloat16".
             batch_size: segments per pass through the network; 1 on a CPU and 4 elsewhere.
-            segment_seconds, step_seconds: the model's own by default. If only one is given, the
-                step is half of the length. Shorter segments than the model's lose notes.
+            segment_seconds, step_seconds: the model's and the mode's own by default. In "paper"
+                mode, either is twice or half the other. Shorter segments lose notes.
             tuning: the piano's A4 in Hz, or "auto" to estimate it for each recording and correct
                 it if it is more than 20 cents from 440. Times stay those of the recording.
+            mode: "paper" decodes as Transkun does. "fast" sees most frames once and "best" twice;
+                both choose their events from the posterior.
 
         Raises:
             ValueError: an option is wrong, the device is absent, or the weights do not fit.
@@ -104,6 +126,7 @@ class Transcriber:
             segment_seconds=segment_seconds,
             step_seconds=step_seconds,
             tuning=tuning,
+            mode=mode,
         )
 
     @property
@@ -118,6 +141,8 @@ class Transcriber:
         *,
         progress: Progress | None = None,
         audio_track: int | None = None,
+        start: float | None = None,
+        end: float | None = None,
     ) -> Performance:
         """Transcribes a recording of any length, in constant memory.
 
@@ -127,61 +152,104 @@ class Transcriber:
             sample_rate: in Hz, for arrays and tensors.
             progress: called after each segment with the seconds done and the seconds in all.
             audio_track: which of a file's audio tracks, from 0. By default, the file's default.
+            start, end: in seconds, to hear only that part. Times stay those of the recording.
 
         Raises:
             ValueError: the audio is unreadable or not finite, its rate is outside 4 to 384 kHz,
-                it has more than 32 channels, or it has no such track.
+                it has more than 32 channels, it has no such track, or the range is wrong.
         """
-        cut = self._cut
-        stitcher = Stitcher(cut)
+        with self._hear(audio, sample_rate, audio_track, start, end) as sound:
+            return self._perform(sound, progress)
+
+    def stream(self, blocks: Iterable[Any], sample_rate: int) -> Iterator[Event]:
+        """Yields the events that `transcribe` would find, each as soon as it is final.
+
+        That is within about one segment's length of sound after its offset, so they do not come in
+        order of onset. A tuning of "auto" cannot look ahead here, and stands for 440 Hz.
+
+        Args:
+            blocks: arrays or tensors as `transcribe` takes them, of any lengths.
+
+        Raises:
+            TypeError, ValueError: the rate or a block is wrong. The message numbers blocks from 0.
+        """
+        check_rate("the stream", sample_rate)
+        if not isinstance(blocks, Iterable) or isinstance(blocks, str | bytes):
+            raise TypeError(f"blocks must be an iterable of arrays, not {type(blocks).__name__}")
+        if hasattr(blocks, "shape"):
+            raise TypeError("blocks is one array; expected an iterable of them, such as [samples]")
+
+        def events() -> Iterator[Event]:
+            sound = hear_blocks(blocks, int(sample_rate), self._tuning, self._cut.rate)
+            yield from self._events(sound, 1)
+
+        return events()
+
+    @contextmanager
+    def _hear(
+        self,
+        audio: Any,
+        sample_rate: int | None,
+        audio_track: int | None = None,
+        start: float | None = None,
+        end: float | None = None,
+    ) -> Iterator[Sound]:
+        check_range(start, end)
         with open_recording(audio, sample_rate, audio_track) as recording:
-            recording.check_samples()
-            tuning = choose_tuning(recording) if self._tuning == "auto" else float(self._tuning)
-            # The network hears the recording faster or slower, at standard pitch.
-            speed = STANDARD / tuning
-            for index, fragments in enumerate(self._fragments(recording, speed, stitcher)):
-                stitcher.add(fragments)
-                if index % _RELEASE_EVERY == _RELEASE_EVERY - 1:
-                    release_freed_memory()
-                if progress is not None:
-                    done = min(max(cut.start_time(index + 1) * speed, 0.0), recording.seconds)
-                    progress(done, recording.seconds)
+            recording.narrow(start, end)
+            ahead = self._batch_size * self._cut.length
+            with hear(recording, self._tuning, self._cut.rate, ahead) as sound:
+                yield sound._replace(end=end)
+
+    def _perform(self, sound: Sound, progress: Progress | None) -> Performance:
+        events = self._events(sound, self._batch_size, progress)
         performance = Performance.from_events(
-            replace(event, onset=event.onset * speed, offset=event.offset * speed)
-            for event in stitcher.events()
+            events if sound.end is None else cut_to(events, sound.end)
         )
         if not performance.notes:
             log.warning(
                 "%s: no notes were found in its %.3g s, so the result is empty; "
                 "it may be silent or too short",
-                recording.name,
-                recording.seconds,
+                sound.name,
+                sound.seconds,
             )
         return performance
 
-    def _fragments(
-        self, recording: Recording, speed: float, stitcher: Stitcher
-    ) -> Iterator[list[Fragment]]:
-        """Each segment's. Digital silence needs no network."""
-        cut = self._cut
-        segments = cut.cut(recording.stream(cut.rate / speed), recording.channels)
-        while batch := list(itertools.islice(segments, self._batch_size)):
-            sounding = [n for n, samples in enumerate(batch) if samples.any()]
-            audio = [torch.from_numpy(batch[n].T.copy()).to(self.device) for n in sounding]
-            found: list[Fragment]
-            decoder = None
-            for n in range(len(batch)):
-                found = []
-                if n in sounding:
-                    with torch.inference_mode(), autocast(self.device, self._precision):
-                        decoder = decoder or BatchDecoder(
-                            self._network,
-                            self._network(audio, self._positions),
-                            round(cut.length / cut.hop),
-                        )
-                        try:
-                            found = decoder.fragments(sounding.index(n), stitcher.start)
-                        except FloatingPointError:
-                            message = f"{recording.name}: the network's output is not finite"
-                            raise ValueError(message) from None
-                yield found
+    def _events(
+        self, sound: Sound, batch_size: int, progress: Progress | None = None
+    ) -> Iterator[Event]:
+        cut, is_paper = self._cut, self._mode == "paper"
+        mode = (PaperMode if is_paper else Joiner)(self._network, cut)
+        segments = (cut.numbered if is_paper else cut.cover)(sound.blocks, sound.channels)
+        try:
+            for count, (segment, index) in enumerate(self._swept(segments, batch_size, mode), 1):
+                with self._inference():
+                    events = mode.add(segment, index)
+                yield from map(sound.on_its_clock, events)
+                if count % _RELEASE_EVERY == 0:
+                    release_freed_memory()
+                if progress is not None:
+                    done = max(segment.settled, 0) * cut.hop / cut.rate * sound.speed
+                    progress(min(done, sound.seconds), sound.seconds)
+        except FloatingPointError:
+            raise ValueError(f"{sound.name}: the network's output is not finite") from None
+        yield from map(sound.on_its_clock, mode.finish())
+
+    def _swept(
+        self, segments: Iterator[Segment], batch_size: int, mode: PaperMode | Joiner
+    ) -> Iterator[tuple[Segment, int | None]]:
+        """Each with its place in the batch that `mode` has swept; digital silence has none."""
+        while batch := list(itertools.islice(segments, batch_size)):
+            sounding = [n for n, segment in enumerate(batch) if segment.samples.any()]
+            if sounding:
+                audio = (torch.from_numpy(batch[n].samples.T.copy()) for n in sounding)
+                with self._inference():
+                    on_device = [samples.to(self.device, non_blocking=True) for samples in audio]
+                    mode.sweep(self._network(on_device, self._positions))
+            for n, segment in enumerate(batch):
+                yield segment, sounding.index(n) if n in sounding else None
+
+    @contextmanager
+    def _inference(self) -> Iterator[None]:
+        with torch.inference_mode(), autocast(self.device, self._precision):
+            yield

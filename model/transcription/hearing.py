@@ -1,0 +1,90 @@
+"""Sound as the network hears it: at its rate and at standard pitch, in blocks."""
+
+from __future__ import annotations
+
+import itertools
+import numbers
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..io.audio import Recording, array_decoder
+from ..io.decoders import BLOCK, Samples, resample
+from ..io.events import Event
+from .tuning import STANDARD, choose_tuning
+
+
+class Sound(NamedTuple):
+    name: str
+    channels: int
+    blocks: Iterator[Samples]
+    speed: float  # seconds of the recording in one that the network hears
+    start: float = 0.0
+    seconds: float = 0.0  # if known
+    end: float | None = None  # if one was asked for
+
+    def on_its_clock(self, event: Event) -> Event:
+        onset, offset = (self.start + time * self.speed for time in (event.onset, event.offset))
+        return replace(event, onset=onset, offset=offset)
+
+
+@contextmanager
+def hear(recording: Recording, tuning: str | float, rate: int, ahead: int) -> Iterator[Sound]:
+    """A thread decodes about `ahead` samples before they are asked for, from now on."""
+    recording.check_samples()
+    speed = STANDARD / (choose_tuning(recording) if tuning == "auto" else float(tuning))
+    blocks, pool = _gathered(recording.stream(rate / speed)), ThreadPoolExecutor(1)
+    try:
+        reads = deque(pool.submit(next, blocks, None) for _ in range(ahead // BLOCK + 1))
+
+        def ready() -> Iterator[Samples]:
+            while (block := reads.popleft().result()) is not None:
+                reads.append(pool.submit(next, blocks, None))
+                yield block
+
+        name, channels = recording.name, recording.channels
+        yield Sound(name, channels, ready(), speed, recording.start, recording.seconds)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _gathered(blocks: Iterable[Samples]) -> Iterator[Samples]:
+    """A codec's blocks may be a few milliseconds each."""
+    pending, count = [], 0
+    for block in blocks:
+        pending.append(block)
+        if (count := count + len(block)) >= BLOCK:
+            yield np.concatenate(pending)
+            pending, count = [], 0
+    yield from pending
+
+
+def hear_blocks(blocks: Iterable[Any], own: int, tuning: str | float, rate: int) -> Sound:
+    """Waits for the first block that holds a sample, whose channels all must have."""
+    checked = _checked(blocks, own)
+    first = list(itertools.islice(checked, 1))
+    channels = first[0].shape[1] if first else 1
+    speed = STANDARD / float(tuning) if isinstance(tuning, numbers.Real) else 1.0
+    resampled = resample(itertools.chain(first, checked), channels, own, rate / speed)
+    return Sound("the stream", channels, resampled, speed)
+
+
+def _checked(blocks: Iterable[Any], rate: int) -> Iterator[Samples]:
+    channels = None
+    for number, block in enumerate(blocks):
+        try:
+            decoder = array_decoder(block, rate, channels)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"block {number}: {error}") from None
+        if not decoder.length or not decoder.channels:
+            continue
+        if decoder.channels != (channels := channels or decoder.channels):
+            raise ValueError(
+                f"block {number} has {decoder.channels} channels; expected {channels}, as before"
+            )
+        yield from Recording(decoder, f"block {number}").stream(rate)
