@@ -33,7 +33,7 @@ ifndef AUDIO
 	rm -f build/demo/piece.wav build/demo/piece.mid
 	$(BIN)/semicrf synthesise build/demo/piece.wav
 endif
-	$(BIN)/semicrf transcribe "$(or $(AUDIO),build/demo/piece.wav)" \
+	$(BIN)/semicrf transcribe "$(or $(AUDIO),build/demo/piece.wav)" --mode fast \
 		-o build/demo/transcribed.mid --plot build/demo/transcribed.png
 	@echo "Wrote build/demo/transcribed.mid and its piano roll, build/demo/transcribed.png"
 

@@ -62,6 +62,11 @@ def _add_hardware(parser: argparse.ArgumentParser, precision: str | None) -> Non
     add("--precision", summary, choices=["float32", "bfloat16"], default=precision)
 
 
+def _add_mode(add: Callable[..., object]) -> None:
+    summary = "paper (the default) is Transkun's decoding; fast is twice as quick; best is finest"
+    add("--mode", summary, choices=["paper", "fast", "best"], default="paper")
+
+
 def _add_transcribe(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s IN... -o OUT [options]\n       %(prog)s IN OUT.mid [options]"
     add = _adder(parser)
@@ -73,10 +78,13 @@ def _add_transcribe(parser: argparse.ArgumentParser) -> None:
     )
     add("-o --output OUT", "a .mid, .csv or .json file, a folder, or -", type=path_or_stream)
     add("--format", "for a folder or for - (default: mid)", choices=["mid", "csv", "json"])
+    _add_mode(add)
     add("--skip-existing", "leave out inputs whose output is there")
     add = _adder(parser, "recording")
     add("--tuning auto|HZ", "A4; auto (the default) estimates it", type=_tuning, default="auto")
     add("--audio-track N", "counted from 0 (default: the file's choice)", type=_between(int, 0))
+    add("--start SECONDS", "hear it from here; times stay the file's", type=_between(float, 0))
+    add("--end SECONDS", "and up to here", type=_between(float, 0))
     add = _adder(parser, "result")
     add(
         "--min-confidence P",
@@ -109,6 +117,7 @@ def _add_evaluate(parser: argparse.ArgumentParser) -> None:
     add("--split", "use this part of the reference", choices=["train", "validation", "test"])
     add("--weight WEIGHTS", "first transcribe missing estimates with these weights, or 'released'")
     add("--tuning auto|HZ", "A4, when transcribing (default: auto)", type=_tuning, default="auto")
+    _add_mode(add)
     add("--processes --nProcess N", "files at a time", type=_between(int, 1, 256), default=1)
     add = _adder(parser, "labels")
     add("--no-pedal-extension --noPedalExtension", "keep the reference's key releases")

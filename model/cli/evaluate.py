@@ -7,6 +7,7 @@ import sys
 import tempfile
 from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 
@@ -118,7 +119,9 @@ def _seconds(audio: Path | None, reference: Path) -> float:
 
 def _transcribe_missing(arguments: Namespace) -> int:
     from ..transcription.jobs import Job  # these bring torch, which scoring does without
-    from .transcribe import load_transcriber, transcribe_all
+    from ..transcription.team import Team
+    from .collection import JobBar, transcribe_all
+    from .transcribe import load_transcriber
 
     def save(job: Job, performance: Performance) -> Performance:
         performance.write(job.output)
@@ -133,4 +136,5 @@ def _transcribe_missing(arguments: Namespace) -> int:
             jobs.append(Job(piece.audio, arguments.estimate / name))
     refuse_unwritable(job.output for job in jobs)
     log.info("%d recordings have no estimate in %s yet", len(jobs), arguments.estimate)
-    return transcribe_all(load_transcriber(arguments), jobs, save) if jobs else 0
+    with closing(JobBar(Team(alone=True))) as bar:
+        return transcribe_all(load_transcriber(arguments), jobs, save, bar) if jobs else 0

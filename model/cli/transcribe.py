@@ -5,18 +5,19 @@ from __future__ import annotations
 import logging
 import sys
 from argparse import Namespace
-from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import torch
-from tqdm import tqdm
 
+from ..io.audio import check_range
 from ..io.files import refuse_overwrite, refuse_unwritable
 from ..io.performance import WRITTEN_SUFFIXES, Performance, write_performance
 from ..transcription.jobs import Job, plan_jobs
+from ..transcription.team import Team, divide
 from ..transcription.transcriber import Transcriber
-from .main import USER_ERRORS, describe
+from .collection import JobBar, job_seconds, transcribe_all
 from .streams import STREAM, output_file, standard_input
 
 log = logging.getLogger(__name__)
@@ -30,18 +31,29 @@ def run(arguments: Namespace) -> int:
         ):
             raise ValueError("no output is given: expected IN... -o OUT, or IN OUT.mid")
         *inputs, output = inputs
+    check_range(arguments.start, arguments.end)
     suffix = arguments.format and f".{arguments.format}"
     jobs = _plan(inputs, output, suffix)
     plots = _plan_plots(jobs, output, arguments.plot)
     given = [Path(path) for path in (arguments.weight, arguments.conf) if path]
     refuse_overwrite(_files(jobs, plots), [*(job.audio for job in jobs), *given])
+    team, part = Team(alone=STREAM in (*inputs, output)), (arguments.start, arguments.end)
+    if team.size > 1:  # before any are skipped, which depends on when a process looks
+        owners = divide([job_seconds(job, *part) for job in jobs], team.size)
+        jobs = [job for job, owner in zip(jobs, owners, strict=True) if owner == team.rank]
+        arguments.device = team.device(arguments.device)
     if arguments.skip_existing and output != STREAM:
         count = len(jobs)
         jobs = [j for j in jobs if not (j.output.exists() and plots.get(j, j.output).exists())]
         log.info("%d of %d outputs are there already", count - len(jobs), count)
-    if not jobs:
-        return 0
     refuse_unwritable(_files(jobs, plots))
+    with closing(JobBar(team)) as bar:
+        failures = _transcribe(arguments, jobs, plots, bar) if jobs else 0
+        bar.wait_for_the_others()
+    return int(failures > 0)
+
+
+def _transcribe(arguments: Namespace, jobs: list[Job], plots: dict[Job, Path], bar: JobBar) -> int:
     transcriber = load_transcriber(
         arguments,
         conf=arguments.conf,
@@ -63,13 +75,14 @@ def run(arguments: Namespace) -> int:
         if arguments.offsets == "sounding" != transcriber.offsets:
             performance = performance.sounding()
         with output_file(job.output) as file:
-            kind = job.output.suffix.lower() or suffix or ".mid"
+            kind = job.output.suffix.lower() or f".{arguments.format or 'mid'}"
             write_performance(file, performance, kind, arguments.tempo)
         if job in plots:
             performance.plot(plots[job], title="" if job.audio == STREAM else job.audio.name)
         return performance
 
-    return int(transcribe_all(transcriber, jobs, save, arguments.audio_track) > 0)
+    options = {name: getattr(arguments, name) for name in ("audio_track", "start", "end")}
+    return transcribe_all(transcriber, jobs, save, bar, **options)
 
 
 def _plan(inputs: list[Path], output: Path, suffix: str | None) -> list[Job]:
@@ -98,44 +111,9 @@ def load_transcriber(arguments: Namespace, **options: Any) -> Transcriber:
         device=arguments.device,
         precision=arguments.precision,
         tuning=arguments.tuning,
+        mode=arguments.mode,
         **options,
     )
-
-
-def transcribe_all(
-    transcriber: Transcriber,
-    jobs: list[Job],
-    save: Callable[[Job, Performance], Performance],
-    track: int | None = None,
-) -> int:
-    """Goes on past bad files, and returns their number. `save` returns what it wrote."""
-    failures = 0
-    for number, job in enumerate(jobs, 1):
-        try:
-            title = f"{number}/{len(jobs)} {job.audio.name}"
-            written = save(job, _transcribe(transcriber, job.audio, track, title))
-        except USER_ERRORS as error:
-            log.error("semicrf: error: %s", describe(error))
-            failures += 1
-        else:
-            notes, pedals = len(written.notes), len(written.pedals)
-            log.info("%s: %d notes, %d pedal presses", job.output, notes, pedals)
-    if failures and len(jobs) > 1:
-        log.error("%d of %d files failed", failures, len(jobs))
-    return failures
-
-
-def _transcribe(
-    transcriber: Transcriber, audio: Path, track: int | None, title: str
-) -> Performance:
-    with tqdm(desc=title, unit="s", disable=None, leave=False) as bar:
-
-        def show(done: float, total: float) -> None:
-            bar.total = round(total)
-            bar.update(round(done) - bar.n)
-
-        source = standard_input() if audio == STREAM else audio
-        return transcriber.transcribe(source, progress=show, audio_track=track)
 
 
 def _plan_plots(jobs: list[Job], output: Path, plot: Path | None) -> dict[Job, Path]:

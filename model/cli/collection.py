@@ -1,0 +1,119 @@
+"""Transcribing many files: the next is opened while the network runs, under one progress bar."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Callable, Generator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from typing import Any
+
+from tqdm import tqdm
+
+from ..io.audio import stated_seconds
+from ..io.performance import Performance
+from ..transcription.hearing import Sound
+from ..transcription.jobs import Job
+from ..transcription.team import Team
+from ..transcription.transcriber import Transcriber
+from .main import USER_ERRORS, describe
+from .streams import STREAM, standard_input
+
+log = logging.getLogger(__name__)
+
+
+def job_seconds(job: Job, start: float | None = None, end: float | None = None) -> float:
+    """Roughly how much of it there is to transcribe."""
+    seconds = 0.0 if job.audio == STREAM else stated_seconds(job.audio)
+    return max((seconds if end is None else min(seconds, end)) - (start or 0), 0.0)
+
+
+class JobBar:
+    """The seconds of sound that all processes have done. The first process shows it."""
+
+    def __init__(self, team: Team) -> None:
+        self._team, self._added = team, {"done": 0, "total": 0}
+        self._bar = tqdm(unit="s", disable=True if team.rank else None, leave=False)
+
+    def show(self, done: float, total: float, title: str) -> None:
+        """This process's own figures."""
+        for key, value in ("done", round(done)), ("total", round(total)):
+            self._team.count(key, value - self._added[key])
+            self._added[key] = value
+        self._bar.set_description(title, refresh=False)
+        self._refresh()
+
+    def _refresh(self) -> None:
+        self._bar.total = self._team.count("total")
+        self._bar.update(self._team.count("done") - self._bar.n)
+
+    def wait_for_the_others(self) -> None:
+        """torchrun would stop them as soon as this process ended with a failure."""
+        self._team.count("finished", 1)
+        while self._team.is_connected and self._team.count("finished") < self._team.size:
+            self._refresh()
+            time.sleep(0.2)
+
+    def close(self) -> None:
+        self._bar.close()
+
+
+def _opened(
+    transcriber: Transcriber, jobs: list[Job], options: dict[str, Any]
+) -> Generator[Future[Sound], None, None]:
+    """Each job's sound, which is open until the next is asked for."""
+    stacks = [ExitStack() for _ in jobs]
+
+    def hear(number: int) -> Sound:
+        audio = standard_input() if jobs[number].audio == STREAM else jobs[number].audio
+        return stacks[number].enter_context(transcriber._hear(audio, None, **options))
+
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            following = pool.submit(hear, 0)
+            for number, stack in enumerate(stacks):
+                current = following
+                if number + 1 < len(jobs):
+                    following = pool.submit(hear, number + 1)
+                yield current
+                stack.close()
+    finally:
+        for stack in stacks:
+            stack.close()
+
+
+def transcribe_all(
+    transcriber: Transcriber,
+    jobs: list[Job],
+    save: Callable[[Job, Performance], Performance],
+    bar: JobBar,
+    **options: Any,
+) -> int:
+    """Goes on past bad files, and returns their number. `save` returns what it wrote.
+
+    `options` are `audio_track`, `start` and `end`.
+    """
+    failures, before = 0, 0.0
+    lengths = [job_seconds(job, options.get("start"), options.get("end")) for job in jobs]
+
+    def show(done: float, seconds: float) -> None:
+        lengths[number] = seconds
+        bar.show(before + done, sum(lengths), f"{number + 1}/{len(jobs)} {job.audio.name}")
+
+    with closing(_opened(transcriber, jobs, options)) as sounds:
+        for number, (job, sound) in enumerate(zip(jobs, sounds, strict=True)):
+            show(0, lengths[number])
+            try:
+                written = save(job, transcriber._perform(sound.result(), show))
+            except USER_ERRORS as error:
+                log.error("semicrf: error: %s", describe(error))
+                failures += 1
+            else:
+                notes, pedals = len(written.notes), len(written.pedals)
+                log.info("%s: %d notes, %d pedal presses", job.output, notes, pedals)
+            show(lengths[number], lengths[number])
+            before += lengths[number]
+    if failures and len(jobs) > 1:
+        log.error("%d of %d files failed", failures, len(jobs))
+    return failures
