@@ -105,7 +105,7 @@ def transcribe_all(
         for number, (job, sound) in enumerate(zip(jobs, sounds, strict=True)):
             show(0, lengths[number])
             try:
-                written = save(job, transcriber._perform(sound.result(), show))
+                written = save(job, transcriber.transcribe(sound.result(), progress=show))
             except USER_ERRORS as error:
                 log.error("semicrf: error: %s", describe(error))
                 failures += 1

@@ -22,7 +22,7 @@ from .decoding import onset_radius
 from .picking import TOLERANCE, Frames, Pick, Picker
 from .segments import Segment, Segmentation
 
-_RAMP = 1 / 8  # of a segment: its weight rises over so much at either edge
+_RAMP = 1 / 16  # of a segment: its weight rises over so much at either edge
 _SHORTEST = 1e-3  # seconds
 _OFFSET = VELOCITIES + 1  # among an event's logits: velocities, the onset's shift and the offset's
 
@@ -45,7 +45,8 @@ class Joiner:
         # From the first frame that is not settled.
         self._settled, self._weights = 0, np.zeros(0, np.float32)
         self._sums = np.zeros((2, count, 0), np.float32)
-        self._picker, self._ends = Picker(count, onset_radius(network.config)), [0.0] * count
+        self._picker = Picker(TRACK_PITCHES, max(onset_radius(network.config), 1))
+        self._ends = [0.0] * count
         self._views: list[_View] = []
         # For each event: its weighted logits, and their weights.
         self._logits: dict[Pick, NDArray] = defaultdict(lambda: np.zeros((2, _OFFSET + 1)))
@@ -105,12 +106,14 @@ class Joiner:
         best = AttributeLogits(logits[:, :VELOCITIES], shifts, shifts).best()
         events = []
         for pick, velocity, (early, late) in zip(
-            ended, best.velocity.tolist(), best.shift.tolist(), strict=True
+            ended, best.velocity.clamp(min=1).tolist(), best.shift.tolist(), strict=True
         ):
             onset = max((pick.onset + early) * self._period, self._ends[pick.track])
             offset = max((offsets[pick] + late) * self._period, onset + _SHORTEST)
             self._ends[pick.track], pitch = offset, TRACK_PITCHES[pick.track]
-            events.append(Event(onset, offset, pitch, max(velocity, 1), pick.confidence))
+            # Of notes that the model is equally sure of, the soft ones are more often wrong.
+            confidence = pick.chance * (velocity / (velocity + 1) if pitch >= 0 else 1)
+            events.append(Event(onset, offset, pitch, velocity, confidence))
         return events
 
     def _ask(self, questions: list[tuple[_View, dict[Pick, Any]]]) -> None:

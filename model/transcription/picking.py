@@ -1,13 +1,15 @@
 """Events from per-frame probabilities, chosen to be right within the usual tolerances.
 
 An onset is taken where one is likely enough within the tolerance, though no single frame may be
-sure. From there on, the probability that the track is still active is the survival function of
-that event's offset. The frames at which it passes evenly spaced levels are equally likely offsets,
-and the offset chosen is the one within the tolerance of most of them.
+sure. A pedal goes down slowly, so it also gets one where it becomes likely to be down. From there
+on, the probability that the track is still active is the survival function of that event's offset.
+The frames at which it passes evenly spaced levels are equally likely offsets, and the offset chosen
+is the one within the tolerance of most of them.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,7 +17,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 TOLERANCE, OFFSET_SHARE = 0.05, 0.2  # mir_eval's: seconds, and for an offset, of the duration
-_LEAST_PROBABILITY = 0.5  # of an onset
+_LIKELY = 0.5
 _EDGE = 4  # the power by which an offset's worth falls off around the tolerance
 _LEVELS = (np.arange(32, 0, -1) - 0.5) / 32
 
@@ -28,7 +30,7 @@ class Pick:
 
     track: int
     onset: int
-    confidence: float
+    chance: float  # of an onset within the tolerance
     mass: float  # the probability that the levels are shares of
     offsets: list[int] = field(default_factory=list)  # one for each level that has been passed
 
@@ -57,9 +59,10 @@ class Pick:
 class Picker:
     """Takes a recording's frames in order, in pieces of any length."""
 
-    def __init__(self, tracks: int, radius: int) -> None:
-        """`radius` is the onset's tolerance in frames; the picker lags by as many."""
-        self._radius, self._kept = radius, np.zeros((2, tracks, radius), np.float32)
+    def __init__(self, pitches: Sequence[int], radius: int) -> None:
+        """`radius`, at least 1, is the onset's tolerance in frames. The picker lags by as many."""
+        self._radius, self._is_pedal = radius, np.array(pitches) < 0
+        self._kept = np.zeros((2, len(pitches), radius), np.float32)
         self.frame = 0  # the first that has not been looked at
         self.sounding: dict[int, Pick] = {}  # by track
 
@@ -70,8 +73,10 @@ class Picker:
         frames = np.concatenate([self._kept, frames, after], 2)
         count, ended = max(frames.shape[2] - 2 * radius, 0), []
         if count:
-            windows = sliding_window_view(frames[0], 2 * radius + 1, axis=1)
-            is_onset = (windows.argmax(2) == radius) & (windows.sum(2) > _LEAST_PROBABILITY)
+            windows, active = sliding_window_view(frames, 2 * radius + 1, axis=2)
+            rises = (active[..., radius - 1] <= _LIKELY) & (active[..., radius] > _LIKELY)
+            is_likely, is_peak = windows.sum(2) > _LIKELY, windows.argmax(2) == radius
+            is_onset = np.where(is_likely, is_peak, rises & self._is_pedal[:, None])
             for track, own in enumerate(is_onset):
                 ended += self._scan(track, own, windows[track], frames[1, track, radius:])
         self._kept, self.frame = frames[:, :, count:], self.frame + count
@@ -89,9 +94,9 @@ class Picker:
             window, radius = windows[onset], self._radius
             # An event that may start a little later has not ended.
             active[onset : onset + radius] += window[:radius:-1].cumsum()[::-1]
-            confidence = min(float(window.sum()), 1.0)
-            mass = min(max(confidence, float(active[onset])), 1.0)
-            picks.append(Pick(track, self.frame + onset, confidence, mass))
+            chance = min(float(window.sum()), 1.0)
+            mass = min(max(chance, float(active[onset])), 1.0) if chance > _LIKELY else 1.0
+            picks.append(Pick(track, self.frame + onset, chance, mass))
             position = onset
         if picks:
             picks[-1].follow(active[position : len(is_onset)], self.frame + position)

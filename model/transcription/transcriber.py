@@ -158,6 +158,8 @@ class Transcriber:
             ValueError: the audio is unreadable or not finite, its rate is outside 4 to 384 kHz,
                 it has more than 32 channels, it has no such track, or the range is wrong.
         """
+        if isinstance(audio, Sound):  # the command opens the next file ahead of time
+            return self._perform(audio, progress)
         with self._hear(audio, sample_rate, audio_track, start, end) as sound:
             return self._perform(sound, progress)
 
