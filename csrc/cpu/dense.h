@@ -165,8 +165,8 @@ class Dense {
     return int(ceil_div(problem.tracks, groups));
   }
 
-  Dense(const SemicrfProblem& problem, int group_size, bool transposed, bool /*look_ahead*/)
-      : problem_(problem), transposed_(transposed), tiles_(group_size) {}
+  Dense(const SemicrfProblem& problem, int group_size, Use use)
+      : problem_(problem), transposed_(use.transposed), tiles_(group_size) {}
 
   void bind(Group group) { group_ = group; }
   void open(int64_t /*col0*/) {}

@@ -4,7 +4,7 @@
 #pragma once
 
 #include "frames.h"
-#include "rows.h"
+#include "screen.h"
 
 namespace semicrf::SEMICRF_ISA {
 
@@ -17,16 +17,17 @@ class InnerProduct {
 
   static int group_size(const SemicrfProblem&, int /*threads*/) { return 1; }
 
-  // `look_ahead` reserves room for compute_ahead.
-  InnerProduct(const SemicrfProblem& problem, int /*group_size*/, bool transposed, bool look_ahead)
+  InnerProduct(const SemicrfProblem& problem, int /*group_size*/, Use use)
       : problem_(problem),
-        transposed_(transposed),
-        rows_(transposed ? problem.k : problem.q, problem.features, problem.frames),
-        columns_(transposed ? problem.q : problem.k, problem.features, kTile),
+        transposed_(use.transposed),
+        rows_(transposed_ ? problem.k : problem.q, problem.features, problem.frames),
+        columns_(transposed_ ? problem.q : problem.k, problem.features, kTile),
         panel_(columns_.width() * kTile),
         span_(problem.band + 2 * kTile),
         weights_(2 * span_ + 1),
-        tiles_(look_ahead ? problem.band / kTile + 2 : 1) {
+        tiles_(use.shared ? problem.band / kTile + 2 : 1),
+        is_bound_(use.shared ? problem.band / kTile + 2 : 1),
+        screen_(problem, use.sifted) {
     for (int64_t n = 0; n <= span_; ++n) {
       const double length = problem.scaling == SEMICRF_LINEAR ? double(n)
                             : problem.scaling == SEMICRF_SQRT ? sqrt(double(n))
@@ -60,23 +61,43 @@ class InnerProduct {
     rows_.prefetch(prefetcher_, next, length_);
   }
 
-  // Makes all of the block's tiles now. They do not depend on earlier blocks, so several threads
-  // can do this for one track at once.
-  void compute_ahead() {
-    const auto keep = [&](Window window) { compute(window, tiles_[slot(window)]); };
-    for_band(col0_, problem_.band, length_, transposed_, keep);
-    keep(window_over(col0_, col0_, col0_, length_));
+  // Makes the block's tiles now, or their bounds. They do not depend on other blocks, so several
+  // threads can do this for one track at once. Those before row `first` are left till asked for.
+  void compute_ahead(int64_t first = 0) {
     ahead_ = true;
+    first_ahead_ = first / kTile * kTile;
+    const int64_t band = transposed_ ? problem_.band : lesser(problem_.band, col0_ - first);
+    for_band(col0_, band, length_, transposed_, [&](Window window) { prepare(window); });
+    compute(window_over(col0_, col0_, col0_, length_), tiles_[0]);
   }
 
+  // The diagonal tile, or any if none is sifted.
   Tile<Real>* tiles(Window window, const Columns* /*wanted*/ = nullptr) {
-    if (ahead_) return &tiles_[slot(window)];
-    compute(window, tiles_[0]);
-    return tiles_.data();
+    if (!ahead_ || window.row0 < first_ahead_) compute(window, tiles_[slot(window)]);
+    return &tiles_[slot(window)];
+  }
+
+  // A tile off the diagonal, or null. Cells that the block has no use for may hold -inf instead.
+  template <class Block>
+  Tile<Real>* sifted(Window window, const Block& block) {
+    if (!ahead_) prepare(window);
+    Tile<Real>& tile = tiles_[slot(window)];
+    if constexpr (Screen<Stored>::kWorks) {
+      if (!is_bound_[slot(window)]) return &tile;
+      const Cells cells = block.contenders(tile, window);
+      int kept = 0;
+      for (const Columns columns : cells.at) kept += __builtin_popcountll(columns);
+      screen_.record(float(kept * kStrip) / float((window.end - window.begin) * kTile));
+      if (!kept) return nullptr;
+      compute(window, tile, &cells);
+    }
+    return &tile;
   }
 
  private:
-  int64_t slot(Window window) const { return llabs(window.row0 - window.col0) / kTile; }
+  int64_t slot(Window window) const {
+    return ahead_ ? llabs(window.row0 - window.col0) / kTile : 0;
+  }
 
   // The weights of the row's intervals, by column.
   const Real* weights(Window window, int r) const {
@@ -103,20 +124,48 @@ class InnerProduct {
     read_end_ = greater(read_end_, end);
   }
 
-  void compute(Window window, Tile<Real>& tile) {
+  // Stores a vector of products as scores. Like the steps of `complete`, this rounds a larger value
+  // to no smaller a result, so a bound stays one.
+  auto weigher(Window window, Tile<Real>& tile, int r0 = 0) const {
+    return [weight = weights(window, r0), rows = tile.at + r0](int r, int64_t c, Vec<Real> sum) {
+      store(&rows[r][c], sum * load(weight + c - r));
+    };
+  }
+
+  void prepare(Window window) {
+    Tile<Real>& tile = tiles_[slot(window)];
+    if constexpr (Screen<Stored>::kWorks) {
+      // Much of the nearest tile is needed, and what is made ahead keeps no other thread waiting.
+      if ((is_bound_[slot(window)] = slot(window) != 1 && screen_.is_due())) {
+        require_rows(window.row0, lesser(window.row0 + kTile, length_));
+        screen_.bound(rows_, columns_, track_, length_, window, prefetcher_, weigher(window, tile));
+        return Frames<Real>(problem_, track_).complete(tile, window, transposed_);
+      }
+    }
+    compute(window, tile);
+  }
+
+  void compute(Window window, Tile<Real>& tile, const Cells* cells = nullptr) {
     require_rows(window.row0 + window.begin, lesser(window.row0 + window.end, length_));
     for (int r0 = window.begin; r0 < window.end; r0 += kPatchRows) {
       Product<Real> product{{}, 1, panel_.data(), kTile, problem_.features};
       for (int r = 0; r < kPatchRows; ++r) {
         product.left[r] = rows_[lesser(window.row0 + r0 + r, length_ - 1)];
       }
-      int begin = 0, end = count_;
-      if (window.diagonal() && transposed_) end = lesser(end, r0 + kPatchRows);
-      if (window.diagonal() && !transposed_) begin = r0;
-      const Real* weight = weights(window, r0);
-      multiply(product, begin, end, prefetcher_, [&](int r, int64_t c, Vec<Real> sum) {
-        store(&tile.at[r0 + r][c], sum * load(weight + c - r));
-      });
+      Columns left = (Columns{1} << count_) - 1;
+      if (window.diagonal())
+        left &= transposed_ ? (Columns{1} << (r0 + kPatchRows)) - 1 : -(Columns{1} << r0);
+      if (cells) {
+        left &= cells->at[r0 / kStrip];
+        for (int n = 0; n < kPatchRows * kTile; n += kLanes<Real>) {
+          store(&tile.at[r0 + n / kTile][n % kTile], splat(-Limits<Real>::kInfinity));
+        }
+      }
+      while (left) {  // a run of columns at a time
+        const int begin = __builtin_ctzll(left), end = begin + __builtin_ctzll(~(left >> begin));
+        multiply(product, begin, end, prefetcher_, weigher(window, tile, r0));
+        left &= -(Columns{1} << end);
+      }
     }
     Frames<Real>(problem_, track_).complete(tile, window, transposed_);
   }
@@ -128,94 +177,12 @@ class InnerProduct {
   const int64_t span_;
   Buffer<Real> weights_;  // by signed distance, centred on span_
   Buffer<Tile<Real>> tiles_;
+  Buffer<bool> is_bound_;  // whether the tile holds upper bounds
+  Screen<Stored> screen_;
   Prefetcher prefetcher_;
-  int64_t track_ = -1, length_ = 0, col0_ = 0, read_begin_ = -1, read_end_ = -1;
+  int64_t track_ = -1, length_ = 0, col0_ = 0, first_ahead_ = 0, read_begin_ = -1, read_end_ = -1;
   int count_ = 0;
   bool ahead_ = false;
-};
-
-// Turns tiles of score gradients into dq and dk. Blocks come from the last to the first.
-template <class Stored>
-class InnerProduct<Stored>::Gradient {
- public:
-  Gradient(InnerProduct& source, const SemicrfReverseSweep& sweep)
-      : source_(source),
-        dq_(sweep.dq, source.problem_.features, sweep.dq.data ? source.problem_.frames : 0),
-        dk_(sweep.dk, source.problem_.features, sweep.dk.data ? kTile : 0) {}
-
-  void open() {
-    const int64_t col0 = source_.col0_, length = source_.length_;
-    dk_.aim(source_.track_, col0);
-    if (col0 + kTile >= length) {
-      dq_.aim(source_.track_, 0);
-      dq_.clear_stored(length, source_.problem_.frames);
-      dk_.clear_stored(length, source_.problem_.frames);
-      cleared_ = length;
-    }
-    dk_.clear(col0, col0 + source_.count_);
-    clear_dq_from(col0);
-  }
-
-  // `needed` is the part of the window that holds anything, for the group's one track.
-  void add(Window /*window*/, const Window* needed) {
-    const Window window = needed[0];
-    if (window.begin >= window.end) return;
-    Tile<Real>& tile = source_.tiles_[0];
-    for (int r = window.begin; r < window.end; ++r) {
-      for (int c = 0; c < kTile; c += kLanes<Real>) {
-        store(&tile.at[r][c], load(&tile.at[r][c]) * load(source_.weights(window, r) + c));
-      }
-    }
-    clear_dq_from(window.row0 + window.begin);
-    const int end = lesser(window.end, columns_before(source_.length_, window.row0));
-    add_to_dq(tile, window, end);
-    add_to_dk(tile, window, end);
-  }
-
-  // No later block touches this block's rows.
-  void close() {
-    dk_.write(source_.col0_, source_.col0_ + source_.count_);
-    dq_.write(source_.col0_, source_.col0_ + source_.count_);
-  }
-
- private:
-  // Rows are zeroed just before their first use, while that leaves them in cache.
-  void clear_dq_from(int64_t frame) {
-    dq_.clear(frame, cleared_);
-    cleared_ = lesser(cleared_, frame);
-  }
-
-  void accumulate(const Product<Real>& product, Real* to, int rows) {
-    const int64_t width = dq_.width();
-    multiply(product, 0, width, source_.prefetcher_, [&](int r, int64_t d, Vec<Real> sum) {
-      if (r < rows) store(to + r * width + d, load(to + r * width + d) + sum);
-    });
-  }
-
-  void add_to_dq(const Tile<Real>& tile, Window window, int end) {
-    for (int r0 = window.begin; r0 < end; r0 += kPatchRows) {
-      const int c0 = window.diagonal() ? r0 : 0;
-      const Rows<Stored>& k = source_.columns_;
-      Product<Real> product{{}, 1, k[window.col0 + c0], k.step(), source_.count_ - c0};
-      for (int r = 0; r < kPatchRows; ++r) product.left[r] = &tile.at[r0 + r][c0];
-      accumulate(product, dq_[window.row0 + r0], end - r0);
-    }
-  }
-
-  void add_to_dk(const Tile<Real>& tile, Window window, int end) {
-    for (int c0 = 0; c0 < source_.count_; c0 += kPatchRows) {
-      const int depth = (window.diagonal() ? lesser(end, c0 + kPatchRows) : end) - window.begin;
-      if (depth <= 0) continue;
-      const Rows<Stored>& q = source_.rows_;
-      Product<Real> product{{}, kTile, q[window.row0 + window.begin], q.step(), depth};
-      for (int c = 0; c < kPatchRows; ++c) product.left[c] = &tile.at[window.begin][c0 + c];
-      accumulate(product, dk_[window.col0 + c0], source_.count_ - c0);
-    }
-  }
-
-  InnerProduct& source_;
-  Rows<Stored> dq_, dk_;
-  int64_t cleared_ = 0;
 };
 
 }  // namespace semicrf::SEMICRF_ISA

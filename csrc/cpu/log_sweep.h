@@ -53,6 +53,17 @@ class LogBlock {
            targets_in(window.row0);
   }
 
+  // In a tile with these upper bounds, the other cells are.
+  Cells contenders(const Tile<Real>& bounds, Window window) const {
+    Cells cells =
+        cells_reaching(bounds, alpha_, base_, window, length_, peak_, Limits<Real>::kLogNegligible);
+    for (Columns left = targets_in(window.row0); left; left &= left - 1) {
+      const int c = __builtin_ctzll(left);
+      cells.add<Real>(int(partner_of(targets_[c]) - window.row0), c);
+    }
+    return cells;
+  }
+
   void fold(const Tile<Real>& tile, Window window) {
     score_targets(tile, window.row0);
     Real from[kTile];

@@ -45,6 +45,11 @@ class MaxBlock {
     return may_reach(peaks, value_, base_, window, length_, bar(), Real(0));
   }
 
+  // In a tile with these upper bounds, the other cells hold none.
+  Cells contenders(const Tile<Real>& bounds, Window window) const {
+    return cells_reaching(bounds, value_, base_, window, length_, bar(), Real(0));
+  }
+
   // Tiles come nearest first; their rows are taken in the same direction.
   void fold(const Tile<Real>& tile, Window window) {
     Real from[kTile];

@@ -109,6 +109,42 @@ Columns may_reach(const Real* peaks, const double* values, double base, Window w
   return found;
 }
 
+// For each strip of a tile, a set of whole vectors of columns.
+struct Cells {
+  Columns at[kTile / kStrip];
+
+  template <class Real>
+  void add(int r, int c) {
+    at[r / kStrip] |= ((Columns{1} << kLanes<Real>)-1) << (c / kLanes<Real> * kLanes<Real>);
+  }
+};
+
+// The cells in which score + (values[row] - base) reaches bar + margin, or is NaN.
+template <class Real>
+Cells cells_reaching(const Tile<Real>& tile, const double* values, double base, Window window,
+                     int64_t length, const Real* bar, Real margin) {
+  Real from[kTile];
+  rebase_rows(values, base, window, length, from);
+  Cells found{};
+  for (int r0 = window.begin; r0 < window.end; r0 += kStrip) {
+    for (int c = 0; c < kTile; c += kLanes<Real>) {
+      const Vec<Real> bound = load(bar + c) + margin;
+      auto below = load(&tile.at[r0][c]) + from[r0] < bound;
+      SEMICRF_UNROLL
+      for (int r = 1; r < kStrip; ++r) below &= load(&tile.at[r0 + r][c]) + from[r0 + r] < bound;
+      if (lanes_of(~below)) found.add<Real>(r0, c);
+    }
+  }
+  return found;
+}
+
+// What a sweep asks of its source.
+struct Use {
+  bool transposed;
+  bool shared;  // threads share a track, so a block's tiles are made ahead
+  bool sifted;  // tiles off the diagonal are asked for with the block that needs them
+};
+
 // The tracks that one thread sweeps side by side.
 struct Group {
   int64_t first;

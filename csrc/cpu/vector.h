@@ -97,6 +97,21 @@ SEMICRF_INLINE bool any_reaches(V value, V bound) {
 #endif
 }
 
+// A comparison's result, a bit for each lane.
+template <class Mask>
+SEMICRF_INLINE uint32_t lanes_of(Mask mask) {
+  constexpr int kCount = sizeof(Mask) / sizeof(mask[0]);
+#if SEMICRF_VECTOR_BYTES == 64
+  if constexpr (kCount == 16) return _mm512_movepi32_mask(bit_cast<__m512i>(mask));
+#elif SEMICRF_VECTOR_BYTES == 32
+  if constexpr (kCount == 8) return _mm256_movemask_ps(bit_cast<__m256>(mask));
+#endif
+  uint32_t bits = 0;
+  SEMICRF_UNROLL
+  for (int n = 0; n < kCount; ++n) bits |= uint32_t(mask[n] & 1) << n;
+  return bits;
+}
+
 template <class T, int kCount = kLanes<T>>
 SEMICRF_INLINE T sum_lanes(typename Pack<T, kCount>::Type value) {
   if constexpr (kCount == 2) {
