@@ -4,10 +4,8 @@
 // results do not depend on the number of threads.
 #pragma once
 
-#include <sched.h>
-
 #include "dense.h"
-#include "inner_product.h"
+#include "factor_gradients.h"
 #include "log_sweep.h"
 #include "max_sweep.h"
 #include "reverse_sweep.h"
@@ -35,7 +33,7 @@ class Sweeper {
         sweep_(sweep),
         survey_(survey),
         transposed_(Block::transposed(sweep)),
-        source_(problem, group_size, transposed_, shared),
+        source_(problem, group_size, {transposed_, shared, true}),
         blocks_(group_size),
         wanted_(group_size) {}
 
@@ -43,15 +41,12 @@ class Sweeper {
     for (int64_t step = 0; step * kTile < group.longest; ++step) solve(group, open(group, step));
   }
 
-  // One block of a track that threads share. Tickets go out in order, so the block waited for is
-  // always in the hands of a running thread.
-  void share(Group group, int64_t step, int64_t& solved) {
+  // One block of a track that threads share.
+  void share(Group group, int64_t step, Turns& turns) {
     if (step * kTile >= group.longest) return;
     const int64_t col0 = open(group, step);
     if constexpr (Source::kFused) source_.compute_ahead();
-    while (__atomic_load_n(&solved, __ATOMIC_ACQUIRE) < step) sched_yield();
-    solve(group, col0);
-    __atomic_store_n(&solved, step + 1, __ATOMIC_RELEASE);
+    turns.take(step, [&] { solve(group, col0); });
   }
 
  private:
@@ -76,6 +71,10 @@ class Sweeper {
   }
 
   void fold(Group group, Window window) {
+    if constexpr (Source::kFused) {
+      if (const auto* tile = source_.sifted(window, blocks_[0])) blocks_[0].fold(*tile, window);
+      return;
+    }
     for (int t = 0; t < group.count; ++t) {
       const Real* peaks = survey_.peaks(group.first + t, window);
       const bool inside = greater(window.row0, window.col0) < length_of(problem_, group.first + t);
@@ -98,17 +97,22 @@ class Sweeper {
 
 // Threads take whole groups of tracks. With few tracks, those left over after an even deal are
 // shared block by block, so that no thread idles.
+template <class Source>
+int64_t count_shared(const SemicrfContext& context, const SemicrfProblem& problem) {
+  const bool few = problem.tracks < 8 * context.threads && problem.frames > 3 * kTile;
+  return Source::kFused && few ? problem.tracks % context.threads : 0;
+}
+
 template <class Source, class Block>
 int run_sweep(const SemicrfContext& context, const SemicrfProblem& problem,
               const typename Block::Arguments& sweep) {
   const int size = Source::group_size(problem, context.threads);
   const int64_t groups = ceil_div<int64_t>(problem.tracks, size);
   const int64_t blocks = ceil_div<int64_t>(problem.frames, kTile);
-  const bool few = Source::kFused && groups < 8 * context.threads && blocks >= 4;
-  const int64_t shared = few ? groups % context.threads : 0, whole = groups - shared;
+  const int64_t shared = count_shared<Source>(context, problem), whole = groups - shared;
   const int64_t items = whole + shared * blocks;
-  Buffer<int64_t> solved(shared);
-  for (int64_t n = 0; n < shared; ++n) solved[n] = 0;
+  Buffer<Turns> turns(shared);
+  for (int64_t n = 0; n < shared; ++n) turns[n] = Turns();
   Survey<typename Source::Real> survey(problem, Block::transposed(sweep));
   if constexpr (!Source::kFused) {
     if (const int status = survey.template run<typename Source::Value>(context)) return status;
@@ -121,7 +125,7 @@ int run_sweep(const SemicrfContext& context, const SemicrfProblem& problem,
         sweeper.sweep(group_at(problem, item * size, size));
       } else {
         const int64_t n = (item - whole) / blocks;
-        sweeper.share(group_at(problem, whole + n, 1), (item - whole) % blocks, solved[n]);
+        sweeper.share(group_at(problem, whole + n, 1), (item - whole) % blocks, turns[n]);
       }
     }
   });
@@ -135,7 +139,7 @@ class Reverser {
       : problem_(problem),
         sweep_(sweep),
         wants_factors_(sweep.dq.data || sweep.dscores.data),
-        source_(problem, group_size, false, false),
+        source_(problem, group_size, {false, false, false}),
         gradient_(source_, sweep),
         tracks_(group_size),
         needed_(group_size) {}
@@ -174,11 +178,69 @@ class Reverser {
   Buffer<Window> needed_;
 };
 
+// Threads share the tracks from `first` on, a block each at a time. Its tiles and its dk need no
+// other block; the recursion and the sums of dq take their turns.
+template <class Source>
+int share_reverse(const SemicrfContext& context, const SemicrfProblem& problem,
+                  const SemicrfReverseSweep& sweep, int64_t first) {
+  using Track = ReverseTrack<typename Source::Real>;
+  Track track;
+  typename Source::Gradient::Sums dq(problem, sweep);
+  Turns solving, summing;
+  Tickets tickets;
+  const int64_t blocks = ceil_div<int64_t>(problem.frames, kTile);
+  return run_on_threads(context, context.threads, [&] {
+    Source source(problem, 1, {false, true, false});
+    typename Source::Gradient gradient(source, sweep);
+    Buffer<Window> needed(problem.band / kTile + 2);
+    // The nodes decide how many tiles a block needs, so that is guessed from the last two.
+    int64_t count = 0, before = 0;
+    for (int64_t step; (step = tickets.take()) < (problem.tracks - first) * blocks;) {
+      const Group group = group_at(problem, first + step / blocks, 1);
+      const int64_t col0 = (blocks - 1 - step % blocks) * kTile;
+      const bool exists = col0 < group.longest, has_sums = exists && sweep.dq.data;
+      if (exists) {
+        source.bind(group);
+        source.open(col0);
+        const int64_t guess = col0 - greater<int64_t>(lesser(count, before) - 1, 1) * kTile;
+        source.compute_ahead(greater(guess, Track::reach_of(problem, sweep, group.first, col0)));
+        before = count, count = 0;
+      }
+      solving.take(step, [&] {
+        if (!exists) return;
+        if (col0 + kTile >= group.longest) track.bind(problem, sweep, group.first);
+        const Window diagonal = window_over(col0, col0, col0, group.longest);
+        needed[count++] = track.solve(*source.tiles(diagonal), diagonal);
+        for_earlier_rows(col0, greater(track.earliest(), col0 - problem.band), [&](Window window) {
+          needed[count++] = track.spread(*source.tiles(window), window);
+        });
+      });
+      if (has_sums) {
+        gradient.open_dk();
+        for (int64_t n = 0; n < count; ++n) gradient.add_to_dk(needed[n]);
+        gradient.close_dk();
+      }
+      summing.take(step, [&] {
+        if (!has_sums) return;
+        gradient.open_dq(dq);
+        for (int64_t n = 0; n < count; ++n) gradient.add_to_dq(needed[n], dq);
+        gradient.close_dq(dq);
+      });
+    }
+  });
+}
+
 template <class Source>
 int run(const SemicrfContext& context, const SemicrfProblem& problem,
         const SemicrfReverseSweep& sweep) {
+  const int64_t whole = problem.tracks - count_shared<Source>(context, problem);
+  if constexpr (Source::kFused) {
+    const int status =
+        whole < problem.tracks ? share_reverse<Source>(context, problem, sweep, whole) : SEMICRF_OK;
+    if (status || !whole) return status;
+  }
   const int size = Source::group_size(problem, context.threads);
-  const int64_t groups = ceil_div<int64_t>(problem.tracks, size);
+  const int64_t groups = ceil_div<int64_t>(whole, size);
   // Tickets go round several runs of tracks. Threads on neighbouring tracks would touch a fresh
   // page of the gradients together, and the system would clear it once for each.
   const int64_t runs = lesser<int64_t>(context.threads, groups);

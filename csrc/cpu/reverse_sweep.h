@@ -34,6 +34,18 @@ class ReverseTrack {
     carry_ = total_ = is_possible_;
   }
 
+  // No row before this one is needed, whatever the nodes turn out to be.
+  static int64_t reach_of(const SemicrfProblem& problem, const SemicrfReverseSweep& sweep,
+                          int64_t track, int64_t col0) {
+    int64_t first = col0;
+    for (int c = 0; c < columns_before(length_of(problem, track), col0); ++c) {
+      const int64_t at = track * problem.frames + col0 + c;
+      const int32_t partner = sweep.targets ? partner_of(sweep.targets[at]) : -1;
+      first = lesser<int64_t>(first, lesser(sweep.reach[at], partner < 0 ? INT32_MAX : partner));
+    }
+    return first;
+  }
+
   // The first row that this block needs; known once the diagonal tile is solved.
   int64_t earliest() const { return earliest_; }
 

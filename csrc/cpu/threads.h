@@ -1,6 +1,8 @@
 // Running work on torch's thread pool.
 #pragma once
 
+#include <sched.h>
+
 #include "kernels.h"
 #include "storage.h"
 
@@ -13,6 +15,21 @@ class Tickets {
 
  private:
   int64_t next_ = 0;
+};
+
+// Lets the steps of one stage run in order. Tickets go out in the same order, so the step waited
+// for is always in the hands of a running thread.
+class Turns {
+ public:
+  template <class Stage>
+  void take(int64_t step, Stage stage) {
+    while (__atomic_load_n(&done_, __ATOMIC_ACQUIRE) < step) sched_yield();
+    stage();
+    __atomic_store_n(&done_, step + 1, __ATOMIC_RELEASE);
+  }
+
+ private:
+  int64_t done_ = 0;
 };
 
 // Runs work() once on each of `threads` threads. It must allocate before it takes a ticket.
