@@ -7,24 +7,38 @@ and attention starts out following resemblance.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from typing import Protocol
 
 import torch
+from torch import Tensor, nn
 
 from semicrf_kernels import InnerProductScorer
 
+from .config import NetworkConfig
 from .encoder import AxialBlock
 from .patches import MELS_PER_COLUMN
-
-if TYPE_CHECKING:
-    from .network import Network
+from .position import PositionEmbedding
+from .spectrogram import Spectrogram
 
 _PARTIALS = 1.0, 0.8, 0.6  # how much a track resembles the place of each
 _ROWS = 16
 
 
+class Parts(Protocol):
+    """What this needs of a network."""
+
+    config: NetworkConfig
+    spectrogram: Spectrogram
+    patch_position: PositionEmbedding
+    track_position: PositionEmbedding
+    pitches: Tensor
+
+    def modules(self) -> Iterator[nn.Module]: ...
+
+
 @torch.no_grad()
-def initialise_for_short_runs(network: Network) -> None:
+def initialise_for_short_runs(network: Parts) -> None:
     for position in network.patch_position, network.track_position:
         position.phases.weight[:, 0] *= 0.02  # the same place looks alike at all times
         position.expand.weight *= 8
@@ -41,7 +55,7 @@ def initialise_for_short_runs(network: Network) -> None:
             module.k.bias.fill_(-1.2)
 
 
-def _align_tracks(network: Network) -> None:
+def _align_tracks(network: Parts) -> None:
     """Fits the last layer of the tracks' position embedding by least squares."""
     config, rows = network.config, torch.arange(_ROWS)
     filters = network.spectrogram.filters
