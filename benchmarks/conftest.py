@@ -26,7 +26,7 @@ def pytest_benchmark_update_machine_info(config, machine_info):
     del machine_info["node"]
     machine_info["setup"] = {
         "device": "cpu" if device == "cpu" else torch.cuda.get_device_name(device),
-        "cpu_kernel": backends.load("cpu", torch.device("cpu")).describe(),
+        "cpu_kernel": backends.load("cpu", torch.device("cpu")).instruction_set(),
         "music": workloads.music(config.getoption("audio")).name,
         "versions": {
             p: importlib.metadata.version(p) for p in ("semicrf-kernels", "torch", "transkun")
@@ -50,3 +50,14 @@ def real(audio, tmp_path_factory):
     path = tmp_path_factory.mktemp("activations") / "real.pt"
     torch.save(tuple(workloads.real_factors(audio)), path)
     return path
+
+
+@pytest.fixture
+def record(benchmark):
+    """record(suite, name, function, *arguments) runs it once, and stores the figures it returns."""
+
+    def run(suite, name, function, *arguments):
+        figures = benchmark.pedantic(function, arguments)
+        benchmark.extra_info.update(suite=suite, name=str(name), **figures)
+
+    return run

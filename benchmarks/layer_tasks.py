@@ -12,15 +12,15 @@ from torch import Tensor
 from semicrf_kernels import SemiCRF
 
 from .op_tasks import Case, dense_inputs
-from .turns import Call, medians
+from .turns import Call, by_turns
 from .worker import Task
 from .workloads import Factors, random_factors
 
-_TURNS = 15
+_TURNS = 9
 
 
 def _by_turns(ours: Call, yardstick: Call, turns: int = _TURNS) -> Task:
-    return Task(lambda: medians({"ours": ours, "yardstick": yardstick}, turns))
+    return Task(lambda: {"times": by_turns({"ours": ours, "yardstick": yardstick}, turns)})
 
 
 def _leaves(*tensors: Tensor) -> list[Tensor]:

@@ -13,7 +13,8 @@ from pytorch_optimizer import AdaBelief
 from torch import Tensor
 
 from semicrf_kernels import patch_transkun
-from semicrf_model import Event, Performance, Transcriber
+from semicrf_model import Event, Transcriber
+from semicrf_model.io.audio import open_recording
 from semicrf_model.io.weights import load_network
 from semicrf_model.memory import keep_freed_memory
 from semicrf_model.network.config import PRESETS
@@ -23,12 +24,13 @@ from semicrf_model.training.likelihood import NegativeLogLikelihood
 from semicrf_model.training.optimiser import Optimiser
 from semicrf_model.training.segments import Segments
 from semicrf_model.training.targets import Batch, Example, segment_targets
+from semicrf_model.transcription.tuning import choose_tuning
 
-from .agreement import agreement
+from .turns import by_turns
 from .worker import Task
 from .workloads import DATA, RATE, SEGMENT_SECONDS, Music, music
 
-LOADED_SEGMENTS = 20
+LOADED_SEGMENTS, TRANSCRIBED_SECONDS = 20, 120
 
 
 def _our_step(piece: Music, device: str, recompute: bool) -> Callable[[Tensor], None]:
@@ -84,11 +86,10 @@ def training_step(
 
 
 def transcription(who: str, device: str, audio: Path | None) -> Task:
-    """From samples in memory to events. Ours includes the confidences."""
-    piece = music(audio)
-    expected = (DATA / "expected" / piece.name).with_suffix(".csv")
-    if who == "ours":
-        transcriber = Transcriber.from_pretrained(device=device)
+    """From samples in memory to events. `who` is a mode, which includes the confidences."""
+    piece = _long_music(audio)
+    if who != "transkun":
+        transcriber = Transcriber.from_pretrained(device=device, mode=who)
         warm = Transcriber.from_pretrained(device=device, segment_seconds=2, step_seconds=2)
         warm.transcribe(piece.samples[: 2 * RATE], RATE)
 
@@ -104,13 +105,23 @@ def transcription(who: str, device: str, audio: Path | None) -> Task:
         def transcribe() -> list[Event]:
             return [Event(n.start, n.end, n.pitch, n.velocity) for n in model.transcribe(samples)]
 
-    def run() -> dict[str, float]:
-        events, figures = transcribe(), {"audio_seconds": len(piece.samples) / RATE}
-        if audio is None and expected.exists():
-            figures["agreement"] = agreement(events, Performance.read(expected).events)
-        return figures
+    return Task(lambda: {"events": len(transcribe()), "audio_seconds": len(piece.samples) / RATE})
 
-    return Task(run)
+
+def _long_music(audio: Path | None) -> Music:
+    bach = DATA / "recordings" / "bach.mp3"
+    return music(audio or (bach if bach.exists() else None), TRANSCRIBED_SECONDS)
+
+
+def tuning(audio: Path | None) -> Task:
+    """The estimate alone, on the music of `transcription`."""
+    samples = _long_music(audio).samples
+
+    def estimate() -> None:
+        with open_recording(samples, RATE) as recording:
+            choose_tuning(recording)
+
+    return Task(lambda: {"times": by_turns({"ours": estimate}, 5)})
 
 
 def write_repeated(path: Path, audio: Path | None, seconds: int, rate: int) -> None:
@@ -133,9 +144,8 @@ def loader(path: Path, seconds: int, augmented: bool, audio: Path | None) -> Tas
         [Labelled(path, seconds, music(audio).events)], PRESETS["paper"], 0, augment
     )
 
-    def run() -> dict[str, float]:
+    def load() -> None:
         for number in range(LOADED_SEGMENTS):
             Batch.of([segments[number]])
-        return {"segments": LOADED_SEGMENTS}
 
-    return Task(run)
+    return Task(lambda: {"times": by_turns({"ours": load}, 2), "segments": LOADED_SEGMENTS})

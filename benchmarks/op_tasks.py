@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import timeit
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,12 +11,14 @@ import torch
 from torch import Tensor
 
 from semicrf_kernels import NeuralSemiCRFInterval, SemiCRF
+from semicrf_model.memory import keep_freed_memory
 
+from .turns import by_turns, seconds, with_denormals_flushed
 from .worker import Task
-from .workloads import Factors, random_factors
+from .workloads import Factors, random_factors, reshaped
 
 _FLOOR_SIDE = 2048  # matrices this large let torch.mm reach its best rate
-_TURNS = 40
+_THREAD_TURNS = 25
 
 
 class Case(NamedTuple):
@@ -43,13 +44,11 @@ class Case(NamedTuple):
     def scaling(self) -> str:
         return "none" if self.activations == "flat" else "linear"
 
-    @property
-    def standard(self) -> bool:
-        asked = self.changes().keys() <= {"source", "query", "activations"}
-        return asked and self.activations in ("real", "small")
-
-    def changes(self) -> dict[str, Any]:
-        return {k: v for k, v in self._asdict().items() if v != self._field_defaults[k]}
+    def __str__(self) -> str:
+        changes = list(self._asdict().items())[3:]
+        return " ".join(
+            [*self[:3], *(f"{k}={v}" for k, v in changes if v != self._field_defaults[k])]
+        )
 
 
 def dense_inputs(factors: Factors, scaling: str) -> list[Tensor]:
@@ -121,7 +120,7 @@ def build(case: Case, who: str, device: str, real: Path | None) -> Task:
         _query(case, who, small, [[(0, 1)]] * 2).run()
     if case.activations == "real":
         assert real is not None
-        factors = Factors(*torch.load(real, weights_only=True))
+        factors = reshaped(Factors(*torch.load(real, weights_only=True)), case.tracks, case.frames)
         intervals = SemiCRF.from_inner_product(*factors).decode().tolist()
     else:
         factors = random_factors(case.activations, case.tracks, case.frames, case.features)
@@ -130,16 +129,35 @@ def build(case: Case, who: str, device: str, real: Path | None) -> Task:
     return _query(case, who, Factors(*(tensor.to(device) for tensor in factors)), intervals)
 
 
-def thread_scaling(case: Case, who: str, real: Path | None) -> Task:
-    """One thread and two take turns, so that a drift in the machine's speed meets both alike."""
-    task = build(case, who, "cpu", real)
+def race(
+    case: Case, sides: list[str], rounds: int, keep: bool, device: str, real: Path | None
+) -> Task:
+    """The sides take turns in one process. With `keep`, its allocator keeps freed memory."""
+    if keep:
+        keep_freed_memory(large_blocks=True)
+    calls = {who: build(case, who, device, real).run for who in sides}
 
-    def seconds(threads: int) -> float:
-        torch.set_num_threads(threads)
-        return timeit.timeit(task.run, number=1)
-
-    def run() -> dict[str, float]:
-        one, two = zip(*((seconds(1), seconds(2)) for _ in range(_TURNS)), strict=True)
-        return {"one_over_two": min(one) / min(two)}
+    def run() -> dict[str, Any]:
+        is_flushed = False
+        for who, call in calls.items():  # a round to warm up
+            if who != "transkun" or device != "cpu":
+                call()
+            else:
+                # The flushed call comes second, and warm, so a doubt is settled for flushing.
+                plain, flushed = map(seconds, (call, with_denormals_flushed(call)))
+                is_flushed = flushed < plain
+                calls[who] = with_denormals_flushed(call) if is_flushed else call
+        return {"times": by_turns(calls, rounds, warm=0), "flushed": is_flushed}
 
     return Task(run)
+
+
+def thread_scaling(case: Case, who: str, real: Path | None) -> Task:
+    task = build(case, who, "cpu", real)
+
+    def on(threads: int) -> None:
+        torch.set_num_threads(threads)
+        task.run()
+
+    calls = {"ours": lambda: on(2), "yardstick": lambda: on(1)}
+    return Task(lambda: {"times": by_turns(calls, _THREAD_TURNS)})

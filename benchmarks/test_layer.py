@@ -21,23 +21,19 @@ def on_the_cpu(device):
 
 
 @pytest.mark.parametrize("query", NAMES)
-@pytest.mark.parametrize("activations", ["real", "small"])
 @pytest.mark.parametrize("source", ["fused", "dense"])
-def test_addition(benchmark, source, activations, query, real):
-    who = f"{source.capitalize()}, {activations}: {NAMES[query]}"
-    benchmark.extra_info.update(suite="layer", who=who)
-    measure(benchmark, 1, False, layer_tasks.addition, Case(source, query, activations), real)
+def test_addition(record, source, query, real):
+    who = f"{source.capitalize()}: {NAMES[query]}"
+    record("layer", who, measure, False, layer_tasks.addition, Case(source, query, "real"), real)
 
 
-def test_small_loss(benchmark):
+def test_small_loss(record):
     who = "Loss at T = 50, D = 32 and 8 tracks, over one `logsumexp`"
-    benchmark.extra_info.update(suite="layer", who=who)
-    measure(benchmark, 1, False, layer_tasks.small_loss)
+    record("layer", who, measure, False, layer_tasks.small_loss)
 
 
 @pytest.mark.parametrize(("tracks", "frames", "limit"), [(90, 691, 8), (8, 691, 32), (8, 50, 16)])
-def test_boundaries(benchmark, tracks, frames, limit):
+def test_boundaries(record, tracks, frames, limit):
     pytest.importorskip("torch_struct")
     who = f"{tracks} tracks, T = {frames}, durations up to {limit}"
-    benchmark.extra_info.update(suite="boundaries", who=who)
-    measure(benchmark, 1, False, layer_tasks.boundaries, tracks, frames, limit)
+    record("boundaries", who, measure, False, layer_tasks.boundaries, tracks, frames, limit)

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from . import model_tasks
-from .worker import measure
+from .worker import measure, measure_sides
 
 # ru_maxrss would count the process that this one was forked from.
 COMMAND = """
@@ -17,33 +17,38 @@ print(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1])
 """
 
 
-@pytest.mark.parametrize("who", ["transkun patched", "transkun", "ours", "ours checkpointed"])
-def test_training_step(benchmark, who, device, audio):
-    benchmark.extra_info.update(suite="training", who=who)
-    measure(benchmark, 2, device != "cpu", model_tasks.training_step, who, device, audio)
+def test_training_step(record, device, audio):
+    sides = ["transkun", "transkun patched", "ours", "ours checkpointed"]
+    task = model_tasks.training_step, device, audio
+    record("model", "training", measure_sides, sides, 2, device != "cpu", *task)
 
 
-@pytest.mark.parametrize("who", ["transkun", "ours"])
-def test_transcription(benchmark, who, device, audio):
-    benchmark.extra_info.update(suite="transcription", who=who)
-    measure(benchmark, 2, device != "cpu", model_tasks.transcription, who, device, audio)
+def test_transcription(record, device, audio):
+    sides, task = ["transkun", "fast", "best", "paper"], (model_tasks.transcription, device, audio)
+    record("model", "transcription", measure_sides, sides, 1, device != "cpu", *task)
+
+
+def test_tuning(record, audio):
+    record("model", "tuning", measure, False, model_tasks.tuning, audio)
 
 
 @pytest.mark.parametrize(("rate", "augmented"), [(44100, False), (48000, False), (44100, True)])
-def test_loader(benchmark, rate, augmented, audio, tmp_path):
+def test_loader(record, rate, augmented, audio, tmp_path):
     model_tasks.write_repeated(tmp_path / "a.wav", audio, 120, rate)
-    benchmark.extra_info.update(
-        suite="loader", who=f"{rate / 1000:g} kHz" + ", augmented" * augmented
-    )
-    measure(benchmark, 2, False, model_tasks.loader, tmp_path / "a.wav", 120, augmented, audio)
+    name, task = f"{rate / 1000:g} kHz" + ", augmented" * augmented, model_tasks.loader
+    record("loader", name, measure, False, task, tmp_path / "a.wav", 120, augmented, audio)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize("minutes", [1, 10])
-def test_command_memory(benchmark, minutes, device, audio, tmp_path, pytestconfig):
+def test_command_memory(record, minutes, device, audio, tmp_path, pytestconfig):
     if not pytestconfig.getoption("sweep"):
         pytest.skip("part of the sweep")
     model_tasks.write_repeated(tmp_path / "a.wav", audio, 60 * minutes, 48000)
-    command = [sys.executable, "-c", COMMAND, "transcribe", "a.wav", "a.mid", "--device", device]
-    peak = benchmark.pedantic(subprocess.check_output, (command,), {"cwd": tmp_path})
-    benchmark.extra_info.update(suite="command", who=f"{minutes} min", peak_bytes=1024 * int(peak))
+    command = [sys.executable, "-c", COMMAND, "transcribe", "a.wav", "a.mid", "--mode", "fast"]
+
+    def run():
+        peak = subprocess.check_output([*command, "--device", device], cwd=tmp_path)
+        return {"peak_bytes": 1024 * int(peak)}
+
+    record("command", f"{minutes} min", run)

@@ -1,6 +1,5 @@
 """The op beside its baselines. The sweep leaves the standard shape along one axis at a time."""
 
-import itertools
 import os
 
 import pytest
@@ -8,96 +7,119 @@ import torch
 
 from semicrf_kernels import backends
 
-from .op_tasks import Case, build, thread_scaling
+from .op_tasks import Case, build, race, thread_scaling
 from .worker import measure
 
-SOURCES, QUERIES = ("fused", "dense"), ("log_partition", "loss", "decode")
-STANDARD_BYTES = Case().dense_bytes
+QUERIES = "loss", "log_partition", "decode"
+REAL, LONG = Case(activations="real"), Case(activations="real", frames=6910)
 MEMORY = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+AXES = {"frames": [173, 345, 1382, 2764], "features": [32, 64, 128], "tracks": [1, 10, 30, 270]}
 
 
-def each_query(**changes):
-    return [Case(source, query, **changes) for source in SOURCES for query in QUERIES]
+def each_query(case):
+    return [case._replace(source=s, query=q) for s in ("fused", "dense") for q in QUERIES]
 
 
 def standard_cases(device):
-    real = each_query(activations="real")
-    cases = [Case(query=query, activations="real") for query in ("marginals", "entropy")]
     names = [None] if device == "cpu" else [None, "triton", "cuda"]
-    cases += [case._replace(backend=name) for case in real for name in names]
-    long = [Case(tracks=4, frames=frames, features=64, band=256) for frames in (10_000, 100_000)]
-    return cases + each_query() + long
+    return [case._replace(backend=name) for case in each_query(REAL) for name in names]
 
 
-def sweep_cases(device):
-    axes = {
-        "activations": ["random", "flat"],
-        "frames": [128, 256, 1382, 6910],
-        "features": [64, 128],
-        "dtype": ["bfloat16"],
-    }
+def other_cases(device):
+    """Without Transkun."""
+    cases = [LONG._replace(query=query) for query in QUERIES[1:]]
+    cases += [REAL._replace(query=query) for query in ("marginals", "entropy")]
+    cases += [Case(tracks=4, frames=frames, features=64, band=256) for frames in (10_000, 100_000)]
+    cases += each_query(REAL._replace(dtype="bfloat16"))
     if device == "cpu":
-        axes["threads"] = [1]
-        axes["isa"] = backends.load("cpu", torch.device("cpu")).instruction_sets[:-1]
-    axes["tracks"] = [1, 3, 1080]
-    cases = [c for axis, values in axes.items() for v in values for c in each_query(**{axis: v})]
-    return [
-        case
-        for case in cases
-        if case.source == "fused" or (case.features == 256 and 3 * case.dense_bytes < MEMORY)
-    ]
+        narrower = backends.load("cpu", torch.device("cpu")).instruction_sets[:-1]
+        cases += [case for isa in narrower for case in each_query(REAL._replace(isa=isa))]
+    return cases
 
 
-def baselines(case):
-    """Those that a change does not affect are taken from the unchanged case by the report."""
-    ours_alone = case.isa or case.backend or case.dtype != "float32" or case.band
-    if ours_alone or case.query not in QUERIES:
-        return
-    if case.dense_bytes <= STANDARD_BYTES and case.threads == 2:
-        yield "reference"
-    if 7 * case.dense_bytes < MEMORY:
-        yield "transkun"
-    if case[:2] == ("fused", "log_partition"):
-        yield "floor"
+def sweep_cases():
+    kinds = [Case(activations=kind) for kind in ("small", "random", "flat")]
+    return kinds + [Case(**{axis: value}) for axis, values in AXES.items() for value in values]
 
 
-def rounds(case, who):
-    """Several seconds' worth, for us and for the baselines."""
-    size = 1 if case.band else case.dense_bytes / STANDARD_BYTES
-    usual = {"transkun": 5 if case.query == "decode" else 2, "reference": 1}.get(who, 25)
-    return max(1, min(max(usual, 5), int(usual / size)))
-
-
-def label(case, who):
-    changes = (
-        f"{key}_{value}" for key, value in case.changes().items() if key not in Case._fields[:2]
-    )
-    return "-".join([case.source, case.query, *changes, who])
+def sides_of(case, with_peer=True):
+    has_floor = case.source == "fused" and case.query in QUERIES[1:] and not case.band
+    # Transkun's time and memory grow with T², and a large case would take minutes a round.
+    fits = case.dense_bytes <= min(4 * Case().dense_bytes, MEMORY / 7)
+    return ["ours"] + ["transkun"] * (with_peer and fits) + ["floor"] * has_floor
 
 
 def pytest_generate_tests(metafunc):
-    if metafunc.function is not test_op:
-        return
     device, sweep = map(metafunc.config.getoption, ("device", "sweep"))
-    cases = itertools.chain(standard_cases(device), sweep_cases(device) if sweep else [])
-    runs = [(case, who) for case in cases for who in (*baselines(case), "ours")]
-    metafunc.parametrize(("case", "who"), runs, ids=list(itertools.starmap(label, runs)))
+    standard, swept = standard_cases(device), sweep_cases() if sweep else []
+    cases = {
+        test_standard: standard,
+        test_other: other_cases(device) if sweep else other_cases(device)[:2],
+        test_sweep: swept,
+        test_memory: standard + swept,
+    }
+    if metafunc.function in cases:
+        metafunc.parametrize("case", cases[metafunc.function], ids=str)
 
 
-def test_op(benchmark, case, who, device, real):
-    if case.backend:
+@pytest.fixture(autouse=True)
+def backend_is_there(request, device):
+    case = getattr(request.node, "callspec", None) and request.node.callspec.params.get("case")
+    if case and case.backend:
         try:
             backends.load(case.backend, torch.device(device))
         except backends.UnavailableError as error:
             pytest.skip(str(error))
-    benchmark.extra_info.update(suite="op", who=who, case=case._asdict())
-    measure(benchmark, rounds(case, who), device != "cpu", build, case, who, device, real)
 
 
-@pytest.mark.parametrize("query", [*QUERIES, "floor"])
-def test_threads(benchmark, query, device, real):
+@pytest.mark.parametrize("allocator", ["as it comes", "kept"])
+def test_standard(record, case, allocator, device, real):
+    task = race, case, sides_of(case), 5, allocator == "kept", device, real
+    record(allocator, case, measure, device != "cpu", *task)
+
+
+def test_other(record, case, device, real):
+    task = race, case, sides_of(case, False), 3 if case.frames == LONG.frames else 9, False
+    record("as it comes", case, measure, device != "cpu", *task, device, real)
+
+
+def test_sweep(record, case, device):
+    record(
+        "as it comes",
+        case,
+        measure,
+        device != "cpu",
+        race,
+        case,
+        sides_of(case),
+        3,
+        False,
+        device,
+        None,
+    )
+
+
+def test_memory(record, case, device, real):
+    def run():
+        sides = (who for who in sides_of(case) if who != "floor")
+        return {
+            w: measure(device != "cpu", build, case, w, device, real)["working_bytes"]
+            for w in sides
+        }
+
+    record("memory", case, run)
+
+
+@pytest.mark.parametrize(
+    ("name", "threaded", "who"),
+    [
+        ("`torch.mm`", REAL, "floor"),
+        ("Fused loss with backward", REAL, "ours"),
+        ("The same on one track of T = 6,910", LONG._replace(tracks=1), "ours"),
+    ],
+    ids=["floor", "loss", "one track"],
+)
+def test_threads(record, name, threaded, who, device, real):
     if device != "cpu":
         pytest.skip("for the CPU kernel")
-    case, who = Case(query=query, activations="real"), "floor" if query == "floor" else "ours"
-    benchmark.extra_info.update(suite="threads", who=query)
-    measure(benchmark, 1, False, thread_scaling, case, who, real)
+    record("threads", name, measure, False, thread_scaling, threaded, who, real)

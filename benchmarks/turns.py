@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import statistics
 import time
 from collections.abc import Callable, Mapping
@@ -10,6 +11,7 @@ from typing import Any
 import torch
 
 Call = Callable[[], Any]
+_POOL_TASK = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 
 
 def seconds(call: Call) -> float:
@@ -29,3 +31,20 @@ def by_turns(calls: Mapping[str, Call], rounds: int, warm: int = 1) -> dict[str,
 
 def medians(calls: Mapping[str, Call], rounds: int) -> dict[str, float]:
     return {name: statistics.median(times) for name, times in by_turns(calls, rounds).items()}
+
+
+def flush_denormals(wanted: bool) -> None:
+    """On every thread of torch's pool; its own call sets only the caller's."""
+    set_own = _POOL_TASK(lambda *_: torch.set_flush_denormal(wanted))
+    count = torch.get_num_threads()
+    run_on_pool = ctypes.CDLL(torch._C.__file__).torch_parallel_for
+    run_on_pool(*map(ctypes.c_int64, (0, count, 1)), set_own, None)
+
+
+def with_denormals_flushed(call: Call) -> Call:
+    def flushed() -> None:
+        flush_denormals(True)
+        call()
+        flush_denormals(False)
+
+    return flushed

@@ -1,4 +1,4 @@
-"""Runs one benchmark in a fresh process, so that its memory is its own and no cache is shared."""
+"""Runs a benchmark in a fresh process, so that its memory is its own and no cache is shared."""
 
 from __future__ import annotations
 
@@ -6,7 +6,9 @@ import gc
 import multiprocessing
 import re
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +16,8 @@ from typing import Any, NamedTuple
 import torch
 
 from semicrf_model.memory import release_freed_memory
+
+from .turns import Call, by_turns
 
 
 class Task(NamedTuple):
@@ -61,10 +65,9 @@ def _serve(pipe: Connection, on_gpu: bool, build: Callable[..., Task], *argument
         pipe.send(traceback.format_exc())
 
 
-def measure(
-    benchmark: Any, rounds: int, on_gpu: bool, build: Callable[..., Task], *arguments: Any
-) -> None:
-    """Times `build(*arguments).run` with pytest-benchmark, and records its memory."""
+@contextmanager
+def _worker(on_gpu: bool, build: Callable[..., Task], *arguments: Any) -> Iterator[Call]:
+    """A call that runs the task once, and returns the figures of its first run."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["torch._dynamo", "benchmarks.op_tasks", "benchmarks.peer"])
     pipe, theirs = context.Pipe()
@@ -72,19 +75,37 @@ def measure(
     process.start()
     theirs.close()
 
-    def receive() -> None:
-        answer = pipe.recv()
-        if isinstance(answer, str):
+    def receive() -> dict[str, Any]:
+        if isinstance(answer := pipe.recv(), str):
             raise RuntimeError(answer)
-        benchmark.extra_info.update(answer)
+        return answer
 
-    def call() -> None:
+    def call() -> dict[str, Any]:
         pipe.send(True)
-        receive()
+        return receive()
 
     try:
         receive()
-        benchmark.pedantic(call, rounds=rounds)
+        yield call
     finally:
         process.kill()
         process.join()
+
+
+def measure(on_gpu: bool, build: Callable[..., Task], *arguments: Any) -> dict[str, Any]:
+    """The figures of one `build(*arguments).run()`, with its memory."""
+    with _worker(on_gpu, build, *arguments) as call:
+        return call()
+
+
+def measure_sides(
+    sides: list[str], rounds: int, on_gpu: bool, build: Callable[..., Task], *arguments: Any
+) -> dict[str, Any]:
+    """`build(side, *arguments)`, each in a process of its own, take turns."""
+    figures: dict[str, Any] = {}
+    with ExitStack() as stack:
+        workers = {
+            who: stack.enter_context(_worker(on_gpu, build, who, *arguments)) for who in sides
+        }
+        calls = {who: partial(lambda w: figures.update({w: workers[w]()}), who) for who in sides}
+        return {"times": by_turns(calls, rounds, warm=0), "figures": figures}

@@ -38,16 +38,16 @@ class Factors(NamedTuple):
 
 
 @functools.cache
-def music(path: Path | None = None) -> Music:
-    """Up to 30 s of `path`, else of the Brahms recording, else of synthesised piano."""
+def music(path: Path | None = None, seconds: int = 30) -> Music:
+    """Up to `seconds` of `path`, else of the Brahms recording, else of synthesised piano."""
     if path is None and not (DATA / "recordings").is_dir():
-        events = synthesis.random_piece(0, 30)
+        events = synthesis.random_piece(0, seconds)
         name, samples = "synthesised piano", synthesis.render(events)[:, None]
     else:
         path = path or DATA / "recordings" / "brahms.wav"
         with open_recording(path) as recording:
             name = path.name
-            samples = recording.span(0, round(min(recording.seconds, 30) * RATE), RATE)
+            samples = recording.span(0, round(min(recording.seconds, seconds) * RATE), RATE)
         labels = path.with_suffix(".mid")
         events = Performance.read(labels).events if labels.exists() else []
     rows = [(event.onset, event.offset, event.pitch, event.velocity) for event in events]
@@ -62,6 +62,16 @@ def real_factors(path: Path | None = None) -> Factors:
     tracks = network([music(path).segment()]).dense()[0].contiguous()
     q, k, diag = (network.get_submodule(f"scorer.{name}")(tracks) for name in Factors._fields)
     return Factors(q, k, diag.squeeze(-1))
+
+
+def reshaped(factors: Factors, tracks: int, frames: int) -> Factors:
+    """Longer tracks are made of real ones end to end, from middle C's on, and round again."""
+    count, length = factors.diag.shape
+    if (tracks, frames) == (count, length):
+        return factors
+    pieces = -(-frames // length)
+    order = (41 + torch.arange(tracks * pieces).view(tracks, pieces)) % count
+    return Factors(*(x[order].flatten(1, 2)[:, :frames].contiguous() for x in factors))
 
 
 def random_factors(kind: str, tracks: int, frames: int, features: int) -> Factors:

@@ -6,7 +6,7 @@ import ctypes
 import platform
 
 _GLIBC = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX = -1, -3, -4
 
 
 def release_freed_memory() -> None:
@@ -15,8 +15,10 @@ def release_freed_memory() -> None:
         _GLIBC.malloc_trim(0)
 
 
-def keep_freed_memory() -> None:
+def keep_freed_memory(large_blocks: bool = False) -> None:
     """From now on. Each training step on a CPU would otherwise map its gigabytes afresh."""
     if _GLIBC is not None:
         _GLIBC.mallopt(_M_TRIM_THRESHOLD, -1)
         _GLIBC.mallopt(_M_MMAP_THRESHOLD, 32 << 20)  # the most; it no longer adapts by itself
+        if large_blocks:
+            _GLIBC.mallopt(_M_MMAP_MAX, 0)
