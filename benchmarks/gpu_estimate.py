@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .machine_code import Kernel, Loop
-from .report import table
+from .tables import table
 
 FRAMES, FEATURES, SIDE = 691, 256, 64
 BLOCKS = -(-FRAMES // SIDE)

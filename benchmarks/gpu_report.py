@@ -25,7 +25,7 @@ from semicrf_model.io.files import atomic_write, refuse_unwritable
 
 from . import op_tasks
 from .op_tasks import Case
-from .report import name_of, table
+from .tables import name_of, table
 from .turns import medians
 
 ROOT = Path(__file__).parents[1]

@@ -1,48 +1,67 @@
-"""A benchmark run, read from pytest-benchmark's JSON."""
+"""One machine's figures: read from pytest-benchmark's JSON, and stored by processor."""
 
 from __future__ import annotations
 
 import json
+import re
+import statistics
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from .op_tasks import Case
-
-
-class Timing(NamedTuple):
-    seconds: float  # of the fastest round
-    figures: dict[str, Any]
+STORE = Path(__file__).with_name("measured")
+VERSION = 1
 
 
+@dataclass
 class Results:
-    def __init__(self, paths: list[Path]) -> None:
-        runs = [json.loads(path.read_text()) for path in paths]
-        self.machine = runs[0]["machine_info"]
-        self.ops: dict[Case, dict[str, Timing]] = {}
-        self.suites: dict[str, dict[str, Timing]] = {}
-        for entry in (entry for run in runs for entry in run["benchmarks"]):
-            info = entry["extra_info"]
-            if info["suite"] == "op":
-                group = self.ops.setdefault(Case(**info["case"]), {})
-            else:
-                group = self.suites.setdefault(info["suite"], {})
-            group[info["who"]] = Timing(entry["stats"]["min"], info)
+    machine: str  # the processor or the card, and the CPU kernel's instruction set
+    setup: str
+    suites: dict[str, dict[str, dict[str, Any]]]  # figures, by suite and name
 
-    def timing(self, case: Case, who: str = "ours") -> Timing | None:
-        """A baseline does not depend on our instruction set, backend or dtype."""
-        if who != "ours":
-            case = case._replace(isa="", backend=None, dtype="float32")
-        return self.ops.get(case, {}).get(who)
-
-    def speed_up(self, case: Case, baseline: str) -> float | None:
-        ours, theirs = self.timing(case), self.timing(case, baseline)
-        return theirs.seconds / ours.seconds if ours and theirs else None
-
-    def setup(self) -> str:
-        setup = self.machine["setup"]
-        hardware = f"{self.machine['cpu'].get('brand_raw')}; CPU kernel {setup['cpu_kernel']}"
+    @classmethod
+    def of_run(cls, path: Path) -> Results:
+        run = json.loads(path.read_text())
+        info, setup = run["machine_info"], run["machine_info"]["setup"]
+        processor = f"{info['cpu'].get('brand_raw')}, {setup['cpu_kernel'].upper()}"
         versions = ", ".join(f"{name} {version}" for name, version in setup["versions"].items())
-        return (
-            f"Measured on {hardware if setup['device'] == 'cpu' else setup['device']}. "
-            f"Python {self.machine['python_version']}, {versions}. Music: {setup['music']}."
+        results = cls(
+            processor if setup["device"] == "cpu" else setup["device"],
+            f"Python {info['python_version']}, {versions}; activations from {setup['music']}",
+            {},
         )
+        for entry in run["benchmarks"]:
+            figures = dict(entry["extra_info"])
+            if figures:  # a benchmark that failed has none
+                results.suites.setdefault(figures.pop("suite"), {})[figures.pop("name")] = figures
+        return results
+
+    @classmethod
+    def stored(cls) -> list[Results]:
+        files = (json.loads(path.read_text()) for path in sorted(STORE.glob("*.json")))
+        return [cls(file["machine"], file["setup"], file["suites"]) for file in files]
+
+    def store(self) -> None:
+        """Replaces this machine's figures of the same names, and keeps its others."""
+        suites = next((r.suites for r in self.stored() if r.machine == self.machine), {})
+        for suite, figures in self.suites.items():
+            suites.setdefault(suite, {}).update(figures)
+        text = json.dumps({"version": VERSION, **vars(self), "suites": suites})
+        text = re.sub(r"\d+\.\d{5,}(e-\d+)?", lambda number: f"{float(number[0]):.4g}", text)
+        name = re.sub(r"\W+", "-", self.machine.lower()).strip("-")
+        STORE.mkdir(exist_ok=True)
+        (STORE / f"{name}.json").write_text(text.replace("}, ", "},\n") + "\n")
+
+    def figures(self, suite: str, name: object) -> dict[str, Any]:
+        return self.suites.get(suite, {}).get(str(name), {})
+
+    def times(self, suite: str, name: object, who: str = "ours") -> list[float]:
+        return self.figures(suite, name).get("times", {}).get(who, [])
+
+    def ratios(self, suite: str, name: object, top: str, bottom: str) -> list[float]:
+        """Round by round."""
+        times = self.times(suite, name, top), self.times(suite, name, bottom)
+        return [a / b for a, b in zip(*times, strict=False)]
+
+    def median(self, suite: str, name: object, who: str = "ours") -> float | None:
+        return statistics.median(times) if (times := self.times(suite, name, who)) else None

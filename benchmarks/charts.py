@@ -1,0 +1,74 @@
+"""The manual's two pictures."""
+
+from __future__ import annotations
+
+import statistics
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from .op_tasks import Case
+from .results import Results
+from .tables import PLAIN, name_of
+
+_COLOURS = {"ours": "#2a6f97", "transkun": "#c8553d"}
+_AXES = {"frames": "T", "features": "D", "tracks": "tracks"}
+
+
+def draw_speed_ups(machines: list[Results], path: Path) -> None:
+    """The lowest of the machines' medians."""
+    cases = [Case(s, q, "real") for s in ("fused", "dense") for q in ("loss", "decode")]
+    wanted = {name_of(case): (PLAIN, str(case), "ours") for case in cases}
+    wanted["training step"] = "model", "training", "ours"
+    wanted["transcription, fast"] = "model", "transcription", "fast"
+    lowest = {}
+    for label, (suite, name, who) in wanted.items():
+        found = [results.ratios(suite, name, "transkun", who) for results in machines]
+        if any(found):
+            lowest[label] = min(map(statistics.median, filter(None, found)))
+    figure = Figure(figsize=(8, 2.8), layout="constrained")
+    axes = figure.subplots()
+    bars = axes.barh(list(lowest), list(lowest.values()), color=_COLOURS["ours"])
+    axes.bar_label(bars, fmt="%.1f\N{MULTIPLICATION SIGN}", padding=5)
+    axes.set(xlabel="times as fast as Transkun 2.0.1, taking turns", xmargin=0.1)
+    axes.invert_yaxis()
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=110)
+
+
+def _along(results: Results, axis: str) -> dict[int, Case]:
+    """The sweep's cases that differ from the standard shape in this field alone."""
+    changes = (name.removeprefix(f"{Case()} {axis}=") for name in results.suites.get(PLAIN, {}))
+    values = {getattr(Case(), axis), *(int(change) for change in changes if change.isdigit())}
+    return {value: Case()._replace(**{axis: value}) for value in sorted(values)}  # type: ignore[arg-type]
+
+
+def _draw_line(axes: Any, points: dict[int, float | None], **style: Any) -> None:
+    if known := {x: y for x, y in points.items() if y}:
+        axes.loglog(list(known), list(known.values()), marker="o", markersize=4, **style)
+
+
+def draw_sweep(machines: list[Results], path: Path) -> None:
+    figure = Figure(figsize=(9, 5), layout="constrained")
+    grid = figure.subplots(2, len(_AXES), sharex="col", sharey="row")
+    for (axis, label), (time, memory) in zip(_AXES.items(), grid.T, strict=True):
+        for results, dashes in zip(machines, ["-", "--", ":", "-."], strict=False):
+            cases = _along(results, axis)
+            for who, colour in _COLOURS.items():
+                name = f"{who.capitalize()} ({results.machine})"
+                style = {"color": colour, "linestyle": dashes, "label": name}
+                _draw_line(
+                    time, {x: results.median(PLAIN, c, who) for x, c in cases.items()}, **style
+                )
+                sizes = {
+                    x: results.figures("memory", c).get(who, 0) / 1e6 for x, c in cases.items()
+                }
+                _draw_line(memory, {**sizes}, **style)
+            memory.set_xticks(list(cases), list(map(str, cases)))
+        memory.set_xticks([], minor=True)
+        memory.set_xlabel(label)
+    grid[0, 0].set_ylabel("seconds")
+    grid[1, 0].set_ylabel("working memory, MB")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    figure.savefig(path, dpi=110)
