@@ -11,7 +11,9 @@ NATIVE := $(wildcard csrc/*.h csrc/*/*)
 FORMATTED := $(NATIVE) $(wildcard tests/shim/*.h tests/*/*.cpp)
 # Modules are compiled on first use instead of at install, so the result has to be kept.
 unexport PYTHONDONTWRITEBYTECODE
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup
+# glibc keeps freed memory for the tests, which would spend a fifth of their time on page faults.
+KEEP := MALLOC_TRIM_THRESHOLD_=2000000000 MALLOC_MMAP_THRESHOLD_=33554432
+PYTEST := OMP_NUM_THREADS=1 $(KEEP) $(BIN)/pytest -q -n 2 --dist loadgroup
 
 .PHONY: demo test test-all lint format bench bench-docs sanitize check-install check-neon
 .PHONY: check-newest check-versions check-without-pip gpu-report

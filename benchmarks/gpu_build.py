@@ -148,7 +148,8 @@ def triton_kernel(launch: Launch, target: str, name: str, source: str, dtype: st
 def triton_kernels(target: str, every_variant: bool) -> Iterator[Kernel]:
     """Without `every_variant`: the fused loss and decoding, in the dtypes that training uses."""
     for dense, dtype in itertools.product((False, True), _DTYPES):
-        common = dtype in ("float32", "bfloat16") and not dense
+        # On AMD's cards float32 takes no matrix instructions, and long to compile.
+        common = not dense and dtype in ("bfloat16", "float32")[: 1 if "gfx" in target else 2]
         if (dense and dtype == "tf32") or not (every_variant or common):
             continue
         with mock.patch("torch.version.hip", "any" if target.startswith("gfx") else None):
@@ -156,7 +157,7 @@ def triton_kernels(target: str, every_variant: bool) -> Iterator[Kernel]:
             launches = record_launches(source, dtype == "tf32", target)
         for name, launch in launches.items():
             is_small = name == "trace" or name.endswith("frames")
-            if is_small and (dense or dtype != "float32"):
+            if is_small and (dense or dtype != "bfloat16"):
                 continue
             if every_variant or name != "forward_max_sweep":
                 kind = "" if is_small else "dense" if dense else "inner product"

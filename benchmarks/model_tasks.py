@@ -80,7 +80,7 @@ def training_step(
     ours = who.startswith("ours")
     step = _our_step(piece, device, "checkpoint" in who) if ours else _their_step(piece, device)
     segment, silence = piece.segment(), piece.events[:, 0].min(initial=SEGMENT_SECONDS)
-    for _ in range(2):  # the optimiser's state, and compilation
+    for _ in range(2 if who.startswith("transkun") else 1):  # the optimiser's state; compilation
         step(segment[:, : int(RATE * (silence + 0.5))])
     return Task(lambda: step(segment[:, : int(RATE * max(seconds, silence + 0.5))]))
 

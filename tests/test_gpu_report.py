@@ -2,24 +2,33 @@
 
 import os
 import re
-import subprocess
-import sys
+from argparse import Namespace
 
 import pytest
 
-from benchmarks.gpu_report import ROOT
+from benchmarks import gpu_report
+
+pytest.importorskip("triton")
+TIME = r"\| [\d.e+]+ \|"
 
 
-def test_it_survives_a_backend_that_cannot_run(tmp_path, peer):
-    pytest.importorskip("triton")
-    command = [sys.executable, "-m", "benchmarks.gpu_report", tmp_path / "report.md"]
-    environment = {**os.environ, "TRITON_INTERPRET": "1"}
-    subprocess.run([*command, "--device", "cpu", "--small"], cwd=ROOT, env=environment, check=True)
-    head, *parts = (tmp_path / "report.md").read_text().split("\n## ")
+def test_it_survives_a_backend_that_cannot_run(tmp_path, monkeypatch, peer):
+    """Without its interpreter, which the tests turn on for themselves, Triton refuses a CPU."""
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    flags = "--device cpu --small --backends triton"
+    monkeypatch.setattr("sys.argv", ["gpu_report", os.fspath(tmp_path / "a.md"), *flags.split()])
+    gpu_report.main()
+    head, *parts = (tmp_path / "a.md").read_text().split("\n## ")
     sections = dict(part.split("\n", 1) for part in parts)
     assert "nothing here is from a GPU" in head
-    assert [title for title in sections if "FAILED" in title] == ["Beside Transkun: cuda: FAILED"]
-    assert "'cuda' cannot be used" in sections["Beside Transkun: cuda: FAILED"]
+    assert "'triton' cannot be used" in sections["Beside Transkun: triton: FAILED"]
+    assert "ok: " in sections["Backends"]
     assert " passed" in sections["Conformance: triton"]
-    for title in "Beside Transkun: triton", "Tile sizes: triton", "A training step":
-        assert re.search(r"\| [\d.e+]+ \|", sections[title]), title
+    assert re.search(TIME, sections["A training step"])
+
+
+@pytest.mark.skipif("TRITON_INTERPRET" not in os.environ, reason="there is a card")
+@pytest.mark.parametrize(("section", "backend"), [("compare", "cpu"), ("search", "triton")])
+def test_the_timed_sections(section, backend, peer, threads):
+    options = Namespace(small=True, device="cpu")
+    assert re.search(TIME, getattr(gpu_report, section)(options, backend))

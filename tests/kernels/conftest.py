@@ -1,5 +1,6 @@
 """The `target` fixture: every backend, instruction set and thread order that can run here."""
 
+import re
 from dataclasses import dataclass
 
 import pytest
@@ -68,12 +69,17 @@ def pytest_collection_modifyitems(items):
     """Emulation is slow, so `make test` leaves its near repeats to `make test-all`.
 
     To Triton the two dense layouts differ in strides alone; CUDA keeps them both when shuffled.
+    What is worked out above the backends needs only one kind of source to try an emulated one.
     """
     for item in items:
         parameters = getattr(getattr(item, "callspec", None), "params", {})
         target = parameters.get("target")
-        repeated = isinstance(target, Target) and target.emulated and target.variant != "shuffled"
-        if repeated and parameters.get("source") == "dense":
+        if not isinstance(target, Target) or not target.emulated or target.variant == "shuffled":
+            continue
+        is_above = re.search("posterior|topk|samples|margin|no_possible", item.originalname)
+        is_repeat = is_above and parameters.get("kind", "inner_product") != "inner_product"
+        is_long = target.backend == "triton" and item.originalname == "test_posterior_gradients"
+        if is_repeat or is_long or parameters.get("source") == "dense":
             item.add_marker(pytest.mark.slow)
 
 

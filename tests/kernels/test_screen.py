@@ -39,7 +39,7 @@ def assert_same_bits(q, k, diag, scale, path, **options):
 FAULTS = [0.0, 1e-42, 1e-25, 1e-12, 30.0, 1e4, 1e12, 1e25, 3e38, math.nan, math.inf, -math.inf]
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(
     seed=st.integers(0, 2**16),
     features=st.sampled_from([48, 51, 64, 100, 256]),

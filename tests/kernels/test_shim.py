@@ -37,7 +37,7 @@ def results(backend):
         case = Case(source, 2, 100, size=0.1, scaling="none", **shape)
         leaves = case.leaves(Target(backend))
         crf = case.crf(Target(backend), leaves)
-        log_prob = crf.log_prob([[(3, 3 if band == 0 else 98)], []])
+        log_prob = crf.log_prob([[(17, 17 if band == 0 else 98)], []])
         yield from (log_prob, *torch.autograd.grad(log_prob.sum(), leaves), crf.entropy())
         yield crf.score(crf.decode())
 

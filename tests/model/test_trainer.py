@@ -7,6 +7,7 @@ import sys
 import time
 
 import pytest
+import soundfile
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -18,6 +19,8 @@ from semicrf_model.network.network import Network
 from semicrf_model.training.config import TrainingConfig
 from semicrf_model.training.likelihood import NegativeLogLikelihood
 from semicrf_model.training.optimiser import Optimiser, learning_rate, undecayed_names
+from semicrf_model.training.segments import Segments
+from semicrf_model.training.targets import Example, segment_targets
 
 pytestmark = pytest.mark.xdist_group("trainer")  # they share one unbroken run
 
@@ -188,18 +191,28 @@ def test_a_run_is_not_resumed_as_something_else(command, semicrf, unbroken, flag
     assert (unbroken / "config.json").read_bytes() == before
 
 
-def test_it_overfits_one_clip_and_decodes_it(semicrf, tmp_path, monkeypatch):
+def test_it_overfits_one_segment_and_decodes_it(semicrf, tmp_path, monkeypatch):
+    """At random shifts, so small a network would end up a frame or two out, by chance."""
     played = [Event(0.1, 0.25, 60, 90), Event(0.3, 0.45, 76, 60)]
     synthesis.write_piece(tmp_path / "set/clip.wav", played)
+
+    def first_segment(segments, number):
+        (piece,), config = segments._pieces, segments._config
+        samples = soundfile.read(piece.audio, 22050, dtype="float32", always_2d=True)[0]
+        targets = segment_targets(piece.events, 0, 0.5, config)
+        return Example(torch.from_numpy(samples.T.copy()), *targets, number)
+
+    monkeypatch.setattr(Segments, "__getitem__", first_segment)
     config = MICRO.split("[training]")[0].replace("base_width = 4", "base_width = 8")
     config = config.replace('"paper"', '"quick"') + 'length_scaling = "linear"\n'
-    config += "[training]\nsteps = 500\nbatch_size = 2\nlearning_rate = 1e-2"
+    config += "[training]\nsteps = 250\nbatch_size = 1\nlearning_rate = 1e-2"
     (tmp_path / "a.toml").write_text(config)
     monkeypatch.chdir(tmp_path)
     assert semicrf("train", "set", "--out", "run", "--config", "a.toml")[0] == 0
-    assert semicrf("transcribe", "set/clip.wav", "a.csv", "--weight", "run")[0] == 0
+    flags = "--weight run --mode fast --end 0.5"
+    assert semicrf("transcribe", "set/clip.wav", "a.csv", *flags.split())[0] == 0
     notes = Performance.read(tmp_path / "a.csv").notes
-    assert [note.pitch for note in notes] == [60, 76]
+    assert [(note.pitch, note.velocity) for note in notes] == [(60, 90), (76, 60)]
     assert [t for n in notes for t in (n.onset, n.offset)] == pytest.approx(
-        [0.1, 0.25, 0.3, 0.45], abs=0.04
+        [0.1, 0.25, 0.3, 0.45], abs=0.01
     )

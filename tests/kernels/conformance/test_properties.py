@@ -68,7 +68,8 @@ def with_terms(target, kind, **fixed):
 
 
 def test_log_prob_and_gradients_with_terms(target, kind):
-    run(target, with_terms(target, kind), check_loss(target))
+    examples = 2 if target.variant == "interpreted" else None
+    run(target, with_terms(target, kind), check_loss(target), examples)
 
 
 def test_topk_and_its_ties(target, kind):
