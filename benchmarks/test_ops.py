@@ -13,7 +13,7 @@ from .worker import measure
 QUERIES = "loss", "log_partition", "decode"
 REAL, LONG = Case(activations="real"), Case(activations="real", frames=6910)
 MEMORY = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-AXES = {"frames": [173, 345, 1382, 2764], "features": [32, 64, 128], "tracks": [1, 10, 30, 270]}
+AXES = {"frames": [173, 345, 1382, 2764], "features": [64, 128], "tracks": [1, 10, 450]}
 
 
 def each_query(case):
