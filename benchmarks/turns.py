@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 import statistics
 import time
 from collections.abc import Callable, Mapping
@@ -10,8 +9,9 @@ from typing import Any
 
 import torch
 
+from semicrf_model.threads import on_every_thread
+
 Call = Callable[[], Any]
-_POOL_TASK = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 
 
 def seconds(call: Call) -> float:
@@ -33,18 +33,12 @@ def medians(calls: Mapping[str, Call], rounds: int) -> dict[str, float]:
     return {name: statistics.median(times) for name, times in by_turns(calls, rounds).items()}
 
 
-def flush_denormals(wanted: bool) -> None:
-    """On every thread of torch's pool; its own call sets only the caller's."""
-    set_own = _POOL_TASK(lambda *_: torch.set_flush_denormal(wanted))
-    count = torch.get_num_threads()
-    run_on_pool = ctypes.CDLL(torch._C.__file__).torch_parallel_for
-    run_on_pool(*map(ctypes.c_int64, (0, count, 1)), set_own, None)
-
-
 def with_denormals_flushed(call: Call) -> Call:
+    """On every thread; torch's own call sets only the caller's."""
+
     def flushed() -> None:
-        flush_denormals(True)
+        on_every_thread(lambda: torch.set_flush_denormal(True))
         call()
-        flush_denormals(False)
+        on_every_thread(lambda: torch.set_flush_denormal(False))
 
     return flushed

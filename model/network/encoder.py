@@ -12,12 +12,16 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 from torch.nn import functional
 
+from ..threads import share_out
 from .config import NetworkConfig
 
 _INITIAL_SCALE = 0.01
 # On a CPU a block takes at most this many values at a time. The allocator then reuses the memory of
 # its activations instead of mapping fresh pages; much smaller parts slow the products down.
 _CPU_VALUES = 2300 * 256
+# In inference each thread takes whole parts of this size, and none waits for another at every
+# operation. That is an eighth faster on two cores.
+_THREAD_VALUES = 750 * 256
 
 
 class _RmsNorm(torch.autograd.Function):
@@ -67,13 +71,21 @@ class AxialBlock(nn.Module):
         mix = _scaled(self.mix, self.attention_scale)
         contract = _scaled(self.contract, self.feed_forward_scale)
 
-        def transform(x: Tensor, memory: Tensor | None) -> Tensor:
+        def transform(x: Tensor, memory: Tensor | None = None) -> Tensor:
             x = x.contiguous()
             x = x + mix(self._attend(x, x if memory is None else memory.contiguous()))
             return x + contract(functional.gelu(self.expand(_RmsNorm.apply(x))))
 
         if not x.is_cpu or torch.compiler.is_compiling() or x.numel() <= _CPU_VALUES:
             return transform(x, memory)
+        count, threads = min(-(-x.numel() // _THREAD_VALUES), len(x)), torch.get_num_threads()
+        is_plain = torch.is_inference_mode_enabled() and not torch.is_autocast_enabled("cpu")
+        if is_plain and (threads == 1 or 3 * threads <= count):
+            result = x.new_empty(x.shape)
+            sides = [result, x] if memory is None else [result, x, memory]
+            pieces = zip(*(side.tensor_split(count) for side in sides), strict=True)
+            share_out(lambda piece: piece[0].copy_(transform(*piece[1:])), pieces)
+            return result
         count = -(-x.numel() // _CPU_VALUES)
         parts = zip_longest(x.chunk(count), () if memory is None else memory.chunk(count))
         return torch.cat([transform(*part) for part in parts])

@@ -8,6 +8,7 @@ from semicrf_model.io.transkun import to_transkun
 from semicrf_model.network import encoder
 from semicrf_model.network.attributes import AttributeLogits
 from semicrf_model.network.config import PRESETS
+from semicrf_model.network.encoder import AxialBlock
 from semicrf_model.network.network import Network
 from semicrf_model.network.spectrogram import mel_filters
 from semicrf_model.training.likelihood import NegativeLogLikelihood
@@ -163,3 +164,14 @@ def test_a_shift_is_the_mean_of_its_distribution():
     mean = ((logits[..., None] * grid).softmax(-1) * grid).sum(-1).float()
     shift = AttributeLogits(torch.zeros(4, 128), logits, logits).best().shift
     torch.testing.assert_close(shift, ((mean - 0.5) / 0.99).clamp(-0.5, 0.5), rtol=0, atol=1e-5)
+
+
+def test_threads_that_take_whole_parts_give_the_same_result_or_its_error(threads, monkeypatch):
+    threads(2)
+    block, (x, memory) = AxialBlock(PRESETS["released"]), torch.randn(2, 40, 149, 256)
+    expected = block(x, memory).detach()
+    with torch.inference_mode():
+        torch.testing.assert_close(block(x, memory), expected)
+        monkeypatch.setattr(block, "_attend", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            block(x)
