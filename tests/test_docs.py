@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.report import with_figures
+from benchmarks.results import Results
 from semicrf_model.cli.arguments import build_parser
 from semicrf_model.training.config import load_recipe
 
@@ -60,3 +62,8 @@ def test_links(page):
 def test_the_sensor_example_learns(capsys):
     runpy.run_path(str(ROOT / "examples/sensor_events.py"), run_name="__main__")
     assert float(capsys.readouterr().out.split()[-1]) > 0.9
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_tables_are_those_of_the_stored_results(page):
+    assert with_figures(page.read_text(), Results.stored()) == page.read_text()
