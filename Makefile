@@ -49,8 +49,9 @@ format: $(VENV)/.dev
 	$(BIN)/ruff format .
 	$(BIN)/clang-format -i $(FORMATTED)
 
+# check-newest has run the tests of file formats.
 test: lint check-newest
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow" --ignore tests/model/formats
 
 test-all: lint check-newest
 	$(PYTEST)

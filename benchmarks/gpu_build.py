@@ -37,13 +37,29 @@ _DTYPES = {
     "float64": torch.float64,
 }
 _MANGLED = {"f": "float32", "d": "float64", "13__nv_bfloat16": "bfloat16", "6__half": "float16"}
+_FLOAT32_KERNELS = """
+#include "dense.cuh"
+#include "gradients.cuh"
+#include "inner_product.cuh"
+#include "log_sweep.cuh"
+#include "max_sweep.cuh"
+using namespace semicrf::gpu;
+#define KERNELS(...) (void*)gradients<__VA_ARGS__>, (void*)sweep<__VA_ARGS__, LogPass<float>>, \\
+  (void*)sweep<__VA_ARGS__, MaxPass<float>>, (void*)sweep<__VA_ARGS__, ReversePass<float>>
+void* kernels[] = {KERNELS(Dense<float, float>), KERNELS(InnerProduct<float, float>),
+                   (void*)finish_frames<float>};
+"""
 _NAMES = {"Log": "log_sweep", "Max": "max_sweep", "Reverse": "reverse_sweep"}
 
 
-def cuda_kernels(target: str, source: Path = ROOT / "csrc/cuda/api.cu") -> Iterator[Kernel]:
+def cuda_kernels(target: str, every_variant: bool) -> Iterator[Kernel]:
+    """Without `every_variant`: those for float32."""
     with tempfile.TemporaryDirectory() as folder:
+        source = ROOT / "csrc/cuda/api.cu" if every_variant else Path(folder, "api.cu")
+        if not every_variant:
+            source.write_text(_FLOAT32_KERNELS)
         command = ["nvcc", "-std=c++17", "-O3", f"-arch={target}", "-cubin", "-Xptxas=-v"]
-        command += ["-Werror=all-warnings", "--keep", str(source)]
+        command += ["-Werror=all-warnings", "--keep", f"-I{ROOT}/csrc/cuda", str(source)]
         log = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
         if log.returncode:
             raise RuntimeError(log.stderr)
@@ -159,7 +175,8 @@ def triton_kernels(target: str, every_variant: bool) -> Iterator[Kernel]:
             is_small = name == "trace" or name.endswith("frames")
             if is_small and (dense or dtype != "bfloat16"):
                 continue
-            if every_variant or name != "forward_max_sweep":
+            is_repeat = name == "forward_max_sweep" or (name, dtype) == ("max_sweep", "float32")
+            if every_variant or not is_repeat:
                 kind = "" if is_small else "dense" if dense else "inner product"
                 yield triton_kernel(launch, target, name, kind, dtype if kind else "")
 
@@ -170,14 +187,14 @@ def main() -> None:
     parser.add_argument(
         "targets", nargs="*", default=default, help="like cuda:sm_89, triton:gfx942"
     )
-    parser.add_argument("--all", action="store_true", help="every Triton variant")
+    parser.add_argument("--all", action="store_true", help="every dtype and variant")
     parser.add_argument("--json", action="store_true", help="a line for each kernel, and no tables")
     arguments = parser.parse_args()
     kernels = [
         kernel
         for backend, target in (name.split(":") for name in arguments.targets)
         for kernel in (
-            cuda_kernels(target) if backend == "cuda" else triton_kernels(target, arguments.all)
+            (cuda_kernels if backend == "cuda" else triton_kernels)(target, arguments.all)
         )
     ]
     print("\n".join(map(json.dumps, kernels)) if arguments.json else render(kernels))

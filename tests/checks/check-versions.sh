@@ -14,6 +14,7 @@ check() { # Python, uv's resolution
   "$BIN/uv" venv --quiet --python "$1" "$work/env"
   (
     export VIRTUAL_ENV=$work/env SEMICRF_BUILD_CUDA=0 OMP_NUM_THREADS=1
+    export MALLOC_TRIM_THRESHOLD_=2000000000 MALLOC_MMAP_THRESHOLD_=33554432
     export SEMICRF_TEST_DATA=${SEMICRF_TEST_DATA:-$PWD/../shared/data}
     cd "$work/source"
     "$BIN/uv" pip install --quiet --resolution "$2" -e . -r pyproject.toml \

@@ -70,6 +70,7 @@ def pytest_collection_modifyitems(items):
 
     To Triton the two dense layouts differ in strides alone; CUDA keeps them both when shuffled.
     What is worked out above the backends needs only one kind of source to try an emulated one.
+    Triton's interpreter is the slowest by far, and keeps only a few tests of dense scores.
     """
     for item in items:
         parameters = getattr(getattr(item, "callspec", None), "params", {})
@@ -78,7 +79,11 @@ def pytest_collection_modifyitems(items):
             continue
         is_above = re.search("posterior|topk|samples|margin|no_possible", item.originalname)
         is_repeat = is_above and parameters.get("kind", "inner_product") != "inner_product"
-        is_long = target.backend == "triton" and item.originalname == "test_posterior_gradients"
+        is_dense = "track_last" in (parameters.get("kind"), parameters.get("source"))
+        is_long = target.backend == "triton" and (
+            "posterior" in item.originalname
+            or (is_dense and not re.search("every_tile|ties|with_terms|masks", item.originalname))
+        )
         if is_repeat or is_long or parameters.get("source") == "dense":
             item.add_marker(pytest.mark.slow)
 

@@ -46,12 +46,18 @@ def build(*arguments):
     return kernels
 
 
-@pytest.mark.parametrize("target", CUDA_TARGETS)
-def test_cuda(target):
+@pytest.mark.parametrize(
+    ("target", "variants"),
+    [
+        *((target, ["--all"] * (target == "sm_89")) for target in CUDA_TARGETS),
+        *(pytest.param(t, ["--all"], marks=pytest.mark.slow) for t in CUDA_TARGETS if t != "sm_89"),
+    ],
+)
+def test_cuda(target, variants):
     if shutil.which("nvcc") is None:
         pytest.skip("no nvcc")
-    kernels = [kernel for kernel in build(f"cuda:{target}") if kernel.source]
-    assert len(kernels) == 4 * 2 * 4
+    kernels = [kernel for kernel in build(f"cuda:{target}", *variants) if kernel.source]
+    assert len(kernels) == 4 * 2 * (4 if variants else 1)
     for kernel in kernels:
         for loop in loops(kernel, "product") if kernel.dtype == "float32" else []:
             assert loop.ffma >= 0.7 * loop.instructions, kernel

@@ -83,6 +83,7 @@ def test_an_old_checkpoint(data, semicrf, tmp_path):
     assert "do not fit the configuration" in output
 
 
+@pytest.mark.slow
 def test_a_flat_piano(data, quick):
     control, flat = (quick.transcribe(data / f"awkward/tuning_{a}.flac").notes for a in (440, 428))
     flat = [type(e)(e.onset * 428 / 440, e.offset * 428 / 440, e.pitch, e.velocity) for e in flat]

@@ -78,6 +78,7 @@ def loss_and_gradients(network, audio):
     return loss.item(), dict(zip(parameters, gradients, strict=True))
 
 
+@pytest.mark.slow
 def test_the_loss_on_brahms(released, data):
     loss, gradients = loss_and_gradients(released, workloads.music().segment())
     assert loss == pytest.approx(1294.29, rel=1e-3)
