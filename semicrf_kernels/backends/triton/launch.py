@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 import triton
+import triton.language as tl
 from torch import Tensor
 
 from ...scores import SCALINGS, Dense, InnerProduct
@@ -22,6 +23,9 @@ from .reverse_sweep import finish_frames, prepare_frames, reverse_sweep
 from .sweeps import run
 
 _SWEEPS = log_sweep, max_sweep, forward_max_sweep, reverse_sweep
+
+if not hasattr(tl.condition, "__bool__"):  # Triton 3.6's interpreter would never leave the loop
+    tl.condition.__bool__ = lambda self: bool(self.condition)
 
 
 def _aligned(values: Tensor) -> Tensor:
