@@ -123,7 +123,7 @@ def _fake_state(inputs: Inputs, path: Tensor | None = None) -> Tensors:
     frames = like(inputs).shape[1]
     alpha = _empty(inputs, frames, dtype=wide_dtype(like(inputs).device))
     reach, targets = (
-        _empty(inputs, n, dtype=torch.int32) for n in (frames, frames * (path is not None))
+        _empty(inputs, n, dtype=torch.int32) for n in (frames, 0 if path is None else frames)
     )
     return _empty(inputs), alpha, reach, targets
 
