@@ -45,3 +45,4 @@ def share_out(work: Callable[[T], object], items: Iterable[T]) -> None:
                 work(item)
 
     on_every_thread(drain)
+    drain()  # a signal on the way into the pool can end a thread's task before it begins

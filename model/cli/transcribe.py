@@ -41,6 +41,7 @@ def run(arguments: Namespace) -> int:
     if team.size > 1:  # before any are skipped, which depends on when a process looks
         owners = divide([job_seconds(job, *part) for job in jobs], team.size)
         jobs = [job for job, owner in zip(jobs, owners, strict=True) if owner == team.rank]
+        log.info("Process %d of %d takes %d files", team.rank, team.size, len(jobs))
         arguments.device = team.device(arguments.device)
     if arguments.skip_existing and output != STREAM:
         count = len(jobs)

@@ -26,13 +26,9 @@ def divide(seconds: Sequence[float], count: int) -> list[int]:
 
 class Team:
     def __init__(self, alone: bool = False) -> None:
-        environment = {} if alone else os.environ
-        self.rank, self.size = (
-            int(environment.get("RANK", 0)),
-            int(environment.get("WORLD_SIZE", 1)),
-        )
-        if "WORLD_SIZE" not in environment:
-            self.rank = 0
+        self.rank, self.size = 0, 1
+        if not alone and {"RANK", "WORLD_SIZE"} <= os.environ.keys():
+            self.rank, self.size = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
         if not 0 <= self.rank < self.size:
             raise ValueError(f"RANK is {self.rank}; expected one below WORLD_SIZE, {self.size}")
         self._counts: Counter[str] = Counter()
