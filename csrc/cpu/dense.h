@@ -2,6 +2,7 @@
 #pragma once
 
 #include "frames.h"
+#include "survey.h"
 
 namespace semicrf::SEMICRF_ISA {
 
@@ -179,6 +180,21 @@ class Dense {
       Frames<Real>(problem_, group_.first + t).complete(tiles_[t], window, transposed_);
     }
     return tiles_.data();
+  }
+
+  // Folds a tile off the diagonal into each track's block, if the survey leaves that open.
+  template <class Block>
+  void fold_into(Block* blocks, Window window, const Survey<Real>& survey) {
+    Columns wanted[kLargestGroup<Real>];
+    for (int t = 0; t < group_.count; ++t) {
+      const Real* peaks = survey.peaks(group_.first + t, window);
+      const bool inside = greater(window.row0, window.col0) < length_of(problem_, group_.first + t);
+      wanted[t] = !inside ? 0 : peaks ? blocks[t].contenders(peaks, window) : kAllColumns;
+    }
+    tiles(window, wanted);
+    for (int t = 0; t < group_.count; ++t) {
+      if (wanted[t]) blocks[t].fold(tiles_[t], window);
+    }
   }
 
  private:

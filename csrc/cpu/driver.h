@@ -34,8 +34,7 @@ class Sweeper {
         survey_(survey),
         transposed_(Block::transposed(sweep)),
         source_(problem, group_size, {transposed_, shared, true}),
-        blocks_(group_size),
-        wanted_(group_size) {}
+        blocks_(group_size) {}
 
   void sweep(Group group) {
     for (int64_t step = 0; step * kTile < group.longest; ++step) solve(group, open(group, step));
@@ -65,25 +64,9 @@ class Sweeper {
     };
     for_tracks([&](int t) { blocks_[t].open(problem_, sweep_, group.first + t, col0); });
     for_band(col0, problem_.band, group.longest, transposed_,
-             [&](Window window) { fold(group, window); });
+             [&](Window window) { source_.fold_into(blocks_.data(), window, survey_); });
     const auto* tiles = source_.tiles(window_over(col0, col0, col0, group.longest));
     for_tracks([&](int t) { blocks_[t].solve(tiles[t], col0); });
-  }
-
-  void fold(Group group, Window window) {
-    if constexpr (Source::kFused) {
-      if (const auto* tile = source_.sifted(window, blocks_[0])) blocks_[0].fold(*tile, window);
-      return;
-    }
-    for (int t = 0; t < group.count; ++t) {
-      const Real* peaks = survey_.peaks(group.first + t, window);
-      const bool inside = greater(window.row0, window.col0) < length_of(problem_, group.first + t);
-      wanted_[t] = !inside ? 0 : peaks ? blocks_[t].contenders(peaks, window) : kAllColumns;
-    }
-    const auto* tiles = source_.tiles(window, wanted_.data());
-    for (int t = 0; t < group.count; ++t) {
-      if (wanted_[t]) blocks_[t].fold(tiles[t], window);
-    }
   }
 
   const SemicrfProblem& problem_;
@@ -92,7 +75,6 @@ class Sweeper {
   const bool transposed_;
   Source source_;
   Buffer<Block> blocks_;
-  Buffer<Columns> wanted_;
 };
 
 // Threads take whole groups of tracks. With few tracks, those left over after an even deal are

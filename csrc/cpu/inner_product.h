@@ -5,6 +5,7 @@
 
 #include "frames.h"
 #include "screen.h"
+#include "survey.h"
 
 namespace semicrf::SEMICRF_ISA {
 
@@ -26,8 +27,8 @@ class InnerProduct {
         span_(problem.band + 2 * kTile),
         weights_(2 * span_ + 1),
         tiles_(use.shared ? problem.band / kTile + 2 : 1),
-        is_bound_(use.shared ? problem.band / kTile + 2 : 1),
-        screen_(problem, use.sifted) {
+        bounds_(use.shared ? problem.band / kTile + 2 : 1),
+        screen_(problem, columns_.width(), use.sifted) {
     for (int64_t n = 0; n <= span_; ++n) {
       const double length = problem.scaling == SEMICRF_LINEAR ? double(n)
                             : problem.scaling == SEMICRF_SQRT ? sqrt(double(n))
@@ -42,6 +43,7 @@ class InnerProduct {
     length_ = group.longest;
     rows_.aim(track_, 0);
     read_begin_ = read_end_ = -1;
+    screen_.forget_track();
   }
 
   // Packs the block's columns as [feature][column], for the product to stream through.
@@ -53,7 +55,7 @@ class InnerProduct {
     columns_.aim(track_, col0);
     columns_.read(col0, col0 + count_);
     for (int c = 0; c < count_; c += kLanes<Real>) {
-      for (int64_t d = 0; d < columns_.width(); d += kLanes<Real>) pack_square(c, d);
+      columns_.turn(col0 + c, col0 + count_, &panel_[c], kTile);
     }
     const int64_t next = col0 == 0 ? kTile : col0 + direction;
     prefetcher_.clear();
@@ -72,29 +74,49 @@ class InnerProduct {
   }
 
   // The diagonal tile, or any if none is sifted.
-  Tile<Real>* tiles(Window window, const Columns* /*wanted*/ = nullptr) {
+  Tile<Real>* tiles(Window window) {
     if (!ahead_ || window.row0 < first_ahead_) compute(window, tiles_[slot(window)]);
     return &tiles_[slot(window)];
   }
 
-  // A tile off the diagonal, or null. Cells that the block has no use for may hold -inf instead.
+  // Folds a tile off the diagonal into the block. Cells that it has no use for may hold -inf.
   template <class Block>
-  Tile<Real>* sifted(Window window, const Block& block) {
+  void fold_into(Block* block, Window window, const Survey<Real>& /*none*/) {
     if (!ahead_) prepare(window);
-    Tile<Real>& tile = tiles_[slot(window)];
-    if constexpr (Screen<Stored>::kWorks) {
-      if (!is_bound_[slot(window)]) return &tile;
-      const Cells cells = block.contenders(tile, window);
-      int kept = 0;
-      for (const Columns columns : cells.at) kept += __builtin_popcountll(columns);
-      screen_.record(float(kept * kStrip) / float((window.end - window.begin) * kTile));
-      if (!kept) return nullptr;
-      compute(window, tile, &cells);
+    const Bound& bound = bounds_[slot(window)];
+    if (!bound.stands_in) return block->fold(tiles_[slot(window)], window);
+    Cells cells;
+    int kept = 0;
+    for (int r = window.begin; r < window.end; r += kStrip) {
+      const Window strip{window.row0, window.col0, r, r + kStrip};
+      const Columns wanted = block->contenders(bound.peaks.at[r / kStrip], strip);
+      cells.at[r / kStrip] = wanted ? whole_vectors(wanted) : 0;
+      kept += wanted ? __builtin_popcountll(cells.at[r / kStrip]) : 0;
     }
-    return &tile;
+    screen_.record(float(kept * kStrip) / float((window.end - window.begin) * kTile));
+    if (!kept) return;
+    compute(window, scratch_, &cells);
+    block->fold(scratch_, window);
   }
 
  private:
+  struct Bound {
+    StripPeaks<Real> peaks;
+    bool stands_in;  // for a tile that was not made
+  };
+
+  // Sets of columns for each strip.
+  struct Cells {
+    Columns at[kTile / kStrip];
+  };
+
+  static Columns whole_vectors(Columns columns) {
+    constexpr Columns kVector = (Columns{1} << kLanes<Real>)-1;
+    for (int c = 0; c < kTile; c += kLanes<Real>)
+      columns |= columns >> c & kVector ? kVector << c : 0;
+    return columns;
+  }
+
   int64_t slot(Window window) const {
     return ahead_ ? llabs(window.row0 - window.col0) / kTile : 0;
   }
@@ -102,17 +124,6 @@ class InnerProduct {
   // The weights of the row's intervals, by column.
   const Real* weights(Window window, int r) const {
     return &weights_[span_ + window.col0 - window.row0 - r];
-  }
-
-  SEMICRF_INLINE void pack_square(int c, int64_t d) {
-    Vec<Real> square[kLanes<Real>];
-    SEMICRF_UNROLL
-    for (int n = 0; n < kLanes<Real>; ++n) {
-      square[n] = load(columns_[col0_ + lesser(c + n, count_ - 1)] + d);
-    }
-    transpose(square);
-    SEMICRF_UNROLL
-    for (int n = 0; n < kLanes<Real>; ++n) store(&panel_[(d + n) * kTile + c], square[n]);
   }
 
   // Staged rows are converted when first needed, and are still in cache when first used.
@@ -133,16 +144,17 @@ class InnerProduct {
   }
 
   void prepare(Window window) {
-    Tile<Real>& tile = tiles_[slot(window)];
+    Bound& bound = bounds_[slot(window)];
+    // Much of the nearest tile is needed, and what is made ahead keeps no other thread waiting.
+    bound.stands_in = slot(window) != 1 && screen_.is_due();
+    if (!bound.stands_in) return compute(window, tiles_[slot(window)]);
     if constexpr (Screen<Stored>::kWorks) {
-      // Much of the nearest tile is needed, and what is made ahead keeps no other thread waiting.
-      if ((is_bound_[slot(window)] = slot(window) != 1 && screen_.is_due())) {
-        require_rows(window.row0, lesser(window.row0 + kTile, length_));
-        screen_.bound(rows_, columns_, track_, length_, window, prefetcher_, weigher(window, tile));
-        return Frames<Real>(problem_, track_).complete(tile, window, transposed_);
-      }
+      require_rows(window.row0, lesser(window.row0 + kTile, length_));
+      screen_.bound(rows_, columns_, panel_.data(), length_, window, prefetcher_,
+                    weigher(window, scratch_));
+      Frames<Real>(problem_, track_).complete(scratch_, window, transposed_);
+      bound.peaks.measure(scratch_, window);
     }
-    compute(window, tile);
   }
 
   void compute(Window window, Tile<Real>& tile, const Cells* cells = nullptr) {
@@ -177,7 +189,8 @@ class InnerProduct {
   const int64_t span_;
   Buffer<Real> weights_;  // by signed distance, centred on span_
   Buffer<Tile<Real>> tiles_;
-  Buffer<bool> is_bound_;  // whether the tile holds upper bounds
+  Buffer<Bound> bounds_;
+  Tile<Real> scratch_;  // for bounds, and then for the cells that they leave
   Screen<Stored> screen_;
   Prefetcher prefetcher_;
   int64_t track_ = -1, length_ = 0, col0_ = 0, first_ahead_ = 0, read_begin_ = -1, read_end_ = -1;

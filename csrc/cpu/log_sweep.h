@@ -47,21 +47,10 @@ class LogBlock {
     }
   }
 
-  // In a tile with these peaks, the other columns are negligible.
+  // Among rows with these peaks, the other columns are negligible.
   Columns contenders(const Real* peaks, Window window) const {
     return may_reach(peaks, alpha_, base_, window, length_, peak_, Limits<Real>::kLogNegligible) |
-           targets_in(window.row0);
-  }
-
-  // In a tile with these upper bounds, the other cells are.
-  Cells contenders(const Tile<Real>& bounds, Window window) const {
-    Cells cells =
-        cells_reaching(bounds, alpha_, base_, window, length_, peak_, Limits<Real>::kLogNegligible);
-    for (Columns left = targets_in(window.row0); left; left &= left - 1) {
-      const int c = __builtin_ctzll(left);
-      cells.add<Real>(int(partner_of(targets_[c]) - window.row0), c);
-    }
-    return cells;
+           targets_in(window.row0 + window.begin, window.end - window.begin);
   }
 
   void fold(const Tile<Real>& tile, Window window) {
@@ -101,18 +90,18 @@ class LogBlock {
     sweep_->score[track_] = score;
   }
 
-  // The columns in which one of the path's intervals starts among this tile's rows.
-  Columns targets_in(int64_t row0) const {
+  // The columns in which one of the path's intervals starts among these rows.
+  Columns targets_in(int64_t first, int count) const {
     Columns found = 0;
     for (Columns left = ends_; left; left &= left - 1) {
       const int c = __builtin_ctzll(left);
-      found |= Columns{uint64_t(partner_of(targets_[c]) - row0) < kTile} << c;
+      found |= Columns{uint64_t(partner_of(targets_[c]) - first) < uint64_t(count)} << c;
     }
     return found;
   }
 
   void score_targets(const Tile<Real>& tile, int64_t row0) const {
-    for (Columns left = targets_in(row0); left; left &= left - 1) {
+    for (Columns left = targets_in(row0, kTile); left; left &= left - 1) {
       const int c = __builtin_ctzll(left);
       sweep_->score[track_] += tile.at[partner_of(targets_[c]) - row0][c];
     }

@@ -27,12 +27,12 @@ class Prefetcher {
     spans_[count_++] = {address, address + bytes};
   }
 
-  // Where a loop of `steps` should fetch from; `idle`, which is cached already, if nothing is due.
-  uintptr_t take(int64_t steps, const void* idle) {
+  // Where a loop should fetch its `lines` from; `idle`, which is cached already, if nothing is due.
+  uintptr_t take(int64_t lines, const void* idle) {
     if (count_ == 0) return reinterpret_cast<uintptr_t>(idle);
     Span& span = spans_[count_ - 1];
     const uintptr_t address = span.begin;
-    span.begin += steps / kStepsPerLine * 64;
+    span.begin += lines * 64;
     if (span.begin >= span.end) --count_;
     return address;
   }
@@ -75,7 +75,7 @@ SEMICRF_INLINE void multiply_patch(const Product<Real>& product, int64_t column,
       for (int v = 0; v < kVectors; ++v) sums[r][v] += down * across[v];
     }
   };
-  uintptr_t ahead = prefetcher.take(product.depth, right);
+  uintptr_t ahead = prefetcher.take(product.depth / Prefetcher::kStepsPerLine, right);
   int64_t n = 0;
   for (; n + Prefetcher::kStepsPerLine <= product.depth; n += Prefetcher::kStepsPerLine) {
     __builtin_prefetch(reinterpret_cast<const void*>(ahead), 0, 2);

@@ -40,14 +40,9 @@ class MaxBlock {
     if (!margin_) start_from_skips(col0);
   }
 
-  // In a tile with these peaks, the other columns hold no interval that wins.
+  // Among rows with these peaks, the other columns hold no interval that wins.
   Columns contenders(const Real* peaks, Window window) const {
     return may_reach(peaks, value_, base_, window, length_, bar(), Real(0));
-  }
-
-  // In a tile with these upper bounds, the other cells hold none.
-  Cells contenders(const Tile<Real>& bounds, Window window) const {
-    return cells_reaching(bounds, value_, base_, window, length_, bar(), Real(0));
   }
 
   // Tiles come nearest first; their rows are taken in the same direction.

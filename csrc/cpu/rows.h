@@ -43,6 +43,25 @@ class Rows {
     });
   }
 
+  // A vector of any frame's features, straight from the tensor.
+  Vec<Real> peek(int64_t frame, int64_t d) const {
+    return gather(stored(frame) + d * array_.stride[2], array_.stride[2], features_ - d);
+  }
+
+  // Writes a vector's worth of frames as [feature][step]. The last before `end` fills it up.
+  void turn(int64_t first, int64_t end, Real* to, int64_t step) const {
+    const Real* from[kLanes<Real>];
+    for (int n = 0; n < kLanes<Real>; ++n) from[n] = (*this)[lesser(first + n, end - 1)];
+    for (int64_t d = 0; d < width_; d += kLanes<Real>) {
+      Vec<Real> square[kLanes<Real>];
+      SEMICRF_UNROLL
+      for (int n = 0; n < kLanes<Real>; ++n) square[n] = load(from[n] + d);
+      transpose(square);
+      SEMICRF_UNROLL
+      for (int n = 0; n < kLanes<Real>; ++n) store(to + (d + n) * step, square[n]);
+    }
+  }
+
   // The next two need contiguous rows, as gradients have.
   void clear(int64_t begin, int64_t end) {
     if (begin < end) memset((*this)[begin], 0, (end - begin) * width_ * sizeof(Real));

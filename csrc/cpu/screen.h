@@ -1,44 +1,17 @@
-// An upper bound on a tile's inner products, from 8-bit factors, at a quarter of their cost.
-//
-// Each frame's vector is x = scale * (integers + rest), scaled so that the integers' norm is at
-// most 181. By Cauchy-Schwarz the product of two then fits 16 bits, so it can be added up in 16-bit
-// lanes that wrap on the way, and it differs from the true one by at most 181 * (|rest| + |other
-// rest|).
+// Upper bounds on a tile's inner products, from sketches of its frames, at a fraction of their
+// cost.
 #pragma once
 
-#include "rows.h"
+#include "sketch.h"
 
 namespace semicrf::SEMICRF_ISA {
 
-// Only AVX2 has one. With 512-bit floats, these integer instructions would gain too little.
-template <class Stored, bool kExists = kVectorBytes == 32 && sizeof(RealOf<Stored>) == 4>
-class Screen {
+// Whether bounds pay. Where they spare little, they are tried less and less often.
+class Account {
  public:
-  static constexpr bool kWorks = false;
+  bool is_due() { return pause_ == 0 || pause_-- < 0; }
 
-  Screen(const SemicrfProblem&, bool /*wanted*/) {}
-};
-
-#if SEMICRF_VECTOR_BYTES == 32
-template <class Stored>
-class Screen<Stored, true> {
- public:
-  static constexpr bool kWorks = true;
-
-  Screen(const SemicrfProblem& problem, bool wanted)
-      : words_(ceil_div<int64_t>(problem.features, 32) * 8),
-        slots_(wanted && suits(problem) ? problem.band / kTile + 3 : 0),
-        norm_(kNorm - 0.1f - 0.5f * sqrtf(float(problem.features))),
-        blocks_(slots_),
-        rows_(slots_ ? (slots_ + 1) * kTile * words_ : 0),
-        panel_(slots_ ? kTile * words_ : 0) {
-    for (int64_t n = 0; n < slots_; ++n) blocks_[n].track = -1;
-  }
-
-  // Whether to bound the next tile. Where that spares little, it is tried less and less often.
-  bool is_due() { return slots_ && (pause_ == 0 || pause_-- < 0); }
-
-  // This share of a bounded tile had to be computed after all.
+  // A tile took this share of the full product's time.
   void record(float share) {
     debt_ = greater(debt_ + share - kBreakEven, -kLeeway);
     if (debt_ == -kLeeway) next_pause_ = kShortestPause;
@@ -48,163 +21,145 @@ class Screen<Stored, true> {
     debt_ = kLeeway - 0.5f;
   }
 
-  // Calls finish(r, c, bound) for the window's rows and the block's columns. Both must be readable.
+ private:
+  static constexpr float kBreakEven = 0.85f, kLeeway = 2;
+  static constexpr int kShortestPause = 16, kLongestPause = 1024;  // tiles
+
+  float debt_ = 0;
+  int pause_ = 0, next_pause_ = kShortestPause;
+};
+
+template <class Stored>
+class Screen {
+ public:
+  static constexpr bool kWorks = sizeof(RealOf<Stored>) == 4;
+
+  Screen(const SemicrfProblem& problem, int64_t width, bool wanted)
+      : slots_(wanted && suits(problem) ? problem.band / kTile + 3 : 0),
+        features_(slots_ ? width : 0),
+        sketches_(slots_),
+        words_(slots_ ? (slots_ + 1) * kTile * width / kPerWord : 0),
+        turned_(slots_ ? width * kLanes<float> : 0) {}
+
+  void forget_track() { is_chosen_ = false; }
+  bool is_due() { return slots_ && account_.is_due(); }
+
+  // This share of a bounded tile had to be computed after all.
+  void record(float share) {
+    account_.record(share + kCost * float(features_.count() + kOverhead) / features_.width());
+  }
+
+  // Calls finish(r, c, bound) for the window's rows. The whole block of rows must be readable, and
+  // `panel` is the columns as [feature][kTile].
   template <class Finish>
-  void bound(const Rows<Stored>& rows, const Rows<Stored>& columns, int64_t track, int64_t length,
-             Window window, Prefetcher& prefetcher, Finish finish) {
+  void bound(const Rows<Stored>& rows, const Rows<Stored>& columns, const float* panel,
+             int64_t length, Window window, Prefetcher& prefetcher, Finish finish) {
+    if (!is_chosen_) choose(rows, columns, length);
     const int64_t slot = window.row0 / kTile % slots_;
-    const int32_t* words = &rows_[slot * kTile * words_];
-    code(rows, track, window.row0, length, blocks_[slot], &rows_[slot * kTile * words_]);
-    if (code(columns, track, window.col0, length, columns_, &rows_[slots_ * kTile * words_]))
-      pack();
-    for (int c = 0; c < columns_before(length, window.col0); c += kColumns) {
-      for (int r = window.begin; r < window.end; r += kRows) {
-        bound_patch(words, blocks_[slot], r, c, prefetcher, finish);
+    const int count = columns_before(length, window.col0);
+    if (sketches_[slot].first != window.row0) sketch_rows(rows, window.row0, length, slot);
+    if (columns_.first != window.col0) sketch_columns(panel, window.col0, count);
+    const Operands operands{words(slot), words(slots_), features_.count() / kPerWord};
+    for (int c = 0; c < count; c += kVectors * kLanes<float>) {
+      for (int r = window.begin; r < window.end; r += kPatchRows) {
+        bound_patch(operands, sketches_[slot], r, c, prefetcher, finish);
       }
     }
   }
 
  private:
-  using Floats = Vec<float>;
-  using Ints = Vec<int32_t>;
-  using Shorts = Vec<uint16_t>;
+  static constexpr int kVectors = kPatchRows == 8 ? 3 : 2;  // across a patch
+  // Of a leading feature against a float32 one, and the rest of the work in such features.
+  static constexpr float kCost = kVectorBytes == 32 ? 0.3f : 0.5f, kOverhead = 32;
 
-  static constexpr float kNorm = 181;
-  // The largest integer, and what columns gain to be unsigned: a pair of products cannot saturate.
-  static constexpr int kLargest = 90;
-  // For the rounding of the float32 product and of the bound, in units of the integer product.
-  static constexpr float kSlack = 16;
-  static constexpr int kRows = 4, kColumns = 16;  // of a patch
-  static constexpr float kBreakEven = 0.55f, kLeeway = 2;
-  static constexpr int kShortestPause = 16, kLongestPause = 1024;  // tiles
-
-  struct alignas(32) Block {
-    float scale[kTile];  // NaN for a vector that is huge or not finite, which is never dismissed
-    float error[kTile];
-    uint32_t excess[kTile];  // what the columns' gain adds to a product, in the upper half
-    int64_t track = -1, first = 0;
+  struct Operands {
+    const uint32_t *rows, *columns;
+    int64_t depth;
   };
 
   // Beyond these, the bound costs too much or its slack is too little.
   static bool suits(const SemicrfProblem& problem) {
-    return problem.features >= 48 && problem.features <= 4096 && problem.scale > 0;
+    return kWorks && problem.features >= 48 && problem.features <= 4096 && problem.scale > 0;
   }
 
-  // Returns whether the block was not there yet.
-  bool code(const Rows<Stored>& from, int64_t track, int64_t first, int64_t length, Block& block,
-            int32_t* words) const {
-    if (block.track == track && block.first == first) return false;
-    block.track = track;
-    block.first = first;
-    for (int n = 0; n < kTile; ++n) {
-      block.scale[n] = scale_of(from[lesser(first + n, length - 1)], from.width());
-    }
-    for (int n = 0; n < kTile; ++n) {
-      round_row(from[lesser(first + n, length - 1)], from.width(), block, n, words + n * words_);
-    }
-    return true;
+  // The columns' come after the slots of rows.
+  uint32_t* words(int64_t slot) const {
+    return &words_[slot * kTile * features_.count() / kPerWord];
   }
 
-  float scale_of(const float* row, int64_t width) const {
-    Floats squares[4] = {}, tops[4] = {};
-    for (int64_t d = 0; d < width; d += 32) {
-      SEMICRF_UNROLL
-      for (int n = 0; n < 4; ++n) {
-        const Floats x = d + 8 * n < width ? load(row + d + 8 * n) : Floats{};
-        squares[n] += x * x;
-        tops[n] = _mm256_max_ps(tops[n], _mm256_andnot_ps(splat(-0.0f), x));
-      }
-    }
-    const float norm = sqrtf(sum_lanes<float>(squares[0] + squares[1] + squares[2] + squares[3]));
-    Floats top = _mm256_max_ps(_mm256_max_ps(tops[0], tops[1]), _mm256_max_ps(tops[2], tops[3]));
-    top = _mm256_max_ps(top, _mm256_permute2f128_ps(top, top, 1));
-    top = _mm256_max_ps(top, _mm256_permute_ps(top, 0x4e));
-    const float scale = greater(norm / norm_, greater(top[0], top[1]) * (1.0f / kLargest));
-    return norm < 0x1p40f ? greater(scale, 0x1p-40f) : NAN;  // so nothing overflows or underflows
+  void choose(const Rows<Stored>& rows, const Rows<Stored>& columns, int64_t length) {
+    features_.choose(rows, columns, length);
+    for (int64_t slot = 0; slot < slots_; ++slot) sketches_[slot].first = -1;
+    columns_.first = -1;
+    is_chosen_ = true;
   }
 
-  // The bytes come out in another order than the features, the same for rows and columns.
-  static void round_row(const float* row, int64_t width, Block& block, int r, int32_t* words) {
-    const float inverse = 1 / block.scale[r];
-    Floats rests[4] = {};
-    __m256i total = {};
-    for (int64_t d = 0; d < width; d += 32) {
-      __m256i whole[4];
-      SEMICRF_UNROLL
-      for (int n = 0; n < 4; ++n) {
-        const Floats x = d + 8 * n < width ? load(row + d + 8 * n) * inverse : Floats{};
-        whole[n] = _mm256_cvtps_epi32(x);
-        const Floats rest = x - _mm256_cvtepi32_ps(whole[n]);
-        rests[n] += rest * rest;
-      }
-      const __m256i bytes = _mm256_packs_epi16(_mm256_packs_epi32(whole[0], whole[1]),
-                                               _mm256_packs_epi32(whole[2], whole[3]));
-      total = _mm256_add_epi16(total, _mm256_maddubs_epi16(_mm256_set1_epi8(kLargest), bytes));
-      store(words + d / 4, bit_cast<Ints>(bytes));
-    }
-    const Words pairs = bit_cast<Words>(total);
-    block.excess[r] = sum_lanes<uint32_t>(pairs + (pairs >> 16)) << 16;
-    const float rest = sqrtf(sum_lanes<float>(rests[0] + rests[1] + rests[2] + rests[3]));
-    block.error[r] = kNorm * rest + kSlack / 2;
-  }
-
-  // As [four features][column], unsigned.
-  void pack() {
-    for (int c = 0; c < kTile; c += 8) {
-      for (int64_t w = 0; w < words_; w += 8) {
-        Ints square[8];
-        SEMICRF_UNROLL
-        for (int n = 0; n < 8; ++n) {
-          const auto bytes = bit_cast<__m256i>(load(&rows_[(slots_ * kTile + c + n) * words_ + w]));
-          square[n] = bit_cast<Ints>(_mm256_add_epi8(bytes, _mm256_set1_epi8(kLargest)));
-        }
-        transpose(square);
-        SEMICRF_UNROLL
-        for (int n = 0; n < 8; ++n) store(&panel_[(w + n) * kTile + c], square[n]);
-      }
+  void sketch_rows(const Rows<Stored>& rows, int64_t first, int64_t length, int64_t slot) {
+    sketches_[slot].first = first;
+    for (int r = 0; r < kTile; r += kLanes<float>) {
+      rows.turn(first + r, length, turned_.data(), kLanes<float>);
+      Sketcher(features_, turned_.data(), kLanes<float>).write(sketches_[slot], words(slot), r, 0);
     }
   }
 
-  // A column has two 16-bit sums, of two features in each four.
+  void sketch_columns(const float* panel, int64_t first, int count) {
+    columns_.first = first;
+    for (int c = 0; c < kTile; c += kLanes<float>) {
+      const int packed = lesser(c, (count - 1) / kLanes<float> * kLanes<float>);
+      Sketcher(features_, panel + packed, kTile).write(columns_, words(slots_), c, kColumnGain);
+    }
+  }
+
   template <class Finish>
-  SEMICRF_INLINE void bound_patch(const int32_t* words, const Block& rows, int r0, int c0,
+  SEMICRF_INLINE void bound_patch(Operands operands, const Sketch& rows, int r0, int c0,
                                   Prefetcher& prefetcher, Finish finish) const {
-    Shorts sums[kRows][2] = {};
-    const int32_t *down = words + r0 * words_, *across = &panel_[c0];
-    uintptr_t ahead = prefetcher.take(words_, across);
-    for (int64_t w = 0; w < words_; w += 4, down += 4, across += 4 * kTile, ahead += 64) {
+    Words sums[kPatchRows * kVectors];
+    SEMICRF_UNROLL
+    for (int n = 0; n < kPatchRows * kVectors; ++n) {
+      sums[n] = splat(rows.start[r0 + n / kVectors]);
+    }
+    const uint32_t *down = operands.rows + r0, *across = operands.columns + c0;
+    const uint32_t* const end = down + operands.depth * kTile;
+    uintptr_t ahead = prefetcher.take(operands.depth / 2, across);
+    for (; down < end; down += 2 * kTile, across += 2 * kTile, ahead += 64) {
       __builtin_prefetch(reinterpret_cast<const void*>(ahead), 0, 2);
-      SEMICRF_UNROLL
-      for (int step = 0; step < 4; ++step) {
-        SEMICRF_UNROLL
-        for (int n = 0; n < kRows * 2; ++n) {
-          Shorts& sum = sums[n / 2][n % 2];
-          const auto columns = bit_cast<__m256i>(load(across + step * kTile + n % 2 * 8));
-          const __m256i row = _mm256_set1_epi32(down[n / 2 * words_ + step]);
-          sum += bit_cast<Shorts>(_mm256_maddubs_epi16(columns, row));
-          asm("" : "+x"(sum));  // or the sums are regrouped, and spill
-        }
-      }
+      add_products(sums, down, across);
+      add_products(sums, down + kTile, across + kTile);
     }
     SEMICRF_UNROLL
-    for (int n = 0; n < kRows * 2; ++n) {
-      const int r = r0 + n / 2, c = c0 + n % 2 * 8;
-      const Words halves = bit_cast<Words>(sums[n / 2][n % 2]);
-      const Ints product = bit_cast<Ints>(halves + (halves << 16) - rows.excess[r]) >> 16;
+    for (int n = 0; n < kPatchRows * kVectors; ++n) {
+      const int r = r0 + n / kVectors, c = c0 + n % kVectors * kLanes<float>;
+      const auto product = Vec<int32_t>(sums[n] + (sums[n] << 16)) >> 16;
       const Floats errors = load(columns_.error + c) + rows.error[r];
       const Floats scales = load(columns_.scale + c) * rows.scale[r];
-      finish(r, c, (__builtin_convertvector(product, Floats) + errors) * scales);
+      const Floats rests = load(columns_.rest + c) * rows.rest[r];
+      finish(r, c, (__builtin_convertvector(product, Floats) + errors) * scales + rests);
     }
   }
 
-  const int64_t words_, slots_;  // four features each; blocks of rows that are kept
-  const float norm_;             // of a scaled vector, which leaves room for its rounding
-  Buffer<Block> blocks_;
-  Block columns_;
-  Buffer<int32_t> rows_, panel_;  // the last block of rows_ is the columns' before packing
-  float debt_ = 0;
-  int pause_ = 0, next_pause_ = kShortestPause;
-};
+  static SEMICRF_INLINE void add_products(Words* sums, const uint32_t* down,
+                                          const uint32_t* across) {
+    SEMICRF_UNROLL
+    for (int r = 0; r < kPatchRows; ++r) {
+      SEMICRF_UNROLL
+      for (int v = 0; v < kVectors; ++v) {
+        Words& sum = sums[r * kVectors + v];
+        sum = Words(Shorts(sum) + multiply_words(load(across + v * kLanes<float>), splat(down[r])));
+#ifdef __SSE2__
+        asm("" : "+v"(sum));  // or the sums are regrouped, and spill
 #endif
+      }
+    }
+  }
+
+  const int64_t slots_;  // blocks of rows that are kept
+  LeadingFeatures features_;
+  Buffer<Sketch> sketches_;
+  Sketch columns_;
+  Buffer<uint32_t> words_;
+  Buffer<float> turned_;
+  Account account_;
+  bool is_chosen_ = false;
+};
 
 }  // namespace semicrf::SEMICRF_ISA

@@ -103,40 +103,29 @@ Columns may_reach(const Real* peaks, const double* values, double base, Window w
   Columns found = 0;
   for (int c = 0; c < kTile; c += kLanes<Real>) {
     const Vec<Real> term = load(peaks + c) + Real(top - base), bound = load(bar + c) + margin;
-    if (!any_reaches(term, bound)) continue;
-    for (int n = 0; n < kLanes<Real>; ++n) found |= Columns{!(term[n] < bound[n])} << (c + n);
+    if (any_reaches(term, bound)) found |= Columns{lanes_of(~(term < bound))} << c;
   }
   return found;
 }
 
-// For each strip of a tile, a set of whole vectors of columns.
-struct Cells {
-  Columns at[kTile / kStrip];
-
-  template <class Real>
-  void add(int r, int c) {
-    at[r / kStrip] |= ((Columns{1} << kLanes<Real>)-1) << (c / kLanes<Real> * kLanes<Real>);
-  }
-};
-
-// The cells in which score + (values[row] - base) reaches bar + margin, or is NaN.
+// The largest score of each strip, by column. A NaN counts as +inf.
 template <class Real>
-Cells cells_reaching(const Tile<Real>& tile, const double* values, double base, Window window,
-                     int64_t length, const Real* bar, Real margin) {
-  Real from[kTile];
-  rebase_rows(values, base, window, length, from);
-  Cells found{};
-  for (int r0 = window.begin; r0 < window.end; r0 += kStrip) {
-    for (int c = 0; c < kTile; c += kLanes<Real>) {
-      const Vec<Real> bound = load(bar + c) + margin;
-      auto below = load(&tile.at[r0][c]) + from[r0] < bound;
-      SEMICRF_UNROLL
-      for (int r = 1; r < kStrip; ++r) below &= load(&tile.at[r0 + r][c]) + from[r0 + r] < bound;
-      if (lanes_of(~below)) found.add<Real>(r0, c);
+struct alignas(64) StripPeaks {
+  Real at[kTile / kStrip][kTile];
+
+  void measure(const Tile<Real>& tile, Window window) {
+    for (int r0 = window.begin; r0 < window.end; r0 += kStrip) {
+      for (int c = 0; c < kTile; c += kLanes<Real>) {
+        Vec<Real> top = splat(-Limits<Real>::kInfinity);
+        SEMICRF_UNROLL
+        for (int r = r0; r < r0 + kStrip; ++r) {
+          top = greater(lesser(load(&tile.at[r][c]), splat(Limits<Real>::kInfinity)), top);
+        }
+        store(&at[r0 / kStrip][c], top);
+      }
     }
   }
-  return found;
-}
+};
 
 // What a sweep asks of its source.
 struct Use {

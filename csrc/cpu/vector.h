@@ -15,7 +15,7 @@
 #ifdef __SANITIZE_ADDRESS__  // instrumenting the unrolled loops takes the compiler many minutes
 #define SEMICRF_UNROLL
 #else
-#define SEMICRF_UNROLL _Pragma("GCC unroll 16")
+#define SEMICRF_UNROLL _Pragma("GCC unroll 24")
 #endif
 
 namespace semicrf::SEMICRF_ISA {
@@ -121,6 +121,16 @@ SEMICRF_INLINE T sum_lanes(typename Pack<T, kCount>::Type value) {
     memcpy(halves, &value, sizeof value);
     return sum_lanes<T, kCount / 2>(halves[0] + halves[1]);
   }
+}
+
+SEMICRF_INLINE Vec<float> square_root(Vec<float> x) {
+#if SEMICRF_VECTOR_BYTES == 64
+  return _mm512_maskz_sqrt_ps(0xffff, x);
+#elif SEMICRF_VECTOR_BYTES == 32
+  return _mm256_sqrt_ps(x);
+#else
+  return Vec<float>{sqrtf(x[0]), sqrtf(x[1]), sqrtf(x[2]), sqrtf(x[3])};
+#endif
 }
 
 // e^x for x up to about 80. NaN stays NaN. What lies far below the negligible becomes exactly 0,

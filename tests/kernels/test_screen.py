@@ -1,4 +1,4 @@
-"""Products that the CPU kernel skips by their 8-bit bound change no bit of any result.
+"""Products that the CPU kernel skips by their integer bound change no bit of any result.
 
 A negative scale turns the bound off, and with q negated too the scores are the same to the bit.
 """
@@ -10,16 +10,17 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.workloads import real_factors
 from semicrf_kernels import SemiCRF, backends
 
 from . import oracle
 
 
-@pytest.fixture(autouse=True)
-def avx2(monkeypatch):
-    if "avx2" not in backends.load("cpu", torch.device("cpu")).instruction_sets:
-        pytest.skip("only the AVX2 kernel has the bound")
-    monkeypatch.setenv("SEMICRF_CPU_ISA", "avx2")
+@pytest.fixture(autouse=True, params=["portable", "avx2", "avx512"])
+def instruction_set(request, monkeypatch):
+    if request.param not in backends.load("cpu", torch.device("cpu")).instruction_sets:
+        pytest.skip(f"this processor has no {request.param}")
+    monkeypatch.setenv("SEMICRF_CPU_ISA", request.param)
 
 
 def assert_same_bits(q, k, diag, scale, path, **options):
@@ -39,7 +40,7 @@ def assert_same_bits(q, k, diag, scale, path, **options):
 FAULTS = [0.0, 1e-42, 1e-25, 1e-12, 30.0, 1e4, 1e12, 1e25, 3e38, math.nan, math.inf, -math.inf]
 
 
-@settings(max_examples=80)
+@settings(max_examples=40)
 @given(
     seed=st.integers(0, 2**16),
     features=st.sampled_from([48, 51, 64, 100, 256]),
@@ -50,9 +51,10 @@ FAULTS = [0.0, 1e-42, 1e-25, 1e-12, 30.0, 1e4, 1e12, 1e25, 3e38, math.nan, math.
     band=st.sampled_from([None, 70, 130]),
     has_terms=st.booleans(),
     count=st.sampled_from([1, 2]),
+    decay=st.sampled_from([1.0, 0.97, 0.8]),
 )
 def test_nothing_breaks_the_bound(
-    threads, seed, features, dtype, size, faults, scaling, band, has_terms, count
+    threads, seed, features, dtype, size, faults, scaling, band, has_terms, count, decay
 ):
     """Most scores are far below 0, as in music, and a few long intervals are worth taking."""
     threads(count)
@@ -64,7 +66,7 @@ def test_nothing_breaks_the_bound(
         torch.rand(12, 3, generator=generator) * torch.tensor([3, 230, 230])
     ).long():
         k[track, j, 1:] = q[track, i, 1:] * 0.5
-    q, k = q * size, k * size
+    q, k = (x * size * decay ** torch.arange(features) for x in (q, k))
     for value, in_q, whole in faults:
         frame = (q if in_q else k)[0, int(torch.randint(230, (), generator=generator))]
         frame[slice(None) if whole else 5] *= value
@@ -103,3 +105,23 @@ def test_parallel_vectors_do_not_overflow_16_bits():
     diag = torch.zeros(1, 150)
     assert SemiCRF.from_inner_product(q, k, diag).decode().tolist() == [[(0, 140)]]
     assert_same_bits(q, k, diag, 1 / 16, [[]])
+
+
+@pytest.mark.parametrize("value", [1.0, 1e30, math.inf, math.nan])
+@pytest.mark.parametrize("feature", [9, 255])
+def test_a_product_that_lies_wholly_in_a_feature_that_is_0_elsewhere(feature, value):
+    """No frame from which the leading features are chosen shows this one."""
+    q, k = torch.zeros(2, 1, 300, 256)
+    q[..., :8], k[..., :8] = 1, -1
+    q[0, 3, feature], k[0, 290, feature] = 3 * value, 3
+    diag = torch.full((1, 300), -99.0)
+    if math.isfinite(value):
+        assert SemiCRF.from_inner_product(q, k, diag).decode().tolist() == [[(3, 290)]]
+    assert_same_bits(q, k, diag, 1 / 16, [[]])
+
+
+@pytest.mark.slow
+def test_real_activations(data, peer):
+    q, k, diag = (x[::13] for x in real_factors())
+    path = SemiCRF.from_inner_product(q, k, diag).decode()
+    assert_same_bits(q, k, diag, 1 / 16, path)
