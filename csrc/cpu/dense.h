@@ -208,7 +208,12 @@ class Dense {
 template <class Stored>
 class Dense<Stored>::Gradient {
  public:
-  Gradient(Dense& source, const SemicrfReverseSweep& sweep) : source_(source), sweep_(sweep) {}
+  struct Sums {  // no tile adds to another's gradient
+    Sums(const SemicrfProblem&, const SemicrfReverseSweep&) {}
+  };
+
+  Gradient(Dense& source, const SemicrfReverseSweep& sweep, Sums&)
+      : source_(source), sweep_(sweep) {}
 
   void open() {}
   void close() {}

@@ -33,27 +33,55 @@ class Sweeper {
         sweep_(sweep),
         survey_(survey),
         transposed_(Block::transposed(sweep)),
-        source_(problem, group_size, {transposed_, shared, true}),
+        source_(problem, group_size, {transposed_, shared ? kBanks : 0, true}),
         blocks_(group_size) {}
 
   void sweep(Group group) {
     for (int64_t step = 0; step * kTile < group.longest; ++step) solve(group, open(group, step));
   }
 
-  // One block of a track that threads share.
+  // One block of a track that threads share. Its tiles are made now, and it is solved in its turn.
+  // While an earlier block keeps that waiting, this returns for more.
   void share(Group group, int64_t step, Turns& turns) {
     if (step * kTile >= group.longest) return;
-    const int64_t col0 = open(group, step);
-    if constexpr (Source::kFused) source_.compute_ahead();
-    turns.take(step, [&] { solve(group, col0); });
+    const int bank = shared_++ % kBanks;
+    held_[bank] = {group, step, open(group, step), &turns};
+    source_.compute_ahead(bank);
+    while (solved_ < shared_) {
+      const Held& oldest = held_[solved_ % kBanks];
+      const bool has_room = shared_ - solved_ < kBanks && source_.can_run_ahead();
+      if (has_room && !oldest.turns->is_due(oldest.step)) return;
+      solve_oldest();
+    }
+    shared_ = solved_ = 0;
+  }
+
+  void finish_sharing() {
+    while (solved_ < shared_) solve_oldest();
   }
 
  private:
+  static constexpr int kBanks = 4;
+
+  struct Held {
+    Group group;
+    int64_t step, col0;
+    Turns* turns;
+  };
+
   int64_t open(Group group, int64_t step) {
     const int64_t col0 = (transposed_ ? (group.longest - 1) / kTile - step : step) * kTile;
     source_.bind(group);
     source_.open(col0);
     return col0;
+  }
+
+  void solve_oldest() {
+    const int bank = solved_++ % kBanks;
+    const Held& block = held_[bank];
+    source_.bind(block.group);
+    source_.resume(block.col0, bank);
+    block.turns->take(block.step, [&] { solve(block.group, block.col0); });
   }
 
   void solve(Group group, int64_t col0) {
@@ -75,6 +103,8 @@ class Sweeper {
   const bool transposed_;
   Source source_;
   Buffer<Block> blocks_;
+  Held held_[kBanks];
+  int shared_ = 0, solved_ = 0;  // counts of blocks
 };
 
 // Threads take whole groups of tracks. With few tracks, those left over after an even deal are
@@ -102,13 +132,14 @@ int run_sweep(const SemicrfContext& context, const SemicrfProblem& problem,
   Tickets tickets;
   return run_on_threads(context, lesser<int64_t>(context.threads, items), [&] {
     Sweeper<Source, Block> sweeper(problem, sweep, survey, size, shared > 0);
-    for (int64_t item; (item = tickets.take()) < items;) {
-      if (item < whole) {
-        sweeper.sweep(group_at(problem, item * size, size));
-      } else {
+    int64_t item;
+    while ((item = tickets.take()) < whole) sweeper.sweep(group_at(problem, item * size, size));
+    if constexpr (Source::kFused) {
+      for (; item < items; item = tickets.take()) {
         const int64_t n = (item - whole) / blocks;
         sweeper.share(group_at(problem, whole + n, 1), (item - whole) % blocks, turns[n]);
       }
+      sweeper.finish_sharing();
     }
   });
 }
@@ -121,8 +152,9 @@ class Reverser {
       : problem_(problem),
         sweep_(sweep),
         wants_factors_(sweep.dq.data || sweep.dscores.data),
-        source_(problem, group_size, {false, false, false}),
-        gradient_(source_, sweep),
+        source_(problem, group_size, {false, 0, false}),
+        sums_(problem, sweep),
+        gradient_(source_, sweep, sums_),
         tracks_(group_size),
         needed_(group_size) {}
 
@@ -155,6 +187,7 @@ class Reverser {
   const SemicrfReverseSweep& sweep_;
   const bool wants_factors_;
   Source source_;
+  typename Source::Gradient::Sums sums_;
   typename Source::Gradient gradient_;
   Buffer<ReverseTrack<typename Source::Real>> tracks_;
   Buffer<Window> needed_;
@@ -172,8 +205,8 @@ int share_reverse(const SemicrfContext& context, const SemicrfProblem& problem,
   Tickets tickets;
   const int64_t blocks = ceil_div<int64_t>(problem.frames, kTile);
   return run_on_threads(context, context.threads, [&] {
-    Source source(problem, 1, {false, true, false});
-    typename Source::Gradient gradient(source, sweep);
+    Source source(problem, 1, {false, 1, false});
+    typename Source::Gradient gradient(source, sweep, dq);
     Buffer<Window> needed(problem.band / kTile + 2);
     // The nodes decide how many tiles a block needs, so that is guessed from the last two.
     int64_t count = 0, before = 0;
@@ -185,7 +218,7 @@ int share_reverse(const SemicrfContext& context, const SemicrfProblem& problem,
         source.bind(group);
         source.open(col0);
         const int64_t guess = col0 - greater<int64_t>(lesser(count, before) - 1, 1) * kTile;
-        source.compute_ahead(greater(guess, Track::reach_of(problem, sweep, group.first, col0)));
+        source.compute_ahead(0, greater(guess, Track::reach_of(problem, sweep, group.first, col0)));
         before = count, count = 0;
       }
       solving.take(step, [&] {
@@ -204,9 +237,9 @@ int share_reverse(const SemicrfContext& context, const SemicrfProblem& problem,
       }
       summing.take(step, [&] {
         if (!has_sums) return;
-        gradient.open_dq(dq);
-        for (int64_t n = 0; n < count; ++n) gradient.add_to_dq(needed[n], dq);
-        gradient.close_dq(dq);
+        gradient.open_dq();
+        for (int64_t n = 0; n < count; ++n) gradient.add_to_dq(needed[n]);
+        gradient.close_dq();
       });
     }
   });

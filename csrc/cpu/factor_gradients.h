@@ -26,25 +26,25 @@ class InnerProduct<Stored>::Gradient {
  public:
   using Sums = OnsetSums<Stored>;
 
-  Gradient(InnerProduct& source, const SemicrfReverseSweep& sweep)
+  Gradient(InnerProduct& source, const SemicrfReverseSweep& sweep, Sums& dq)
       : source_(source),
-        dq_(source.problem_, sweep),
+        dq_(dq),
         dk_(sweep.dk, source.problem_.features, sweep.dk.data ? kTile : 0) {}
 
   void open() {
-    open_dq(dq_);
+    open_dq();
     open_dk();
   }
 
   // `needed` is the part of the window that holds anything, for the group's one track.
   void add(Window /*window*/, const Window* needed) {
     add_to_dk(*needed);
-    add_to_dq(*needed, dq_);
+    add_to_dq(*needed);
   }
 
   void close() {
     close_dk();
-    close_dq(dq_);
+    close_dq();
   }
 
   void open_dk() {
@@ -79,19 +79,19 @@ class InnerProduct<Stored>::Gradient {
 
   void close_dk() { dk_.write(source_.col0_, source_.col0_ + source_.count_); }
 
-  void open_dq(Sums& dq) const {
+  void open_dq() const {
     if (is_last()) {
-      dq.rows.aim(source_.track_, 0);
-      dq.rows.clear_stored(source_.length_, source_.problem_.frames);
-      dq.cleared = source_.length_;
+      dq_.rows.aim(source_.track_, 0);
+      dq_.rows.clear_stored(source_.length_, source_.problem_.frames);
+      dq_.cleared = source_.length_;
     }
-    dq.clear_from(source_.col0_);
+    dq_.clear_from(source_.col0_);
   }
 
-  void add_to_dq(Window window, Sums& dq) {
+  void add_to_dq(Window window) {
     if (window.begin >= window.end) return;
     const Tile<Real>& tile = source_.tiles_[source_.slot(window)];
-    dq.clear_from(window.row0 + window.begin);
+    dq_.clear_from(window.row0 + window.begin);
     for (int r0 = window.begin, end = last_row(window); r0 < end; r0 += kPatchRows) {
       Columns held = 0;
       for (int r = 0; r < kPatchRows; ++r) held |= nonzero(tile.at[r0 + r]);
@@ -100,12 +100,12 @@ class InnerProduct<Stored>::Gradient {
       const Rows<Stored>& k = source_.columns_;
       Product<Real> product{{}, 1, k[window.col0 + c0], k.step(), depth};
       for (int r = 0; r < kPatchRows; ++r) product.left[r] = &tile.at[r0 + r][c0];
-      accumulate(product, dq.rows[window.row0 + r0], end - r0);
+      accumulate(product, dq_.rows[window.row0 + r0], end - r0);
     }
   }
 
   // No later block touches this block's rows.
-  void close_dq(Sums& dq) const { dq.rows.write(source_.col0_, source_.col0_ + source_.count_); }
+  void close_dq() const { dq_.rows.write(source_.col0_, source_.col0_ + source_.count_); }
 
  private:
   bool is_last() const { return source_.col0_ + kTile >= source_.length_; }
@@ -131,7 +131,7 @@ class InnerProduct<Stored>::Gradient {
   }
 
   InnerProduct& source_;
-  Sums dq_;
+  Sums& dq_;
   Rows<Stored> dk_;
 };
 

@@ -26,8 +26,9 @@ class InnerProduct {
         panel_(columns_.width() * kTile),
         span_(problem.band + 2 * kTile),
         weights_(2 * span_ + 1),
-        tiles_(use.shared ? problem.band / kTile + 2 : 1),
-        bounds_(use.shared ? problem.band / kTile + 2 : 1),
+        bank_size_(problem.band / kTile + 2),
+        tiles_(use.banks ? use.banks * bank_size_ : 1),
+        bounds_(use.banks ? use.banks * bank_size_ : 1),
         screen_(problem, columns_.width(), use.sifted) {
     for (int64_t n = 0; n <= span_; ++n) {
       const double length = problem.scaling == SEMICRF_LINEAR ? double(n)
@@ -65,13 +66,25 @@ class InnerProduct {
 
   // Makes the block's tiles now, or their bounds. They do not depend on other blocks, so several
   // threads can do this for one track at once. Those before row `first` are left till asked for.
-  void compute_ahead(int64_t first = 0) {
+  void compute_ahead(int bank, int64_t first = 0) {
     ahead_ = true;
+    bank_ = bank;
     first_ahead_ = first / kTile * kTile;
     const int64_t band = transposed_ ? problem_.band : lesser(problem_.band, col0_ - first);
     for_band(col0_, band, length_, transposed_, [&](Window window) { prepare(window); });
-    compute(window_over(col0_, col0_, col0_, length_), tiles_[0]);
+    const Window diagonal = window_over(col0_, col0_, col0_, length_);
+    compute(diagonal, tiles_[slot(diagonal)]);
   }
+
+  // Goes back to a block that was made ahead.
+  void resume(int64_t col0, int bank) {
+    if (bank != bank_) open(col0);
+    ahead_ = true;
+    bank_ = bank;
+  }
+
+  // Whole tiles would only push each other out of the cache.
+  bool can_run_ahead() const { return screen_.is_paying(); }
 
   // The diagonal tile, or any if none is sifted.
   Tile<Real>* tiles(Window window) {
@@ -118,7 +131,7 @@ class InnerProduct {
   }
 
   int64_t slot(Window window) const {
-    return ahead_ ? llabs(window.row0 - window.col0) / kTile : 0;
+    return ahead_ ? bank_ * bank_size_ + llabs(window.row0 - window.col0) / kTile : 0;
   }
 
   // The weights of the row's intervals, by column.
@@ -146,7 +159,8 @@ class InnerProduct {
   void prepare(Window window) {
     Bound& bound = bounds_[slot(window)];
     // Much of the nearest tile is needed, and what is made ahead keeps no other thread waiting.
-    bound.stands_in = slot(window) != 1 && screen_.is_due();
+    const bool is_nearest = llabs(window.row0 - window.col0) == kTile;
+    bound.stands_in = !(ahead_ && is_nearest) && screen_.is_due();
     if (!bound.stands_in) return compute(window, tiles_[slot(window)]);
     if constexpr (Screen<Stored>::kWorks) {
       require_rows(window.row0, lesser(window.row0 + kTile, length_));
@@ -188,13 +202,14 @@ class InnerProduct {
   Buffer<Real> panel_;
   const int64_t span_;
   Buffer<Real> weights_;  // by signed distance, centred on span_
+  const int64_t bank_size_;
   Buffer<Tile<Real>> tiles_;
   Buffer<Bound> bounds_;
   Tile<Real> scratch_;  // for bounds, and then for the cells that they leave
   Screen<Stored> screen_;
   Prefetcher prefetcher_;
   int64_t track_ = -1, length_ = 0, col0_ = 0, first_ahead_ = 0, read_begin_ = -1, read_end_ = -1;
-  int count_ = 0;
+  int count_ = 0, bank_ = 0;
   bool ahead_ = false;
 };
 

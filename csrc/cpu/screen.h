@@ -9,6 +9,7 @@ namespace semicrf::SEMICRF_ISA {
 // Whether bounds pay. Where they spare little, they are tried less and less often.
 class Account {
  public:
+  bool is_paying() const { return debt_ <= 0; }
   bool is_due() { return pause_ == 0 || pause_-- < 0; }
 
   // A tile took this share of the full product's time.
@@ -42,6 +43,7 @@ class Screen {
         turned_(slots_ ? width * kLanes<float> : 0) {}
 
   void forget_track() { is_chosen_ = false; }
+  bool is_paying() const { return slots_ && account_.is_paying(); }
   bool is_due() { return slots_ && account_.is_due(); }
 
   // This share of a bounded tile had to be computed after all.

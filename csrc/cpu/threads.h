@@ -21,9 +21,11 @@ class Tickets {
 // for is always in the hands of a running thread.
 class Turns {
  public:
+  bool is_due(int64_t step) const { return __atomic_load_n(&done_, __ATOMIC_ACQUIRE) >= step; }
+
   template <class Stage>
   void take(int64_t step, Stage stage) {
-    while (__atomic_load_n(&done_, __ATOMIC_ACQUIRE) < step) sched_yield();
+    while (!is_due(step)) sched_yield();
     stage();
     __atomic_store_n(&done_, step + 1, __ATOMIC_RELEASE);
   }

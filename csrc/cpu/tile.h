@@ -130,7 +130,7 @@ struct alignas(64) StripPeaks {
 // What a sweep asks of its source.
 struct Use {
   bool transposed;
-  bool shared;  // threads share a track, so a block's tiles are made ahead
+  int banks;    // how many blocks' tiles are kept, made ahead while threads share a track
   bool sifted;  // tiles off the diagonal are asked for with the block that needs them
 };
 

@@ -49,6 +49,26 @@ def test_one_long_track_gives_the_same_bits_on_any_thread_count(threads):
     assert all(map(torch.equal, everything(case), expected))
 
 
+@pytest.mark.parametrize("tracks", [1, 2])
+def test_threads_that_run_ahead_of_a_slow_block_give_the_same_bits(tracks, threads):
+    """Bounds dismiss nearly everything, but for a few blocks in which every onset counts."""
+    q, k = torch.randn(2, tracks, 2000, 64, generator=torch.Generator().manual_seed(0)) / 8
+    q[..., 0], k[..., 0] = 1, -1
+    k[:, 700::500] = 0
+
+    def results():
+        leaves = [x.requires_grad_() for x in (q, k)]
+        crf = SemiCRF.from_inner_product(*leaves, q[..., 1] - 9, lengths=[2000, 1500][:tracks])
+        log_z, best = crf.log_partition(), crf.decode()
+        return log_z, best.onset, best.offset, *torch.autograd.grad(log_z.sum(), leaves)
+
+    threads(1)
+    expected = results()
+    for count in 2, 3, 3, 5:
+        threads(count)
+        assert all(map(torch.equal, results(), expected))
+
+
 @pytest.mark.parametrize("band", [None, 48, 49, 97, 150])
 @pytest.mark.parametrize("size", [0.01, 1.0])
 def test_dismissed_tiles_change_nothing(band, size):
