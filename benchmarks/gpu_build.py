@@ -94,9 +94,7 @@ class Launch(NamedTuple):
     options: dict[str, Any]
 
 
-def record_launches(
-    source: Source, tf32: bool = False, target: str = "", **given: Any
-) -> dict[str, Launch]:
+def record_launches(source: Source, tf32: bool = False, target: str = "") -> dict[str, Launch]:
     """What the Triton backend would launch, by the name of each stage."""
     from semicrf_kernels.backends.triton.launch import TritonBackend
 

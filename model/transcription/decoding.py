@@ -10,8 +10,7 @@ import torch
 from ..network.config import TRACK_PITCHES, NetworkConfig
 from ..network.network import Network
 from ..network.tracks import Tracks
-
-CONFIDENCE_RADIUS = 0.05  # seconds, the tolerance within which an onset counts as right
+from .picking import TOLERANCE
 
 
 class Fragment(NamedTuple):
@@ -28,8 +27,8 @@ class Fragment(NamedTuple):
 
 
 def onset_radius(config: NetworkConfig) -> int:
-    """That tolerance in frames."""
-    return int(CONFIDENCE_RADIUS * config.sample_rate / config.hop)
+    """The tolerance within which an onset counts as right, in frames."""
+    return int(TOLERANCE * config.sample_rate / config.hop)
 
 
 class BatchDecoder:
@@ -43,6 +42,7 @@ class BatchDecoder:
         nearby = torch.nn.functional.pad(starts, (radius, radius)).unfold(1, 2 * radius + 1, 1)
         # The expected number of events that start near each frame, at most 1.
         self._confidence = nearby.sum(2).clamp(max=1)
+        self._check = self._confidence.sum() + tracks.rows.sum(dtype=torch.float32)
 
     def __len__(self) -> int:
         return len(self._tracks.rows)
@@ -69,9 +69,8 @@ class BatchDecoder:
             (intervals.onset > 0) | best.present[:, 0] | whole,
             (intervals.offset < self._last_frame) | best.present[:, 1] | whole,
         )
-        check = self._confidence.sum() + tracks.rows.sum(dtype=torch.float32)
         table = torch.stack([column.float() for column in columns], 1)
-        checked, *rows = torch.cat([check.expand(1, len(columns)), table]).tolist()
+        checked, *rows = torch.cat([self._check.expand(1, len(columns)), table]).tolist()
         if not math.isfinite(checked[0]):
             raise FloatingPointError
         kinds = int, float, float, int, int, float, bool, bool

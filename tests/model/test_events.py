@@ -5,9 +5,9 @@ import numpy as np
 import pretty_midi
 import pytest
 
-from benchmarks.agreement import agreement
 from semicrf_model import Event, Performance
 from semicrf_model.io.files import atomic_write
+from tests.model.agreement import agreement
 
 PLAYED = Performance.from_events(
     [

@@ -11,7 +11,6 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.agreement import agreement
 from semicrf_kernels import SemiCRF
 from semicrf_model import Event, Performance, Transcriber, synthesis
 from semicrf_model.evaluation.metrics import Options, evaluate
@@ -21,6 +20,7 @@ from semicrf_model.network.config import PRESETS
 from semicrf_model.network.tracks import Tracks
 from semicrf_model.transcription.picking import Picker
 from semicrf_model.transcription.segments import Segmentation
+from tests.model.agreement import agreement
 
 RATE, MODES = 44100, ["paper", "fast", "best"]
 

@@ -7,13 +7,13 @@ import soundfile
 import soxr
 
 from benchmarks import workloads
-from benchmarks.agreement import agreement
 from semicrf_model import Performance, Transcriber, synthesis
 from semicrf_model.io.audio import open_recording
 from semicrf_model.network.config import PRESETS
 from semicrf_model.transcription.decoding import Fragment
 from semicrf_model.transcription.segments import Segmentation
 from semicrf_model.transcription.stitching import Stitcher
+from tests.model.agreement import agreement
 
 pytestmark = pytest.mark.xdist_group("transcription")  # they share one clip
 

@@ -4,12 +4,12 @@ import scipy.signal
 import soundfile
 import soxr
 
-from benchmarks.agreement import agreement
 from semicrf_model import Performance, Transcriber, synthesis
 from semicrf_model.evaluation.metrics import Options, evaluate
 from semicrf_model.io.audio import open_recording
 from semicrf_model.io.events import cut_to
 from semicrf_model.transcription.tuning import choose_tuning
+from tests.model.agreement import agreement
 
 RATE = synthesis.RATE
 TIME = np.arange(20 * RATE) / RATE
