@@ -56,7 +56,7 @@ test: lint check-newest
 test-all: lint check-newest
 	$(PYTEST)
 
-# BENCH takes --model, --sweep, --audio FILE, --device cuda and pytest's own flags.
+# BENCH takes --model, --sweep, --avx2, --audio FILE, --device cuda and pytest's own flags.
 bench: $(VENV)/.dev
 	mkdir -p build
 	$(BIN)/pytest benchmarks -q --benchmark-quiet --benchmark-json build/bench.json $(BENCH)

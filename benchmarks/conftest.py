@@ -1,4 +1,5 @@
 import importlib.metadata
+import os
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,13 @@ def pytest_addoption(parser):
     parser.addoption("--sweep", action="store_true", help="everything: shapes, dtypes, long files")
     parser.addoption("--audio", type=Path, help="a piano recording to take activations from")
     parser.addoption("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+    parser.addoption("--avx2", action="store_true", help="hold our kernel and torch to AVX2")
+
+
+def pytest_configure(config):
+    if config.getoption("avx2"):  # the measuring processes inherit these
+        os.environ.update(SEMICRF_CPU_ISA="avx2", ATEN_CPU_CAPABILITY="avx2")
+        os.environ.update(MKL_ENABLE_INSTRUCTIONS="AVX2", ONEDNN_MAX_CPU_ISA="AVX2")
 
 
 def pytest_ignore_collect(collection_path, config):
@@ -29,7 +37,7 @@ def pytest_benchmark_update_machine_info(config, machine_info):
         "cpu_kernel": backends.load("cpu", torch.device("cpu")).instruction_set(),
         "music": workloads.music(config.getoption("audio")).name,
         "versions": {
-            p: importlib.metadata.version(p) for p in ("semicrf-kernels", "torch", "transkun")
+            p: importlib.metadata.version(p) for p in ("torch", "transkun", "semicrf-kernels")
         },
     }
 

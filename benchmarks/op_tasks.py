@@ -111,7 +111,8 @@ def _query(case: Case, who: str, factors: Factors, intervals: Any) -> Task:
 def build(case: Case, who: str, device: str, real: Path | None) -> Task:
     """`who` is "ours", "transkun", "reference" or "floor". `real` holds the real activations."""
     torch.set_num_threads(case.threads)
-    os.environ["SEMICRF_CPU_ISA"] = case.isa
+    if case.isa:
+        os.environ["SEMICRF_CPU_ISA"] = case.isa
     if who == "floor":
         return _floor(case, device)
     small = Factors(*(x.to(device) for x in random_factors("small", 2, 100, case.features)))

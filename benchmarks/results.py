@@ -11,6 +11,7 @@ from typing import Any
 
 STORE = Path(__file__).with_name("measured")
 VERSION = 1
+_COMMIT = re.compile("[0-9a-f]{40}")  # outside a checkout there is none
 
 
 @dataclass
@@ -23,11 +24,14 @@ class Results:
     def of_run(cls, path: Path) -> Results:
         run = json.loads(path.read_text())
         info, setup = run["machine_info"], run["machine_info"]["setup"]
-        processor = f"{info['cpu'].get('brand_raw')}, {setup['cpu_kernel'].upper()}"
+        brand = re.sub(r"\((R|TM)\)| (CPU|Processor)\b| @", "", str(info["cpu"].get("brand_raw")))
+        processor = f"{brand}, {setup['cpu_kernel'].upper().replace('512', '-512')}"
+        commit = "".join(f" at commit {x[:7]}" for x in _COMMIT.findall(run["commit_info"]["id"]))
         versions = ", ".join(f"{name} {version}" for name, version in setup["versions"].items())
         results = cls(
             processor if setup["device"] == "cpu" else setup["device"],
-            f"Python {info['python_version']}, {versions}; activations from {setup['music']}",
+            f"Python {info['python_version']}, {versions}{commit}; "
+            f"activations from {setup['music']}",
             {},
         )
         for entry in run["benchmarks"]:

@@ -84,19 +84,8 @@ def test_other(record, case, device, real):
 
 
 def test_sweep(record, case, device):
-    record(
-        "as it comes",
-        case,
-        measure,
-        device != "cpu",
-        race,
-        case,
-        sides_of(case),
-        3,
-        False,
-        device,
-        None,
-    )
+    task = race, case, sides_of(case), 3, False, device, None
+    record("as it comes", case, measure, device != "cpu", *task)
 
 
 def test_memory(record, case, device, real):
