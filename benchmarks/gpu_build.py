@@ -109,7 +109,7 @@ def record_launches(source: Source, tf32: bool = False, target: str = "") -> dic
         ) -> None:
             launches[options.get("BODY", kernel).__name__] = Launch(kernel, rest, options)
 
-    backend, problem = Recorder(), Problem.build(source, tf32=tf32, **given)
+    backend, problem = Recorder(), Problem.build(source, tf32=tf32)
     backend.reverse_sweep(problem, backend.log_sweep(problem), problem.diag[:, 0].clone())
     for direction in False, True:
         backend.trace(problem, backend.max_sweep(problem, direction).links, problem.last, direction)
