@@ -119,8 +119,43 @@ struct Check {
   }
 };
 
+// As in tests/kernels/test_screen.py: a negative scale turns the bound on the products off.
+bool the_bound_changes_no_bit() {
+  constexpr int kLength = 400, kWidth = 64;
+  std::mt19937 generator;
+  std::normal_distribution<float> normal;
+  std::vector<float> q(kLength * kWidth), k(q), diag(kLength, -3), skip(kLength);
+  for (size_t n = 0; n < q.size(); ++n) {
+    const float size = std::pow(0.97f, n % kWidth);
+    q[n] = n % kWidth ? size * normal(generator) : 3;
+    k[n] = n % kWidth ? size * normal(generator) : -3;
+  }
+  std::copy_n(&q[20 * kWidth + 1], kWidth - 1, &k[390 * kWidth + 1]);  // one long interval
+  std::vector<int32_t> links(kLength), reach(kLength);
+  const auto results = [&](double scale) {
+    const SemicrfContext context{nullptr, 1, SEMICRF_PORTABLE, nullptr, 0, nullptr};
+    SemicrfProblem problem{};
+    problem.tracks = 1, problem.frames = kLength, problem.features = kWidth;
+    problem.band = kLength - 1, problem.scale = scale, problem.scaling = SEMICRF_LINEAR;
+    problem.dtype = SEMICRF_FLOAT32, problem.diag = diag.data(), problem.skip = skip.data();
+    problem.q = {q.data(), {0, kWidth, 1}}, problem.k = {k.data(), {0, kWidth, 1}};
+    Doubles both(2 * kLength);
+    float loss;
+    const SemicrfLogSweep log{0, nullptr, nullptr, &loss, both.data(), reach.data(), nullptr};
+    const SemicrfMaxSweep max{&both[kLength], links.data(), nullptr, 0};
+    semicrf_log_sweep(&context, &problem, &log), semicrf_max_sweep(&context, &problem, &max);
+    return both;
+  };
+  const Doubles bounded = results(0.125);
+  for (float& value : q) value = -value;
+  const bool ok = links[20] == 390 && results(-0.125) == bounded;
+  std::puts(ok ? "skipped products: ok" : "skipped products: FAILED");
+  return ok;
+}
+
 int main() {
   Check<float> single;
   Check<double> wide;
-  return !(single.run(false) && single.run(true) && wide.run(false) && wide.run(true));
+  const bool ok = single.run(false) && single.run(true) && wide.run(false) && wide.run(true);
+  return !(ok && the_bound_changes_no_bit());
 }
