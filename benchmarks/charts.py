@@ -52,6 +52,7 @@ def _draw_line(axes: Any, points: dict[int, float | None], **style: Any) -> None
 def draw_sweep(machines: list[Results], path: Path) -> None:
     figure = Figure(figsize=(9, 5), layout="constrained")
     grid = figure.subplots(2, len(_AXES), sharex="col", sharey="row")
+    machines = [results for results in machines if len(_along(results, "frames")) > 1]
     for (axis, label), (time, memory) in zip(_AXES.items(), grid.T, strict=True):
         for results, dashes in zip(machines, ["-", "--", ":", "-."], strict=False):
             cases = _along(results, axis)
