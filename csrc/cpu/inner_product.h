@@ -55,7 +55,7 @@ class InnerProduct {
     count_ = columns_before(length_, col0);
     columns_.aim(track_, col0);
     columns_.read(col0, col0 + count_);
-    for (int c = 0; c < count_; c += kLanes<Real>) {
+    for (int c = 0; c < count_ && columns_.width(); c += kLanes<Real>) {
       columns_.turn(col0 + c, col0 + count_, &panel_[c], kTile);
     }
     const int64_t next = col0 == 0 ? kTile : col0 + direction;
