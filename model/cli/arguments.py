@@ -144,7 +144,7 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
     add("--out RUN", "the run folder; resumed if there", type=_named, required=True)
     add(
         "--config CONFIG",
-        "paper, released, tiny or a file (default: the run's, --init's, or paper)",
+        "paper, released, finetune, tiny or a file (default: the run's, or paper)",
     )
     add("--init WEIGHTS", "start from 'released', a run folder or a weight file")
     add = _adder(parser, "changes to the configuration")
@@ -152,6 +152,8 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
     add("--batch-size N", "segments a step, over all processes", type=int)
     add("--learning-rate RATE", "at its peak", type=float)
     add("--seed N", "of the first weights and the order of segments", type=int)
+    add("--best-by", "the validation figure that picks the best weights", choices=["loss", "f1"])
+    add("--latencies FILE", "name,latency: seconds taken off each recording's labels")
     add("--pedal-extension", "train on notes that the sustain pedal holds", action=either)
     add("--augment", "detune, filter, and add rooms and noise", action=either)
     add("--noise FOLDER", "recordings of noise; turns augmentation on")
@@ -161,6 +163,7 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
     add("--workers N", "that load audio (default: 4 beside a GPU)", type=_between(int, 0, 256))
     add("--activation-checkpointing", "compute each layer twice, to keep less")
     add("--compile", "torch.compile the encoder's layers")
+    add("--allow-tf32 --allow_tf32", "let a GPU's tensor cores round float32 factors to 10 bits")
     _add_hardware(parser, None)
 
 

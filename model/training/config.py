@@ -12,17 +12,31 @@ from ..io.files import check_version, read_json, read_text
 from ..network.config import PRESETS as NETWORKS
 from ..network.config import NetworkConfig, Settings
 
-VERSION = 1
+VERSION = 2
+# Version 1 lacks these keys, and means their defaults, whichever preset it names.
+_NEW_IN_VERSION_2: Any = {
+    "training": {
+        *("gradient_scale", "first_steps", "warm_up_shape"),
+        *("best_by", "validate_first", "latencies"),
+    },
+    "augment": {"style"},
+}
 
 
 class AugmentConfig(Settings):
     enabled: bool = False
     noise: str | None = None  # folders of audio files
     impulse_responses: str | None = None
+    style: Literal["plain", "paper"] = "plain"
+
+    @property
+    def resampled_cents(self) -> float:
+        """How far segments are detuned as they are read."""
+        return 20.0 if self.enabled and self.style == "paper" else 0.0
 
 
 class TrainingConfig(Settings):
-    """The defaults are the paper's. docs/training.md describes each key."""
+    """docs/training.md describes each key."""
 
     steps: int = Field(default=500_000, ge=1)
     batch_size: int = Field(default=12, ge=1, le=65536)
@@ -36,6 +50,12 @@ class TrainingConfig(Settings):
     validate_every: int = Field(default=5000, ge=1)
     validation_segments: int = Field(default=512, ge=1)
     save_every: int = Field(default=500, ge=1)
+    gradient_scale: float = Field(default=1.0, gt=0)
+    first_steps: Literal["debiased", "paper"] = "debiased"
+    warm_up_shape: Literal["linear", "cosine"] = "linear"
+    best_by: Literal["loss", "f1"] = "loss"
+    validate_first: bool = False
+    latencies: str | None = None  # a table of names and seconds
 
 
 class Recipe(Settings):
@@ -60,10 +80,44 @@ class Recipe(Settings):
             if value != theirs[section][key]
         }
 
+    def as_version_1(self) -> Recipe:
+        return Recipe.parse(self.model_dump(exclude=_NEW_IN_VERSION_2), "version 1")
+
+    def stored(self) -> dict[str, Any]:
+        """As the earliest version that can say it."""
+        if self == self.as_version_1():
+            return {"version": 1, **self.model_dump(exclude=_NEW_IN_VERSION_2)}
+        return {"version": VERSION, **self.model_dump()}
+
+
+_PAPER = TrainingConfig(
+    gradient_scale=2.0, first_steps="paper", warm_up_shape="cosine", best_by="f1"
+)
+_AUGMENT = AugmentConfig(style="paper")
 
 PRESETS = {
-    "paper": Recipe(),
-    "released": Recipe(network=NETWORKS["released"], augment=AugmentConfig(enabled=True)),
+    "paper": Recipe(training=_PAPER, augment=_AUGMENT),
+    "released": Recipe(
+        network=NETWORKS["released"],
+        training=_PAPER,
+        augment=AugmentConfig(enabled=True, style="paper"),
+    ),
+    "finetune": Recipe(
+        network=NETWORKS["released"],
+        training=TrainingConfig(
+            steps=120,
+            batch_size=1,
+            learning_rate=2e-4,
+            warm_up=0.1,
+            validate_every=30,
+            validation_segments=32,
+            save_every=10,
+            first_steps="paper",
+            best_by="f1",
+            validate_first=True,
+        ),
+        augment=_AUGMENT,
+    ),
     "tiny": Recipe(
         network=NETWORKS["tiny"],
         training=TrainingConfig(
@@ -74,18 +128,28 @@ PRESETS = {
             validation_segments=32,
             save_every=250,
         ),
+        augment=_AUGMENT,
     ),
 }
 
 
-def load_recipe(name: str) -> Recipe:
-    """A preset, or a TOML or JSON file of changes to the preset that it names.
+def _preset(name: str, version: int, network: NetworkConfig | None) -> Recipe:
+    recipe = PRESETS[name]
+    if name == "finetune":  # version 1 never had it
+        return recipe.model_copy(update={"network": network or recipe.network})
+    return recipe.as_version_1() if version == 1 else recipe
+
+
+def load_recipe(name: str, version: int = VERSION, start: NetworkConfig | None = None) -> Recipe:
+    """A preset as `version` has it, or a TOML or JSON file of changes to the preset that it names.
+
+    `start` is the network of the first weights, which the `finetune` preset takes for its own.
 
     Raises:
         ValueError: an unknown key, or a value of the wrong type or range.
     """
     if name in PRESETS:
-        return PRESETS[name]
+        return _preset(name, version, start)
     path = Path(name)
     if not path.is_file():
         raise FileNotFoundError(f"{name} is neither a file nor one of {', '.join(PRESETS)}")
@@ -96,8 +160,10 @@ def load_recipe(name: str) -> Recipe:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
     if not isinstance(values, dict):
         raise ValueError(f"{path}: expected the sections network, training and augment")
-    check_version(path, values.pop("version", VERSION), VERSION)
+    stated = values.pop("version", 1)
+    version = 1 if str(stated) == "1" else VERSION
+    check_version(path, stated, version)
     preset = values.pop("preset", "paper")
     if not isinstance(preset, str) or preset not in PRESETS:
         raise ValueError(f"{path}: preset is {preset!r}; expected one of {', '.join(PRESETS)}")
-    return PRESETS[preset].with_changes(values, path)
+    return _preset(preset, version, start).with_changes(values, path)

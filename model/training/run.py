@@ -20,12 +20,12 @@ from ..io.weights import (
     write_tensors,
 )
 from ..network.network import Network
-from .config import VERSION, Recipe, load_recipe
+from .config import Recipe, load_recipe
 from .optimiser import Optimiser
 
 # These may change when a run is resumed.
 _ADJUSTABLE = {"training.steps", "training.save_every", "training.validate_every"}
-_ADJUSTABLE |= {"augment.noise", "augment.impulse_responses"}
+_ADJUSTABLE |= {"augment.noise", "augment.impulse_responses", "training.latencies"}
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,8 @@ class Progress:
     data: str  # the training set's fingerprint
     step: int = 0  # steps taken, skipped ones included
     skipped: int = 0
-    best_loss: float | None = None
+    best_loss: float | None = None  # these two are of the best weights
+    best_f1: float | None = None
 
 
 class RunFolder:
@@ -45,10 +46,14 @@ class RunFolder:
         self.labels = path / "labels"
         self.logs = path / "logs"
 
+    def stored_recipe(self) -> Recipe | None:
+        """That of the run to be resumed, if there is one."""
+        return load_recipe(str(self.recipe)) if self.checkpoint.exists() else None
+
     def check(self, recipe: Recipe) -> None:
         """Raises ValueError unless this folder is new, or holds a run that `recipe` continues."""
-        if self.checkpoint.exists():
-            changes = load_recipe(str(self.recipe)).differences(recipe)
+        if stored := self.stored_recipe():
+            changes = stored.differences(recipe)
             lines = [
                 f"{k} was {a!r}, now {b!r}" for k, (a, b) in changes.items() if k not in _ADJUSTABLE
             ]
@@ -74,7 +79,7 @@ class RunFolder:
             lock.release()
 
     def save_recipe(self, recipe: Recipe) -> None:
-        write_json(self.recipe, {"version": VERSION, **recipe.model_dump()})
+        write_json(self.recipe, recipe.stored())
 
     def save(self, network: Network, optimiser: Optimiser, progress: Progress) -> None:
         """One file, so that weights, moments and step can never be of different ages."""
