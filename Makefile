@@ -27,7 +27,7 @@ $(VENV)/.model: pyproject.toml setup.py $(NATIVE)
 $(VENV)/.dev: pyproject.toml setup.py $(NATIVE)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	SEMICRF_BUILD_CUDA=$(CUDA) $(PIP) $(TORCH) -e ".[dev]"
-	$(PIP) --no-deps transkun==2.0.1 torch-struct==0.5
+	$(PIP) --no-deps transkun==2.0.1 torch-struct==0.5 torch-optimizer==0.3.0 pytorch-ranger==0.1.1
 	touch $@ $(VENV)/.model
 
 demo: $(VENV)/.model

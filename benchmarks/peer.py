@@ -66,6 +66,13 @@ def load_model(checkpoint: Path | None = None) -> Any:
     return model.eval()
 
 
+def optimiser(model: nn.Module, rate: float) -> Any:
+    """As the peer's trainer makes it."""
+    training = importlib.import_module("transkun.TrainUtil")
+    options = {"weight_decouple": True, "eps": 1e-8, "weight_decay": 1e-2, "rectify": True}
+    return training.optim.AdaBelief(training.getOptimizerGroup(model), rate, **options)
+
+
 def notes(events: Iterable[Iterable[float]], seconds: float) -> list[Any]:
     """The peer's labels for the first `seconds` of rows (onset, offset, pitch, velocity)."""
     note = importlib.import_module("transkun.Data").Note

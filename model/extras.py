@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 _EXTRAS = {
     "model": "av mido mir_eval platformdirs pydantic safetensors scipy soundfile soxr tqdm",
-    "train": "pytorch_optimizer tensorboard",
+    "train": "filelock tensorboard",
     "augment": "audiomentations",
     "plot": "matplotlib",
 }

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from pytorch_optimizer import AdaBelief
 from torch import Tensor, nn
 
 from ..network.position import PositionEmbedding
@@ -17,15 +16,21 @@ from .config import TrainingConfig
 
 _FIRST_RATE, _LAST_RATE = 1 / 20, 1 / 40  # shares of the largest
 _FIRST_NORM = 40.0
+_BETA1, _BETA2, _EPS = 0.9, 0.999, 1e-8
+_MOMENTS = "exp_avg", "exp_avg_var"  # their names in a checkpoint
+
+
+def _half_cosine(progress: float) -> float:
+    return (1 + math.cos(math.pi * progress)) / 2
 
 
 def learning_rate(config: TrainingConfig, step: int) -> float:
-    """A linear warm-up, then half a cosine. Steps count from 0."""
+    """A warm-up, then half a cosine. Steps count from 0."""
     peak = config.warm_up * (config.steps - 1)
     if step < peak:
-        return config.learning_rate * (_FIRST_RATE + (1 - _FIRST_RATE) * step / peak)
-    progress = (step - peak) / max(config.steps - 1 - peak, 1)
-    height = (1 + math.cos(math.pi * progress)) / 2
+        rise = step if config.warm_up_shape == "linear" else peak * _half_cosine(1 - step / peak)
+        return config.learning_rate * (_FIRST_RATE + (1 - _FIRST_RATE) * rise / peak)
+    height = _half_cosine((step - peak) / max(config.steps - 1 - peak, 1))
     return config.learning_rate * (_LAST_RATE + (1 - _LAST_RATE) * height)
 
 
@@ -43,54 +48,89 @@ class Update(NamedTuple):
     norm: float  # of the gradient, before clipping
     limit: float
     rate: float
+    loss: float = math.nan
 
 
 class Optimiser:
+    """Rectified AdaBelief (Zhuang et al., 2020). Each operation takes all parameters at once, which
+    no library's does.
+    """
+
     def __init__(self, network: nn.Module, config: TrainingConfig) -> None:
         self._config = config
         self._parameters = dict(network.named_parameters())
         spared = undecayed_names(network)
-        groups = [
-            {
-                "params": [p for name, p in self._parameters.items() if (name in spared) == spare],
-                "weight_decay": 0.0 if spare else config.weight_decay,
-            }
-            for spare in (False, True)
-        ]
-        self._inner = AdaBelief(groups, weight_decouple=True, rectify=True, eps=1e-8)
+        self._decayed: list[Tensor] = [p for n, p in self._parameters.items() if n not in spared]
+        self._moments = {
+            kind: {name: torch.zeros_like(p) for name, p in self._parameters.items()}
+            for kind in _MOMENTS
+        }
+        self._updates = 0
         self._norms = deque([_FIRST_NORM], maxlen=config.clip_history)
 
-    def step(self, step: int, loss: float) -> Update:
+    @torch.no_grad()
+    def step(self, step: int, loss: float | Tensor) -> Update:
         """Applies the gradients, if they and the loss are finite, and clears them."""
         limit = float(np.quantile(self._norms, self._config.clip_quantile))
-        norm = float(nn.utils.clip_grad_norm_(self._parameters.values(), limit))
-        update = Update(math.isfinite(norm + loss), norm, limit, learning_rate(self._config, step))
-        if update.applied:
+        total = nn.utils.clip_grad_norm_(self._parameters.values(), limit)
+        loss = torch.as_tensor(loss, dtype=total.dtype, device=total.device)
+        norm, value = torch.stack([total, loss]).tolist()  # a step's only wait for the device
+        rate = learning_rate(self._config, step)
+        if applied := math.isfinite(norm + value):
             self._norms.append(norm)
-            for group in self._inner.param_groups:
-                group["lr"] = update.rate
-            self._inner.step()
-        self._inner.zero_grad()
-        return update
+            self._updates += 1
+            self._move(rate)
+        for parameter in self._parameters.values():
+            parameter.grad = None
+        return Update(applied, norm, limit, rate, value)
+
+    def _move(self, rate: float) -> None:
+        reached = {name: p.grad for name, p in self._parameters.items() if p.grad is not None}
+        weights: list[Tensor] = [self._parameters[name] for name in reached]
+        means, variances = ([self._moments[kind][name] for name in reached] for kind in _MOMENTS)
+        gradients = list(reached.values())
+        if self._decayed:
+            torch._foreach_mul_(self._decayed, 1 - self._config.weight_decay * rate)
+        torch._foreach_lerp_(means, gradients, 1 - _BETA1)
+        torch._foreach_sub_(gradients, means)
+        torch._foreach_mul_(variances, _BETA2)
+        torch._foreach_addcmul_(variances, gradients, gradients, 1 - _BETA2)
+        torch._foreach_add_(variances, _EPS)
+        size, floor = _step_size(self._updates, self._config.first_steps == "paper")
+        if floor is None:
+            torch._foreach_add_(weights, means, alpha=-rate * size)
+            return
+        deviations = torch._foreach_sqrt(variances)
+        torch._foreach_add_(deviations, floor)
+        torch._foreach_addcdiv_(weights, means, deviations, -rate * size)
 
     def state(self) -> dict[str, Tensor]:
         """Every name holds a slash, which sets it apart from the weights in a checkpoint."""
-        tensors = {
+        return {
             "optimiser/norms": torch.tensor(list(self._norms), dtype=torch.float64),
-            "optimiser/updates": torch.tensor(self._inner.param_groups[0].get("step", 0)),
+            "optimiser/updates": torch.tensor(self._updates),
+            **{f"{kind}/{n}": x for kind in _MOMENTS for n, x in self._moments[kind].items()},
         }
-        for name, parameter in self._parameters.items():
-            for kind, moment in self._inner.state.get(parameter, {}).items():
-                tensors[f"{kind}/{name}"] = moment
-        return tensors
 
     def restore(self, tensors: Mapping[str, Tensor]) -> None:
         self._norms.clear()
         self._norms.extend(tensors["optimiser/norms"].tolist())
-        for group in self._inner.param_groups:
-            group["step"] = int(tensors["optimiser/updates"])
+        self._updates = int(tensors["optimiser/updates"])
         for key, tensor in tensors.items():
             kind, _, name = key.partition("/")
-            if name in self._parameters:
-                parameter = self._parameters[name]
-                self._inner.state[parameter][kind] = tensor.to(parameter.device, copy=True)
+            if kind in _MOMENTS:
+                self._moments[kind][name].copy_(tensor)
+
+
+def _step_size(count: int, is_papers: bool) -> tuple[float, float | None]:
+    """The rate's factor in update `count`, from 1, and what is added to the deviations.
+
+    The second is None while too few gradients are known, and the mean alone makes the step.
+    """
+    first, second = 1 - _BETA1**count, 1 - _BETA2**count  # the moments' biases
+    most = 2 / (1 - _BETA2) - 1
+    known = most - 2 * count * _BETA2**count / second
+    if known < (4 if is_papers else 5):
+        return 1 if is_papers else 1 / first, None
+    trust = (known - 4) / (most - 4) * (known - 2) / known * most / (most - 2)
+    return math.sqrt(second * trust) / first, _EPS * (math.sqrt(second) if is_papers else 1)
