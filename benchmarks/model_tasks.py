@@ -9,7 +9,6 @@ import numpy as np
 import soundfile
 import soxr
 import torch
-from pytorch_optimizer import AdaBelief
 from torch import Tensor
 
 from semicrf_kernels import patch_transkun
@@ -17,8 +16,7 @@ from semicrf_model import Event, Transcriber
 from semicrf_model.io.audio import open_recording
 from semicrf_model.io.weights import load_network
 from semicrf_model.memory import keep_freed_memory
-from semicrf_model.network.config import PRESETS
-from semicrf_model.training.config import AugmentConfig, TrainingConfig
+from semicrf_model.training.config import load_recipe
 from semicrf_model.training.labels import Labelled
 from semicrf_model.training.likelihood import NegativeLogLikelihood
 from semicrf_model.training.optimiser import Optimiser
@@ -39,13 +37,13 @@ def _our_step(piece: Music, device: str, recompute: bool) -> Callable[[Tensor], 
     network = load_network().to(device)
     network.recompute = recompute
     objective = NegativeLogLikelihood(network).train()
-    optimiser = Optimiser(network, TrainingConfig())
+    optimiser = Optimiser(network, load_recipe("released").training)
 
     def step(audio: Tensor) -> None:
         targets = segment_targets(piece.events, 0, audio.shape[1] / RATE, network.config)
         loss = objective(Batch.of([Example(audio, *targets, seed=0)]).to(torch.device(device)))
         (loss / 50).backward()
-        optimiser.step(0, loss.item())
+        optimiser.step(0, loss)
 
     return step
 
@@ -54,7 +52,7 @@ def _their_step(piece: Music, device: str) -> Callable[[Tensor], None]:
     from . import peer
 
     model = peer.load_model().to(device).train()
-    optimiser = AdaBelief(model.parameters(), 2e-5, weight_decay=1e-2, rectify=True, eps=1e-8)
+    optimiser = peer.optimiser(model, 2e-5)
 
     def step(audio: Tensor) -> None:
         notes = peer.notes(piece.events, audio.shape[1] / RATE)
@@ -135,14 +133,14 @@ def write_repeated(path: Path, audio: Path | None, seconds: int, rate: int) -> N
 def loader(path: Path, seconds: int, augmented: bool, audio: Path | None) -> Task:
     """One worker's job: seeking, reading, resampling and making targets."""
     torch.set_num_threads(1)
+    recipe = load_recipe("released" if augmented else "paper")
     augment = None
     if augmented:
         from semicrf_model.training.augment import Augmenter
 
-        augment = Augmenter(AugmentConfig(enabled=True), RATE)
-    segments = Segments(
-        [Labelled(path, seconds, music(audio).events)], PRESETS["paper"], 0, augment
-    )
+        augment = Augmenter(recipe.augment, RATE)
+    pieces = [Labelled(path, seconds, music(audio).events)]
+    segments = Segments(pieces, recipe.network, 0, augment, recipe.augment.resampled_cents)
 
     def load() -> None:
         for number in range(LOADED_SEGMENTS):

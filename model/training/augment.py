@@ -1,71 +1,90 @@
-"""The paper's augmentation, through audiomentations."""
+"""Augmentation of a segment's sound. docs/training.md describes the two styles."""
 
 from __future__ import annotations
 
-import logging
 import random
-import warnings
-from pathlib import Path
 
 import audiomentations
 import numpy as np
-from audiomentations.core.utils import find_audio_files_in_paths
+import scipy.signal
 
-from ..io.audio import open_recording
 from ..io.decoders import Samples
 from .config import AugmentConfig
+from .sounds import Sounds
 
-log = logging.getLogger(__name__)
+_SNR = 3, 40  # dB
+_WET_PEAK = 0.5
 
 
-def _sounds(folder: str | None, what: str) -> list[str]:
-    """Raises ValueError with every unreadable file."""
-    if folder is None:
-        log.warning("Augmentation has no folder of %s, and leaves that step out", what)
-        return []
-    files = sorted(map(str, find_audio_files_in_paths(folder))) if Path(folder).is_dir() else []
-    faults = [] if files else [f"{folder} is no folder with audio files"]
-    files = [file for file in files if not Path(file).name.startswith(".")]
-    for file in files:
-        try:
-            with open_recording(file):
-                pass
-        except (OSError, ValueError) as error:
-            faults.append(str(error))
-    if faults:
-        raise ValueError("\n  ".join([f"the {what} for augmentation cannot be used:", *faults]))
-    return files
+def _half_of_the_time() -> bool:
+    return random.random() < 0.5
+
+
+def _energy(audio: Samples) -> float:
+    return float(np.square(audio).sum())
+
+
+def _with_noise(audio: Samples, noise: Samples, snr: float) -> Samples:
+    """A short noise is repeated."""
+    gain = (_energy(audio) / len(audio) / (_energy(noise) / len(noise) + 1e-18)) ** 0.5
+    return audio + np.resize(noise * (gain * 10 ** (-snr / 20)), len(audio))
 
 
 class Augmenter:
-    """Mixes the channels at random; then, each half of the time: detuning, EQ, a room, noise."""
+    """Mixes the channels at random; then, each half of the time: EQ, a room, noise.
+
+    A stored run resumes with the sounds that it would have had, so the order of draws must stay.
+    """
 
     def __init__(self, config: AugmentConfig, rate: int) -> None:
-        self._rate = rate
+        self._rate, self._is_papers = rate, config.style == "paper"
+        # In the paper's style `Segments` detunes, at a tenth of the cost.
+        detuning = [] if self._is_papers else [audiomentations.PitchShift(-0.2, 0.2, p=0.5)]
         self._colour = audiomentations.Compose(
-            [
-                audiomentations.PitchShift(-0.2, 0.2, p=0.5),
-                audiomentations.SevenBandParametricEQ(-3, 3, p=0.5),
-            ]
+            [*detuning, audiomentations.SevenBandParametricEQ(-3, 3, p=0.5)]
         )
-        rooms = _sounds(config.impulse_responses, "impulse responses")
-        noises = _sounds(config.noise, "noise recordings")
-        self._room = audiomentations.ApplyImpulseResponse(rooms, p=0.5) if rooms else None
-        self._noise = audiomentations.AddBackgroundNoise(noises, 3, 40, p=0.5) if noises else None
+        self._rooms = Sounds(config.impulse_responses, "impulse responses")
+        self._noises = Sounds(config.noise, "noise recordings")
 
     def __call__(self, samples: Samples, rng: np.random.Generator) -> Samples:
         # audiomentations draws from the global generators.
         seed = int(rng.integers(2**32))
         random.seed(seed)
         np.random.seed(seed)
-        mix = rng.dirichlet(np.ones(samples.shape[1])).astype(np.float32)
-        with warnings.catch_warnings(action="ignore"):  # of each file that it resamples
-            audio = self._colour((samples * mix).sum(1), self._rate)
-            if self._room is not None:
-                wet, share = self._room(audio, self._rate), float(rng.uniform())
-                # The library scales its output to a fixed peak, which would skew the share.
-                level = np.sqrt(np.square(audio).sum() / (np.square(wet).sum() + 1e-20))
-                audio = (1 - share) * audio + share * level * wet
-            if self._noise is not None:
-                audio = self._noise(audio, self._rate)
-        return audio[:, None].astype(np.float32)
+        audio = self._colour(self._mixed(samples, rng), self._rate)
+        if self._rooms:
+            share = float(rng.uniform())
+            if _half_of_the_time():
+                audio = (1 - share) * audio + share * self._in_a_room(audio)
+        if self._noises and _half_of_the_time():
+            audio = self._with_recorded_noise(audio)
+        if self._is_papers and _half_of_the_time():
+            hiss = rng.standard_normal(len(audio), np.float32)
+            audio = _with_noise(audio, hiss, random.uniform(*_SNR))
+        return audio[:, None].astype(np.float32, copy=False)
+
+    def _mixed(self, samples: Samples, rng: np.random.Generator) -> Samples:
+        if self._is_papers:
+            weights = rng.uniform(-1, 1, samples.shape[1])
+            weights /= np.abs(weights).sum()
+        else:
+            weights = rng.dirichlet(np.ones(samples.shape[1]))
+        parts = [channel * w for channel, w in zip(samples.T, weights.tolist(), strict=True)]
+        return sum(parts[1:], parts[0])
+
+    def _in_a_room(self, audio: Samples) -> Samples:
+        room = self._rooms.read(random.randrange(len(self._rooms)), 0, len(audio), self._rate)
+        wet = scipy.signal.oaconvolve(audio, room)
+        if self._is_papers:
+            return wet[: len(audio)] * (_WET_PEAK / (float(np.abs(wet).max()) + 1e-20))
+        return wet[: len(audio)] * (_energy(audio) / (_energy(wet[: len(audio)]) + 1e-20)) ** 0.5
+
+    def _with_recorded_noise(self, audio: Samples) -> Samples:
+        snr, _ = random.uniform(*_SNR), random.random()
+        index = random.randrange(len(self._noises))
+        start = random.uniform(0, max(self._noises.seconds[index] - len(audio) / self._rate, 0))
+        noise = self._noises.read(index, start, len(audio), self._rate)
+        if self._is_papers:
+            noise = -noise if _half_of_the_time() else noise
+            noise = noise[::-1] if _half_of_the_time() else noise
+        return _with_noise(audio, noise, snr)

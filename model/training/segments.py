@@ -20,12 +20,14 @@ from .labels import Labelled
 from .targets import Example, segment_targets
 
 Augment = Callable[[Samples, np.random.Generator], Samples]
+_RATE_STEP = 10  # Hz; a span is read from where two rates share a sample, so not long before
 
 
 class Segments(Dataset[Example]):
     """Each epoch visits, in a new order, every point of a grid with `step_seconds` between points.
 
-    A segment is centred near its point, so it may hang over either end of the recording.
+    A segment is centred near its point, so it may hang over either end of the recording. Half of
+    the segments are played up to `cents` sharp or flat, as a tape would be, and their labels too.
     """
 
     def __init__(
@@ -34,7 +36,9 @@ class Segments(Dataset[Example]):
         config: NetworkConfig,
         seed: int,
         augment: Augment | None = None,
+        cents: float = 0.0,
     ) -> None:
+        self._cents = cents
         self._pieces, self._config, self._seed, self._augment = pieces, config, seed, augment
         points = [math.ceil(piece.seconds / config.step_seconds) for piece in pieces]
         self._firsts = np.cumsum([0, *points])
@@ -52,10 +56,18 @@ class Segments(Dataset[Example]):
         centre = (self._order[place] - self._firsts[index] + rng.uniform()) * config.step_seconds
         rate = config.sample_rate
         count = math.ceil(config.segment_seconds * rate)
+        if self._cents and rng.random() < 0.5:
+            rate = _RATE_STEP * round(
+                rate / _RATE_STEP * 2 ** (rng.uniform(-1, 1) * self._cents / 1200)
+            )
+        stretch = rate / config.sample_rate
         start = round(centre * rate) - count // 2
         with open_recording(piece.audio) as recording:
             samples = recording.span(start, count, rate)
         if self._augment is not None:
             samples = self._augment(samples, rng)
-        targets = segment_targets(piece.events, start / rate, count / rate, config)
+        events = piece.events * [stretch, stretch, 1, 1]
+        targets = segment_targets(
+            events, start / config.sample_rate, count / config.sample_rate, config
+        )
         return Example(torch.from_numpy(samples.T.copy()), *targets, int(rng.integers(2**62)))
