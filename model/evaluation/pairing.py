@@ -9,9 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..io.audio import AUDIO_SUFFIXES
-from ..io.corpus import Piece, label_files, preferred, read_corpus
-from ..io.performance import READ_SUFFIXES
-from ..io.tables import read_table
+from ..io.corpus import Piece, label_files, latencies_of, preferred, read_corpus
 
 
 class Pair(NamedTuple):
@@ -96,16 +94,4 @@ def find_audio(pairs: list[Pair], reference: Path) -> list[Path | None]:
 
 
 def read_latencies(path: Path, pairs: list[Pair]) -> list[float]:
-    """Each pair's latency from a table of names and seconds. Raises ValueError if one is absent."""
-    known = {}
-    columns = {"name": ("file", "piece"), "latency": ("seconds",)}
-    for row in read_table(path, columns, list(columns)):
-        name = Path(row.cells["name"].replace("\\", "/"))
-        is_file = name.suffix.lower() in AUDIO_SUFFIXES | set(READ_SUFFIXES)
-        latency = row.number("latency")
-        if abs(latency) > 1:
-            raise ValueError(f"{row.place}: latency is {latency:g}; expected seconds, -1 to 1")
-        known[(name.stem if is_file else name.name).casefold()] = latency
-    if absent := [p.reference.stem for p in pairs if p.reference.stem.casefold() not in known]:
-        raise ValueError(f"{path} gives no latency for {', '.join(absent)}")
-    return [known[pair.reference.stem.casefold()] for pair in pairs]
+    return latencies_of([pair.reference for pair in pairs], path)

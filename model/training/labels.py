@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 from ..io.audio import open_recording
-from ..io.corpus import Piece, read_corpus
+from ..io.corpus import Piece, latencies_of, read_corpus
 from ..io.events import cut_to, extend_by_pedal
 from ..io.files import atomic_write
 from ..io.performance import Performance
@@ -49,17 +49,21 @@ class Splits(NamedTuple):
         return digest.hexdigest()
 
 
-def index_dataset(dataset: Path, cache: Path, pedal_extension: bool) -> Splits:
+def index_dataset(
+    dataset: Path, cache: Path, pedal_extension: bool, latencies: str | None = None
+) -> Splits:
     """Raises ValueError with every file that is missing, unreadable or without a partner."""
     corpus = read_corpus(dataset)
     pieces = [piece for piece in corpus.pieces if piece.split != "test"]
+    labels = [piece.labels for piece in pieces]
+    shifts = [0.0] * len(pieces) if latencies is None else latencies_of(labels, Path(latencies))
     index = partial(_index_piece, cache=cache, pedal_extension=pedal_extension)
     bar = partial(tqdm, desc="labels", total=len(pieces), disable=None, leave=False)
     if len(pieces) < _PARALLEL_FROM:
-        results = list(bar(map(index, pieces)))
+        results = list(bar(map(index, pieces, shifts)))
     else:
         with ProcessPoolExecutor(min(os.cpu_count() or 1, 16)) as pool:
-            results = list(bar(pool.map(index, pieces, chunksize=4)))
+            results = list(bar(pool.map(index, pieces, shifts, chunksize=4)))
     faults = corpus.unpaired + [fault for r in results if isinstance(r, list) for fault in r]
     if faults:
         raise ValueError("\n  ".join([f"{len(faults)} files of {dataset} are unusable:", *faults]))
@@ -79,10 +83,15 @@ def index_dataset(dataset: Path, cache: Path, pedal_extension: bool) -> Splits:
     return splits
 
 
-def _index_piece(piece: Piece, cache: Path, pedal_extension: bool) -> Labelled | list[str]:
+def _index_piece(
+    piece: Piece, latency: float, cache: Path, pedal_extension: bool
+) -> Labelled | list[str]:
     """The labels, or a message for each of the two files that is at fault."""
+    entry = partial(
+        _entry, piece, cache, (pedal_extension, latency) if latency else pedal_extension
+    )
     try:
-        with np.load(_entry(piece, cache, pedal_extension), allow_pickle=False) as stored:
+        with np.load(entry(), allow_pickle=False) as stored:
             return Labelled(piece.audio, float(stored["seconds"]), stored["events"])
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         pass  # not cached yet, or damaged
@@ -93,21 +102,24 @@ def _index_piece(piece: Piece, cache: Path, pedal_extension: bool) -> Labelled |
         events = Performance.read(piece.labels).events
     if faults:
         return faults
-    events = cut_to(extend_by_pedal(events) if pedal_extension else events, seconds)
+    events = cut_to(extend_by_pedal(events) if pedal_extension else events, seconds + latency)
     rows = [(e.onset, e.offset, e.pitch, e.velocity) for e in events if e.pitch in TRACK_PITCHES]
     if len(rows) < len(events):
         log.warning("%s: %d notes lie off the keyboard", piece.labels, len(events) - len(rows))
     table = np.array(rows, np.float64).reshape(-1, 4)
-    with atomic_write(_entry(piece, cache, pedal_extension)) as file:
+    if latency:
+        table[:, :2] = (table[:, :2] - latency).clip(0, seconds)
+        table = table[table[:, 1] > 0]
+    with atomic_write(entry()) as file:
         np.savez(file, seconds=seconds, events=table)
     return Labelled(piece.audio, seconds, table)
 
 
-def _entry(piece: Piece, cache: Path, pedal_extension: bool) -> Path:
-    """A name that changes whenever either file does."""
+def _entry(piece: Piece, cache: Path, options: object) -> Path:
+    """A name that changes whenever either file does, or the options."""
     files = piece.audio, piece.labels
     key = [(str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in files]
-    name = hashlib.sha256(ascii((key, pedal_extension)).encode()).hexdigest()[:32]
+    name = hashlib.sha256(ascii((key, options)).encode()).hexdigest()[:32]
     return cache / f"v{_CACHE_VERSION}-{name}.npz"
 
 

@@ -11,9 +11,8 @@ import torch
 from semicrf_model import Event, Performance
 from semicrf_model.io.corpus import read_corpus, read_index
 from semicrf_model.network.config import PRESETS
-from semicrf_model.training.augment import Augmenter
-from semicrf_model.training.config import AugmentConfig, load_recipe
-from semicrf_model.training.labels import index_dataset
+from semicrf_model.training.config import load_recipe
+from semicrf_model.training.labels import Labelled, index_dataset
 from semicrf_model.training.segments import Segments
 from semicrf_model.training.targets import segment_targets
 
@@ -89,8 +88,33 @@ def test_labels_are_extended_cut_and_cached(clicks, tmp_path, monkeypatch):
     assert offsets(True) == []
 
 
-def test_audio_and_targets_line_up_at_another_rate(clicks, tmp_path):
-    segments = Segments(index_dataset(clicks, tmp_path / "cache", False).train, TINY, seed=0)
+def test_labels_are_shifted_by_their_recordings_latency(clicks, tmp_path):
+    def times(table):
+        (tmp_path / "a.csv").write_text(f"name,latency\n{table}")
+        splits = index_dataset(clicks, tmp_path / "cache", False, str(tmp_path / "a.csv"))
+        return splits.train[0].events[:, :2].round(6).tolist()
+
+    assert times("A.flac,0.25") == [[1.75, 1.85], [1.8, 5]]
+    assert times("a,0") == [[2, 2.1], [2.05, 5]]
+    assert times("a,-0.5") == [[2.5, 2.6], [2.55, 5]]
+    with pytest.raises(ValueError, match="no latency for a"):
+        times("b,0.1")
+
+
+def test_half_of_the_segments_are_detuned(tmp_path):
+    soundfile.write(tmp_path / "a.wav", np.sin(np.arange(60 * 8000) * np.pi / 2) / 2, 8000)
+    piece = Labelled(tmp_path / "a.wav", 60, np.zeros((0, 4)))
+    segments = Segments([piece], TINY, seed=0, cents=20)
+    peaks = [torch.fft.rfft(segments[number].audio[0]).abs().argmax() for number in range(60)]
+    cents = 1200 * np.log2(np.array(peaks) / 4000)
+    assert 20 < np.count_nonzero(cents) < 40
+    assert (cents.min(), cents.max()) == pytest.approx((-18, 18), abs=2.5)
+
+
+@pytest.mark.parametrize("cents", [0, 20])
+def test_audio_and_targets_line_up_at_another_rate(clicks, tmp_path, cents):
+    pieces = index_dataset(clicks, tmp_path / "cache", False).train
+    segments = Segments(pieces, TINY, seed=0, cents=cents)
     examples = [segments[number] for number in range(15)]
     heard = [example for example in examples if example.audio.max() > 0.3]
     assert len(heard) >= 3
@@ -111,27 +135,6 @@ def test_targets_are_cut_rounded_and_merged():
     assert segment_targets(events, 500, 1, TINY)[0].shape == (0, 3)
 
 
-# Reading the folders makes librosa compile its resampler, for most of a minute.
-@pytest.mark.parametrize("with_sounds", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_augmentation_is_seeded_and_keeps_time(tmp_path, with_sounds):
-    rng = np.random.default_rng(0)
-    for name, sound in ("noise", rng.normal(0, 0.1, 9000)), ("room", 0.9 ** np.arange(200)):
-        (tmp_path / name).mkdir()
-        soundfile.write(tmp_path / name / "a.wav", sound, 44100)
-    config = AugmentConfig(
-        enabled=True, noise=f"{tmp_path}/noise", impulse_responses=f"{tmp_path}/room"
-    )
-    augment = Augmenter(config if with_sounds else AugmentConfig(), 44100)
-    burst = np.zeros((30_000, 2), np.float32)
-    burst[15_000:15_400] = np.sin(np.arange(400) / 5)[:, None] * [1, 0.5]
-    results = [augment(burst, np.random.default_rng(seed)) for seed in (0, 1, 2, 3, 4, 5, 0)]
-    assert np.array_equal(results[0], results[-1])
-    assert len({result.tobytes() for result in results}) == 6
-    for result in results:
-        assert (result.shape, result.dtype) == ((30_000, 1), np.float32)
-        assert 14_900 < np.abs(result).argmax() < 15_600
-
-
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -140,7 +143,7 @@ def test_augmentation_is_seeded_and_keeps_time(tmp_path, with_sounds):
         ('[training]\nsteps = "5"', "training.steps = '5': Input should be a valid integer"),
         ("[network]\nheads = 7", "heads = 7 must divide"),
         ('preset = "huge"', "preset is 'huge'"),
-        ("version = 2", "format version 2"),
+        ("version = 3", "format version 3"),
         ("[training", "not valid TOML"),
     ],
 )
@@ -151,6 +154,19 @@ def test_bad_configurations(tmp_path, text, message):
 
 
 def test_a_configuration_changes_its_preset(tmp_path):
-    (tmp_path / "a.toml").write_text('preset = "tiny"\n[network]\nscorer = "mlp"', "utf-8-sig")
+    text = 'version = 2\npreset = "tiny"\n[network]\nscorer = "mlp"'
+    (tmp_path / "a.toml").write_text(text, "utf-8-sig")
     changes = load_recipe("tiny").differences(load_recipe(str(tmp_path / "a.toml")))
     assert changes == {"network.scorer": ("linear", "mlp")}
+
+
+@pytest.mark.parametrize("text", ["[training]", "version = 1", 'version = 1\npreset = "paper"'])
+def test_version_1_keeps_its_meaning(tmp_path, text):
+    (tmp_path / "a.toml").write_text(text)
+    assert load_recipe(str(tmp_path / "a.toml")).differences(load_recipe("paper")) == {
+        "training.gradient_scale": (1, 2),
+        "training.first_steps": ("debiased", "paper"),
+        "training.warm_up_shape": ("linear", "cosine"),
+        "training.best_by": ("loss", "f1"),
+        "augment.style": ("plain", "paper"),
+    }
