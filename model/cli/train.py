@@ -16,14 +16,15 @@ from ..training.trainer import Resources, train
 
 
 def _base_recipe(arguments: Namespace) -> Recipe:
-    run = RunFolder(arguments.out)
+    stored = RunFolder(arguments.out).stored_recipe()
+    if stored and arguments.config is None:
+        return stored
+    if stored:  # a preset means what it did when the run began
+        return load_recipe(arguments.config, stored.stored()["version"], stored.network)
+    start = None if arguments.init is None else load_network(arguments.init).config
     if arguments.config is not None:
-        return load_recipe(arguments.config)
-    if run.checkpoint.exists():
-        return load_recipe(str(run.recipe))
-    if arguments.init is not None:
-        return Recipe(network=load_network(arguments.init).config)
-    return PRESETS["paper"]
+        return load_recipe(arguments.config, start=start)
+    return PRESETS["paper"].model_copy(update={"network": start} if start else {})
 
 
 def _recipe(arguments: Namespace) -> Recipe:
@@ -32,7 +33,15 @@ def _recipe(arguments: Namespace) -> Recipe:
     flags["enabled"] = has_sounds if arguments.augment is None else arguments.augment
     sections = {
         "network": ["pedal_extension"],
-        "training": ["steps", "batch_size", "learning_rate", "seed", "precision"],
+        "training": [
+            "steps",
+            "batch_size",
+            "learning_rate",
+            "seed",
+            "precision",
+            "best_by",
+            "latencies",
+        ],
         "augment": ["enabled", "noise", "impulse_responses"],
     }
     changes = {
@@ -56,6 +65,7 @@ def run(arguments: Namespace) -> int:
         workers=workers if arguments.workers is None else arguments.workers,
         activation_checkpointing=arguments.activation_checkpointing,
         compile=arguments.compile,
+        allow_tf32=arguments.allow_tf32,
     )
     train(arguments.dataset, arguments.out, _recipe(arguments), resources, arguments.init)
     return 0

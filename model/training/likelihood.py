@@ -9,6 +9,7 @@ from semicrf_kernels import SemiCRF
 
 from ..network.network import Network
 from ..network.placement import crf_device
+from ..network.tracks import Tracks
 from .targets import Batch
 
 
@@ -23,8 +24,10 @@ class NegativeLogLikelihood(nn.Module):
         return self.with_distribution(batch)[0]
 
     def with_distribution(self, batch: Batch) -> tuple[Tensor, SemiCRF]:
+        return self.of_tracks(self.network(batch.audio), batch)
+
+    def of_tracks(self, tracks: Tracks, batch: Batch) -> tuple[Tensor, SemiCRF]:
         network = self.network
-        tracks = network(batch.audio)
         crf = network.scorer(tracks)
         noise = self._dropout_noise(batch, tracks.rows.device) if self.training else None
         logits = network.attributes(tracks, batch.intervals, noise)

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from .optimiser import Update
 from .run import Progress
+from .validation import Validation
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +26,9 @@ class Reporter(ExitStack):
         self._bar = self.enter_context(bar)
         if is_main:
             # Hides what a killed run logged after its last checkpoint.
-            self._board = self.enter_context(SummaryWriter(str(logs), purge_step=first + 1))
+            self._board = self.enter_context(
+                SummaryWriter(str(logs), purge_step=first and first + 1)
+            )
             if first:
                 log.info("Resuming after step %d of %d", first, steps)
 
@@ -41,10 +44,12 @@ class Reporter(ExitStack):
                 logging.WARNING, progress, f"skipped: loss {loss}, gradient norm {update.norm}"
             )
 
-    def validation(self, progress: Progress, loss: float, f1: float, improved: bool) -> None:
-        self._record("validation", progress, loss=loss, interval_f1=f1)
-        text = f"validation loss {loss:.2f}{' (best)' * improved}, interval F1 {f1:.3f}"
-        self._say(logging.INFO, progress, text)
+    def validation(self, progress: Progress, found: Validation, improved: bool) -> None:
+        self._record("validation", progress, **found._asdict())
+        text = f"validation loss {found.loss:.2f}, interval F1 {found.interval_f1:.3f}, "
+        self._say(
+            logging.INFO, progress, f"{text}note F1 {found.note_f1:.3f}{' (best)' * improved}"
+        )
 
     def finish(self, progress: Progress) -> None:
         minutes = (time.monotonic() - self._started) / 60

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, nullcontext
@@ -13,8 +14,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
-
-from semicrf_kernels import Intervals
 
 from ..devices import autocast
 from ..io.files import refuse_overwrite
@@ -29,9 +28,12 @@ from .reporting import Reporter
 from .run import Progress, RunFolder
 from .segments import Augment, Segments
 from .targets import Batch
+from .validation import Validation, batch_sums
 
 _LOSS_DIVISOR = 50  # the clipping history's first value presumes it
 _MOST_SKIPS_IN_A_ROW = 100
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Resources:
     workers: int = 0
     activation_checkpointing: bool = False
     compile: bool = False
+    allow_tf32: bool = False
 
 
 def train(
@@ -60,14 +63,27 @@ def train(
             )
         if init is not None:
             refuse_overwrite([run.best, run.checkpoint], [find_weights(init)])
+        elif recipe.training.validate_first and not run.checkpoint.exists():
+            raise ValueError(
+                "this configuration fine-tunes; give --init released, or other weights"
+            )
+        if resources.allow_tf32:
+            _allow_tf32(processes.device)
         run.check(recipe)
         if processes.is_main:
             stack.enter_context(run.claim())
         augment = _augmenter(recipe)
-        splits = processes.main_first(
-            lambda: index_dataset(dataset, run.labels, recipe.network.pedal_extension)
-        )
+        options = recipe.network.pedal_extension, recipe.training.latencies
+        splits = processes.main_first(lambda: index_dataset(dataset, run.labels, *options))
         Trainer(run, recipe, resources, processes, splits, augment, init).fit()
+
+
+def _allow_tf32(device: torch.device) -> None:
+    """For the network's products and convolutions. The semi-CRF follows torch's setting."""
+    if device.type == "cuda":
+        torch.backends.cuda.matmul.allow_tf32 = torch.backends.cudnn.allow_tf32 = True
+    else:
+        log.warning("--allow-tf32 is for CUDA devices, and changes nothing on %s", device)
 
 
 def _augmenter(recipe: Recipe) -> Augment | None:
@@ -92,7 +108,9 @@ class Trainer:
         self.run, self.recipe, self.resources, self.processes = run, recipe, resources, processes
         self.config = config = recipe.training
         self.micro_batch = config.batch_size // (processes.size * resources.accumulate)
-        self.segments = Segments(splits.train, recipe.network, config.seed, augment)
+        self.segments = Segments(
+            splits.train, recipe.network, config.seed, augment, recipe.augment.resampled_cents
+        )
         self.held_out = Segments(splits.validation, recipe.network, seed=0)
         torch.manual_seed(config.seed)
         self.network = Network(recipe.network).to(processes.device)
@@ -122,12 +140,14 @@ class Trainer:
         batches = self._load(self.segments, self._training_numbers(first))
         skipped_in_a_row = 0
         with Reporter(self.run.logs, first, config.steps, self.processes.is_main) as reporter:
+            if config.validate_first and self.progress.best_loss is None:
+                self._validate(reporter)
             for step in range(first, config.steps):
                 loss = self._accumulate(islice(batches, self.resources.accumulate))
                 update = self.optimiser.step(step, loss)
                 skipped = self.progress.skipped + (not update.applied)
                 self.progress = replace(self.progress, step=step + 1, skipped=skipped)
-                reporter.step(self.progress, loss, update)
+                reporter.step(self.progress, update.loss, update)
                 skipped_in_a_row = 0 if update.applied else skipped_in_a_row + 1
                 if skipped_in_a_row == _MOST_SKIPS_IN_A_ROW:
                     raise ValueError(f"{skipped_in_a_row} steps in a row were not finite")
@@ -157,13 +177,14 @@ class Trainer:
         )
         return (batch.to(self.processes.device) for batch in loader)
 
-    def _accumulate(self, batches: Iterable[Batch]) -> float:
+    def _accumulate(self, batches: Iterable[Batch]) -> Tensor:
         """Leaves the whole batch's gradient on the weights, and returns its loss per segment."""
         self.objective.train()
         model: nn.Module = self.parallel or self.objective
         total = torch.zeros((), device=self.processes.device)
         # DistributedDataParallel averages over the processes.
         weight = self.processes.size / (self.config.batch_size * _LOSS_DIVISOR)
+        weight *= self.config.gradient_scale
         for number, batch in enumerate(batches, 1):
             early = self.parallel is not None and number < self.resources.accumulate
             with self.parallel.no_sync() if self.parallel and early else nullcontext():
@@ -171,7 +192,7 @@ class Trainer:
                     loss = model(batch)
                 (loss * weight).backward()
             total += loss.detach()
-        return float(self.processes.total(total)) / self.config.batch_size
+        return self.processes.total(total) / self.config.batch_size
 
     @torch.no_grad()
     def _validate(self, reporter: Reporter) -> None:
@@ -179,23 +200,22 @@ class Trainer:
         count = min(self.config.validation_segments, self.held_out.per_epoch)
         own = range(self.processes.rank, count, self.processes.size)
         numbers = [own[n : n + self.micro_batch] for n in range(0, len(own), self.micro_batch)]
-        sums = torch.zeros(3, device=self.processes.device)
+        sums = torch.zeros(5)
         for batch in self._load(self.held_out, numbers):
             with autocast(self.processes.device, self.config.precision):
-                loss, crf = self.objective.with_distribution(batch)
-            decoded = crf.decode().to(self.processes.device)
-            sums[0] += loss
-            sums[1] += torch.isin(_keys(decoded), _keys(batch.intervals)).sum()
-            sums[2] += len(decoded) + len(batch.intervals)
-        total, hits, events = self.processes.total(sums).tolist()
-        best = self.progress.best_loss
-        improved = total / count < (math.inf if best is None else best)
-        if improved:
-            self.progress = replace(self.progress, best_loss=total / count)
+                sums += batch_sums(self.objective, batch)
+        found = Validation.of(self.processes.total(sums.to(self.processes.device)), count)
+        if improved := self._is_best(found):
+            self.progress = replace(self.progress, best_loss=found.loss, best_f1=found.note_f1)
             if self.processes.is_main:
                 self.run.save_best(self.network, self.progress)
-        reporter.validation(self.progress, total / count, 2 * hits / max(events, 1), improved)
+        reporter.validation(self.progress, found, improved)
 
-
-def _keys(intervals: Intervals) -> Tensor:
-    return (intervals.track << 40) + (intervals.onset << 20) + intervals.offset
+    def _is_best(self, found: Validation) -> bool:
+        """The loss settles a tie in F1."""
+        loss, f1 = self.progress.best_loss, self.progress.best_f1
+        if loss is None or not math.isfinite(found.loss):
+            return math.isfinite(found.loss)
+        if self.config.best_by == "f1" and f1 is not None and f1 != found.note_f1:
+            return found.note_f1 > f1
+        return found.loss < loss

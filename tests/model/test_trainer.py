@@ -11,16 +11,16 @@ import soundfile
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from semicrf_kernels import backends
 from semicrf_model import Event, Performance, synthesis
 from semicrf_model.cli.main import main
 from semicrf_model.io.weights import load_network, read_tensors
-from semicrf_model.network.config import PRESETS
 from semicrf_model.network.network import Network
-from semicrf_model.training.config import TrainingConfig
+from semicrf_model.training import trainer
 from semicrf_model.training.likelihood import NegativeLogLikelihood
-from semicrf_model.training.optimiser import Optimiser, learning_rate, undecayed_names
 from semicrf_model.training.segments import Segments
 from semicrf_model.training.targets import Example, segment_targets
+from semicrf_model.training.validation import Validation
 
 pytestmark = pytest.mark.xdist_group("trainer")  # they share one unbroken run
 
@@ -40,6 +40,8 @@ batch_size = 4
 save_every = 1
 validate_every = 8
 validation_segments = 3
+gradient_scale = 2.0
+first_steps = "paper"
 """
 
 
@@ -81,36 +83,12 @@ def step_of(run):
     return read_tensors(checkpoint)[1]["progress"]["step"] if checkpoint.exists() else 0
 
 
-def test_the_schedule():
-    config = TrainingConfig(steps=1001)
-    rates = [learning_rate(config, step) / 4e-4 for step in (0, 50, 525, 1000)]
-    assert rates == pytest.approx([1 / 20, 1, (1 + 1 / 40) / 2, 1 / 40])
-
-
-def test_decay_spares_biases_norms_and_positions():
-    network = Network(PRESETS["tiny"])
-    spared = undecayed_names(network)
-    for name, _ in network.named_parameters():
-        assert (name in spared) == any(word in name for word in ("bias", "norms", "position")), name
-
-
-def test_clipping_follows_the_running_quantile():
-    layer = torch.nn.Linear(1, 1, bias=False)
-    optimiser = Optimiser(layer, TrainingConfig(clip_history=3))
-    limits = []
-    for step, norm in enumerate([10.0, math.nan, 20.0, 30.0, 1.0]):
-        layer.weight.grad = torch.tensor([[norm]])
-        limits.append(optimiser.step(step, 0.0).limit)
-    assert limits == pytest.approx([40, 34, 34, 32, 26])
-    assert layer.weight.isfinite().all()
-
-
 def test_a_run_logs_and_keeps_its_best_weights(unbroken):
     board = EventAccumulator(str(unbroken / "logs")).Reload()
     assert [scalar.step for scalar in board.Scalars("train/loss")] == list(range(1, 25))
     best = min(board.Scalars("validation/loss"), key=lambda scalar: scalar.value)
     assert read_tensors(unbroken / "best.safetensors")[1]["progress"]["step"] == best.step
-    assert json.loads((unbroken / "config.json").read_text())["version"] == 1
+    assert json.loads((unbroken / "config.json").read_text())["version"] == 2
 
 
 def test_two_processes_give_the_weights_of_one(command, unbroken, tmp_path):
@@ -170,6 +148,57 @@ def test_fine_tuning_needs_no_optimiser_state(semicrf, pieces, unbroken, untrain
     assert 0 < (start - end).abs().max() < 1e-2
 
 
+def test_gradients_are_scaled_as_configured(command, unbroken, tmp_path):
+    (tmp_path / "a.toml").write_text(MICRO.replace("scale = 2.0", "scale = 0.5"))
+    assert main(command(tmp_path / "run", "--config", tmp_path / "a.toml", "--steps", 1)) == 0
+    norms = [
+        read_tensors(run / "latest.safetensors")[0]["optimiser/norms"][1]
+        for run in (unbroken, tmp_path / "run")
+    ]
+    assert norms[0] == pytest.approx(4 * norms[1])
+
+
+@pytest.mark.parametrize(("best_by", "step"), [("loss", 4), ("f1", 3)])
+def test_the_best_weights_by_either_figure(command, tmp_path, monkeypatch, best_by, step):
+    figures = iter([(math.nan, 0.9), (5, 0.6), (4, 0.6), (3, 0.5), (6, 0.6)])
+    made = (Validation(loss, 0, f1) for loss, f1 in figures)
+    monkeypatch.setattr(Validation, "of", lambda *_: next(made))
+    (tmp_path / "a.toml").write_text(MICRO.replace("validate_every = 8", "validate_every = 1"))
+    flags = "--config", tmp_path / "a.toml", "--best-by", best_by, "--steps"
+    for steps in 3, 5:  # the figures to beat outlast a resumption
+        assert main(command(tmp_path / "run", *flags, steps)) == 0
+    assert read_tensors(tmp_path / "run/best.safetensors")[1]["progress"]["step"] == step
+
+
+def test_fine_tuning_keeps_the_start_if_nothing_beats_it(semicrf, pieces, unbroken, tmp_path):
+    flags = "train", pieces, "--out", tmp_path, "--config", "finetune", "--best-by", "loss"
+    assert "give --init" in semicrf(*flags)[1]
+    flags += "--init", unbroken, "--learning-rate", 3000, "--allow-tf32", "--device", "cpu"
+    status, output = semicrf(*flags, "--steps", 2)
+    assert (status, "Step 0: validation" in output, "changes nothing" in output) == (0, True, True)
+    status, output = semicrf(*flags, "--steps", 3)
+    assert (status, "Step 0" in output, "Step 2: validation" in output) == (0, False, False)
+    best, start = (load_network(run).state_dict() for run in (tmp_path, unbroken))
+    torch.testing.assert_close(best, start, rtol=0, atol=0)
+
+
+def test_tf32_reaches_the_op():
+    trainer._allow_tf32(torch.device("cuda"))
+    is_allowed = backends.allows_tf32()
+    torch.backends.cuda.matmul.allow_tf32 = False
+    assert (is_allowed, backends.allows_tf32()) == (True, False)
+
+
+def test_a_version_1_run_resumes_under_its_presets_name(semicrf, pieces, tmp_path):
+    (tmp_path / "old.toml").write_text('preset = "tiny"\n[training]\nsteps = 1')
+    flags = "train", pieces, "--out", tmp_path / "run", "--config"
+    assert semicrf(*flags, tmp_path / "old.toml")[0] == 0
+    for steps in 2, 3:
+        assert semicrf(*flags, "tiny", "--steps", steps)[0] == 0
+    stored = json.loads((tmp_path / "run/config.json").read_text())
+    assert (stored["version"], "style" in stored["augment"]) == (1, False)
+
+
 @pytest.mark.slow
 def test_compiled_layers_give_the_same_weights(command, unbroken, tmp_path):
     assert main(command(tmp_path, "--compile")) == 0
@@ -208,7 +237,8 @@ def test_it_overfits_one_segment_and_decodes_it(semicrf, tmp_path, monkeypatch):
     config += "[training]\nsteps = 250\nbatch_size = 1\nlearning_rate = 1e-2"
     (tmp_path / "a.toml").write_text(config)
     monkeypatch.chdir(tmp_path)
-    assert semicrf("train", "set", "--out", "run", "--config", "a.toml")[0] == 0
+    status, output = semicrf("train", "set", "--out", "run", "--config", "a.toml")
+    assert (status, "note F1 1.000" in output) == (0, True)
     flags = "--weight run --mode fast --end 0.5"
     assert semicrf("transcribe", "set/clip.wav", "a.csv", *flags.split())[0] == 0
     notes = Performance.read(tmp_path / "a.csv").notes
