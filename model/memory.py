@@ -6,7 +6,7 @@ import ctypes
 import platform
 
 _GLIBC = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX = -1, -3, -4
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -3, -4, -8
 
 
 def release_freed_memory() -> None:
@@ -20,5 +20,6 @@ def keep_freed_memory(large_blocks: bool = False) -> None:
     if _GLIBC is not None:
         _GLIBC.mallopt(_M_TRIM_THRESHOLD, -1)
         _GLIBC.mallopt(_M_MMAP_THRESHOLD, 32 << 20)  # the most; it no longer adapts by itself
+        _GLIBC.mallopt(_M_ARENA_MAX, 1)  # a new thread's own arena would ignore the threshold
         if large_blocks:
             _GLIBC.mallopt(_M_MMAP_MAX, 0)

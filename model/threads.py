@@ -35,12 +35,12 @@ def on_every_thread(work: Callable[[], object]) -> None:
         raise errors[0]
 
 
-def share_out(work: Callable[[T], object], items: Iterable[T]) -> None:
-    """Runs `work` in inference mode on each item, on whichever thread is free."""
+def share_out(work: Callable[[T], object], items: Iterable[T], inference: bool = True) -> None:
+    """Runs `work` on each item, on whichever thread is free, in inference mode or `no_grad`."""
     waiting = iter(list(items))
 
     def drain() -> None:
-        with torch.inference_mode():
+        with torch.inference_mode() if inference else torch.no_grad():
             for item in waiting:
                 work(item)
 

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from .attributes import AttributeHeads
 from .config import TRACK_PITCHES, NetworkConfig
 from .encoder import EncoderLayer
+from .frugal import recomputed
 from .initialisation import initialise_for_short_runs
 from .patches import FRAMES_PER_ROW, MELS_PER_COLUMN, PatchEmbedding
 from .position import PositionEmbedding
@@ -57,21 +56,16 @@ class Network(nn.Module):
 
         `positions` may be kept from call to call while the weights do not change.
         """
-        log_mel = torch.stack([self._run(self.spectrogram, audio) for audio in segments])
+        log_mel = torch.stack([recomputed(self.spectrogram, audio) for audio in segments])
         frames, count = log_mel.shape[1], len(TRACK_PITCHES)
         if positions is None:
-            positions = self._run(self.positions, frames)
+            positions = self.positions(frames)
         # A zero row before time and a zero column before frequency; the tracks start from zero too.
-        patches = self._run(self.patches, log_mel)
+        patches = recomputed(self.patches, log_mel) if self.recompute else self.patches(log_mel)
         tokens = nn.functional.pad(patches, (0, 0, 1, count, 1, 0)) + positions
         for layer in self.layers:
             first_column = tokens.shape[2] - count if layer is self.layers[-1] else 0
-            tokens = self._run(layer, tokens, first_column)
+            tokens = layer(tokens, first_column, self.recompute)
         rows = tokens[:, 1 : 1 + -(-frames // FRAMES_PER_ROW)].transpose(1, 2).contiguous()
         assert self.upsample.bias is not None
         return Tracks(rows, self.upsample.weight.permute(2, 1, 0), self.upsample.bias, frames)
-
-    def _run(self, part: Callable[..., Tensor], *arguments: Any) -> Tensor:
-        if self.recompute and torch.is_grad_enabled():
-            return checkpoint(part, *arguments, use_reentrant=False)
-        return part(*arguments)

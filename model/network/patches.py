@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 
 from .config import NetworkConfig
+from .frugal import through
 from .position import PositionEmbedding
 
 FRAMES_PER_ROW, MELS_PER_COLUMN = 8, 4
 _STRIDES = (2, 1), (2, 2), (2, 2), (1, 1)  # (time, frequency)
+
+
+def _activated(norm: nn.Module, x: Tensor) -> Tensor:
+    return nn.functional.gelu(norm(x))
 
 
 class PatchEmbedding(nn.Module):
@@ -34,8 +41,8 @@ class PatchEmbedding(nn.Module):
             x = log_mel.transpose(1, 2).contiguous(memory_format=torch.channels_last)
             position = self.position(torch.arange(x.shape[3], device=x.device))
             x = nn.functional.pad(self.stem(x).add_(position.T[:, None]), (2, 1, 4, 3))
-            for n, (convolution, norm) in enumerate(
-                zip(self.convolutions, self.norms, strict=True)
-            ):
-                x = norm(convolution(nn.functional.gelu(x) if n else x))
+            x = self.convolutions[0](x)
+            for n in range(1, len(_STRIDES)):
+                x = through(self.convolutions[n], partial(_activated, self.norms[n - 1]), x)
+            x = self.norms[-1](x)
         return x.permute(0, 2, 3, 1)

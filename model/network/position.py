@@ -7,6 +7,8 @@ import math
 import torch
 from torch import Tensor, nn
 
+from .frugal import recomputed
+
 
 class PositionEmbedding(nn.Module):
     def __init__(self, dimensions: int, width: int) -> None:
@@ -19,7 +21,7 @@ class PositionEmbedding(nn.Module):
 
     def forward(self, *axes: Tensor) -> Tensor:
         """The embedding of every combination of the axes' values, [*lengths, width]."""
-        return self.contract(self.hidden(*axes))
+        return recomputed(lambda: self.contract(self.hidden(*axes)))
 
     def hidden(self, *axes: Tensor) -> Tensor:
         grid = torch.stack(torch.meshgrid(*(axis.float() for axis in axes), indexing="ij"), -1)

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import torch
@@ -176,3 +178,45 @@ def test_threads_that_take_whole_parts_give_the_same_result_or_its_error(threads
         monkeypatch.setattr(block, "_attend", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             block(x)
+
+
+@pytest.mark.parametrize("recompute", [False, True])
+@pytest.mark.parametrize("first_column", [0, 3])
+def test_whole_parts_give_the_same_gradients(threads, monkeypatch, first_column, recompute):
+    torch.manual_seed(0)
+    layer = encoder.EncoderLayer(PRESETS["tiny"].model_copy(update={"base_width": 2})).double()
+    layer.time.key.requires_grad_(False)
+    tokens = torch.randn(2, 7, 9, 8, dtype=torch.float64, requires_grad=True)
+    wanted = [tokens, *(p for p in layer.parameters() if p.requires_grad)]
+
+    def gradients():
+        loss = layer(tokens, first_column, recompute).sin().sum()
+        first = torch.autograd.grad(loss, wanted, retain_graph=True)
+        torch.testing.assert_close(torch.autograd.grad(loss, wanted), first, rtol=0, atol=0)
+        return first
+
+    whole = gradients()
+    monkeypatch.setattr(encoder, "_CPU_VALUES", 70)
+    monkeypatch.setattr(encoder, "_THREAD_VALUES", 70)
+    threads(2)
+    shared = gradients()
+    torch.testing.assert_close(shared, whole, rtol=1e-9, atol=1e-12)
+    threads(1)
+    torch.testing.assert_close(gradients(), shared, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("recompute", [False, True])
+def test_the_network_waits_for_no_device(monkeypatch, recompute):
+    """A tensor on the meta device has no values, so reading one raises."""
+    monkeypatch.setattr(
+        torch, "autocast", lambda *_, **__: nullcontext()
+    )  # it knows no such device
+    monkeypatch.setattr(torch, "is_autocast_enabled", lambda *_: False)
+    network, batch = toy()
+    network.to("meta").recompute = recompute
+    batch = batch.to(torch.device("meta"))
+    tracks = network(batch.audio)
+    logits = network.attributes(tracks, batch.intervals)
+    total = logits.log_likelihood(batch.attributes, True).sum()
+    (total + tracks.through(network.scorer.q).sum()).backward()
+    assert network.spectrogram.centres.grad.is_meta
