@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..io.audio import AUDIO_SUFFIXES
-from ..io.corpus import Piece, label_files, latencies_of, preferred, read_corpus
+from ..io.corpus import Piece, label_files, preferred, read_corpus
+from ..io.latencies import latencies_of
 
 
 class Pair(NamedTuple):

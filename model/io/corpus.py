@@ -140,19 +140,3 @@ def preferred(labels: Iterable[Path]) -> list[Path]:
     """Those of the kind that is read in preference to the others."""
     ranks = {path: READ_SUFFIXES.index(path.suffix.lower()) for path in labels}
     return [path for path, rank in ranks.items() if rank == min(ranks.values())]
-
-
-def latencies_of(labels: list[Path], path: Path) -> list[float]:
-    """Each file's, from a table of names and seconds. Raises ValueError if one is absent."""
-    known = {}
-    columns = {"name": ("file", "piece"), "latency": ("seconds",)}
-    for row in read_table(path, columns, list(columns)):
-        name = Path(row.cells["name"].replace("\\", "/"))
-        is_file = name.suffix.lower() in AUDIO_SUFFIXES | set(READ_SUFFIXES)
-        latency = row.number("latency")
-        if abs(latency) > 1:
-            raise ValueError(f"{row.place}: latency is {latency:g}; expected seconds, -1 to 1")
-        known[(name.stem if is_file else name.name).casefold()] = latency
-    if absent := [file.stem for file in labels if file.stem.casefold() not in known]:
-        raise ValueError(f"{path} gives no latency for {', '.join(absent)}")
-    return [known[file.stem.casefold()] for file in labels]

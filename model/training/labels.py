@@ -18,9 +18,10 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 from ..io.audio import open_recording
-from ..io.corpus import Piece, latencies_of, read_corpus
+from ..io.corpus import Piece, read_corpus
 from ..io.events import cut_to, extend_by_pedal
 from ..io.files import atomic_write
+from ..io.latencies import latencies_of
 from ..io.performance import Performance
 from ..network.config import TRACK_PITCHES
 

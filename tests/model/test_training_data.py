@@ -10,6 +10,7 @@ import torch
 
 from semicrf_model import Event, Performance
 from semicrf_model.io.corpus import read_corpus, read_index
+from semicrf_model.io.latencies import latencies_of
 from semicrf_model.network.config import PRESETS
 from semicrf_model.training.config import load_recipe
 from semicrf_model.training.labels import Labelled, index_dataset
@@ -99,6 +100,22 @@ def test_labels_are_shifted_by_their_recordings_latency(clicks, tmp_path):
     assert times("a,-0.5") == [[2.5, 2.6], [2.55, 5]]
     with pytest.raises(ValueError, match="no latency for a"):
         times("b,0.1")
+
+
+def test_an_aligned_evaluation_gives_the_latencies(semicrf, tmp_path):
+    for folder, late in ("found", 0), ("labels", 0.125):
+        (tmp_path / folder).mkdir()
+        for name, onset in ("a", 1 + late), ("op.7", 1):
+            Performance([Event(onset, 2, 60, 80)], []).write(tmp_path / folder / f"{name}.csv")
+    labels, report = sorted((tmp_path / "labels").iterdir()), tmp_path / "a.json"
+    command = "evaluate", tmp_path / "found", tmp_path / "labels", "--json", report
+    semicrf(*command, "--align")
+    assert latencies_of(labels, report) == pytest.approx([0.125, 0])
+    semicrf(*command)
+    for text in report.read_text(), "[]", '{"version": 1, "files": ["a"], "shifts": {"a": "1"}}':
+        report.write_text(text)
+        with pytest.raises(ValueError, match="holds no shifts"):
+            latencies_of(labels, report)
 
 
 def test_half_of_the_segments_are_detuned(tmp_path):

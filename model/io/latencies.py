@@ -1,0 +1,49 @@
+"""How many seconds each recording's labels are late."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from .audio import AUDIO_SUFFIXES
+from .files import check_version, read_json
+from .performance import READ_SUFFIXES
+from .tables import read_table
+
+
+def latencies_of(labels: list[Path], path: Path) -> list[float]:
+    """Each file's, from a table of names and seconds or the JSON of `evaluate --align`.
+
+    Raises:
+        ValueError: one is absent, or over a second.
+    """
+    known = {}
+    rows = _of_evaluation(path) if path.suffix.lower() == ".json" else _of_table(path)
+    for place, given, latency in rows:
+        name = Path(given.replace("\\", "/"))
+        is_file = name.suffix.lower() in AUDIO_SUFFIXES | set(READ_SUFFIXES)
+        if not abs(latency) <= 1:
+            raise ValueError(f"{place}: latency is {latency:g}; expected seconds, -1 to 1")
+        known[(name.stem if is_file else name.name).casefold()] = latency
+    if absent := [file.stem for file in labels if file.stem.casefold() not in known]:
+        raise ValueError(f"{path} gives no latency for {', '.join(absent)}")
+    return [known[file.stem.casefold()] for file in labels]
+
+
+def _of_table(path: Path) -> Iterator[tuple[str, str, float]]:
+    columns = {"name": ("file", "piece"), "latency": ("seconds",)}
+    for row in read_table(path, columns, list(columns)):
+        yield row.place, row.cells["name"], row.number("latency")
+
+
+def _of_evaluation(path: Path) -> list[tuple[str, str, float]]:
+    report = read_json(path)
+    try:
+        check_version(path, report["version"], 1)
+        shifts = report["shifts"]  # those of zero are left out
+        rows = [(f"{path}, {name}", name, -shifts.get(name, 0.0)) for name in report["files"]]
+    except (KeyError, TypeError, AttributeError):
+        shifts = None
+    if not shifts:
+        raise ValueError(f"{path} holds no shifts; write it with semicrf evaluate --align --json")
+    return rows
