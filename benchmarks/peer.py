@@ -77,7 +77,7 @@ def notes(events: Iterable[Iterable[float]], seconds: float) -> list[Any]:
     """The peer's labels for the first `seconds` of rows (onset, offset, pitch, velocity)."""
     note = importlib.import_module("transkun.Data").Note
     return [
-        note(onset, min(offset, seconds), int(pitch), int(velocity), True, offset <= seconds)
-        for onset, offset, pitch, velocity in events
-        if onset < seconds
+        note(max(on, 0), min(off, seconds), int(pitch), int(velocity), on >= 0, off <= seconds)
+        for on, off, pitch, velocity in events
+        if on < seconds and off > 0
     ]
