@@ -64,8 +64,9 @@ class Augmenter:
         return audio[:, None].astype(np.float32, copy=False)
 
     def _mixed(self, samples: Samples, rng: np.random.Generator) -> Samples:
+        weights: np.ndarray
         if self._is_papers:
-            weights = rng.uniform(-1, 1, samples.shape[1])
+            weights = rng.uniform(-1, 1, len(samples.T))
             weights /= np.abs(weights).sum()
         else:
             weights = rng.dirichlet(np.ones(samples.shape[1]))

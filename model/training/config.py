@@ -17,7 +17,7 @@ VERSION = 2
 _NEW_IN_VERSION_2: Any = {
     "training": {
         *("gradient_scale", "first_steps", "warm_up_shape"),
-        *("best_by", "validate_first", "latencies"),
+        *("best_by", "validate_first", "latencies", "unlabelled_pedals"),
     },
     "augment": {"style"},
 }
@@ -56,6 +56,7 @@ class TrainingConfig(Settings):
     best_by: Literal["loss", "f1"] = "loss"
     validate_first: bool = False
     latencies: str | None = None  # a table of names and seconds
+    unlabelled_pedals: Literal["up", "unknown"] = "up"
 
 
 class Recipe(Settings):
@@ -115,6 +116,7 @@ PRESETS = {
             first_steps="paper",
             best_by="f1",
             validate_first=True,
+            unlabelled_pedals="unknown",
         ),
         augment=_AUGMENT,
     ),

@@ -42,6 +42,9 @@ class Splits(NamedTuple):
     train: list[Labelled]
     validation: list[Labelled]
 
+    def has_pedals(self) -> bool:
+        return any((piece.events[:, 2] < 0).any() for piece in self.train + self.validation)
+
     def fingerprint(self) -> str:
         """Tells data sets apart, wherever they lie."""
         digest = hashlib.sha256()

@@ -18,6 +18,7 @@ from torch.utils.data import DataLoader
 from ..devices import autocast
 from ..io.files import refuse_overwrite
 from ..io.weights import check_fit, find_weights, load_network
+from ..memory import release_freed_memory
 from ..network.network import Network
 from .config import Recipe
 from .labels import Splits, index_dataset
@@ -128,7 +129,10 @@ class Trainer:
         if resources.compile:
             for layer in self.network.layers:
                 layer.compile()
-        self.objective = NegativeLogLikelihood(self.network)
+        pedals = config.unlabelled_pedals == "up" or splits.has_pedals()
+        if not pedals and processes.is_main:
+            log.info("The labels hold no pedal, so the pedals are left out of the loss")
+        self.objective = NegativeLogLikelihood(self.network, pedals)
         self.parallel = None
         if processes.size > 1:
             self.parallel = DistributedDataParallel(self.objective)
@@ -157,6 +161,7 @@ class Trainer:
                     self._validate(reporter)
                 # After the best weights: a run killed between the two writes them again.
                 if self.processes.is_main and (validating or (step + 1) % config.save_every == 0):
+                    release_freed_memory()  # the file's bytes would come on top of it
                     self.run.save(self.network, self.optimiser, self.progress)
             reporter.finish(self.progress)
 

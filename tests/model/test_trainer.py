@@ -182,6 +182,22 @@ def test_fine_tuning_keeps_the_start_if_nothing_beats_it(semicrf, pieces, unbrok
     torch.testing.assert_close(best, start, rtol=0, atol=0)
 
 
+@pytest.mark.parametrize("labelled", [False, True])
+def test_fine_tuning_learns_pedals_only_from_labels(semicrf, unbroken, tmp_path, labelled):
+    events = [Event(0.1, 0.4, 60, 80), *[Event(0.2, 0.3, -64, 127)] * labelled]
+    synthesis.write_piece(tmp_path / "data/a.wav", events, 0)
+    losses = []
+    for pedals in "unknown", "up":
+        config, run = tmp_path / f"{pedals}.toml", tmp_path / pedals
+        config.write_text(
+            f'preset = "finetune"\n[training]\nsteps = 1\nunlabelled_pedals = "{pedals}"'
+        )
+        flags = "--out", run, "--config", config, "--init", unbroken
+        assert semicrf("train", tmp_path / "data", *flags)[0] == 0
+        losses.append(EventAccumulator(str(run / "logs")).Reload().Scalars("train/loss")[0].value)
+    assert losses[0] == losses[1] if labelled else losses[0] < losses[1]
+
+
 def test_tf32_reaches_the_op():
     trainer._allow_tf32(torch.device("cuda"))
     is_allowed = backends.allows_tf32()
