@@ -28,7 +28,10 @@ def test_it_survives_a_backend_that_cannot_run(tmp_path, monkeypatch, peer):
 
 
 @pytest.mark.skipif("TRITON_INTERPRET" not in os.environ, reason="there is a card")
-@pytest.mark.parametrize(("section", "backend"), [("compare", "cpu"), ("search", "triton")])
+@pytest.mark.parametrize(
+    ("section", "backend"),
+    [("compare", "cpu"), pytest.param("search", "triton", marks=pytest.mark.slow)],
+)
 def test_the_timed_sections(section, backend, peer, threads):
     options = Namespace(small=True, device="cpu")
     assert re.search(TIME, getattr(gpu_report, section)(options, backend))

@@ -64,27 +64,36 @@ def target(request, monkeypatch):
     return target
 
 
+def is_near_repeat(name, target, source, kind):
+    """To Triton the two dense layouts differ in strides alone; CUDA keeps them both when shuffled.
+
+    What is worked out above the backends needs only one instruction set, and one kind of source to
+    try an emulated backend. Triton's interpreter is the slowest by far, and keeps only a few tests
+    of dense scores and of boundaries.
+    """
+    if target.variant in ("portable", "avx512"):
+        return bool(re.search("posterior_gradients|topk", name))
+    if not target.emulated or target.variant == "shuffled":
+        return False
+    is_above = re.search("posterior|topk|samples|margin|no_possible", name)
+    if source == "dense" or (is_above and kind not in (None, "inner_product")):
+        return True
+    if target.backend != "triton":
+        return False
+    if kind == "boundaries":
+        return "queries" not in name
+    if "track_last" in (kind, source):
+        return not re.search("every_tile|ties|queries_with_terms|masks", name)
+    return bool(re.search("posterior|samples|no_possible", name))
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Emulation is slow, so `make test` leaves its near repeats to `make test-all`.
-
-    To Triton the two dense layouts differ in strides alone; CUDA keeps them both when shuffled.
-    What is worked out above the backends needs only one kind of source to try an emulated one.
-    Triton's interpreter is the slowest by far, and keeps only a few tests of dense scores.
-    """
+    """`make test` leaves the near repeats to `make test-all`."""
     for item in items:
         parameters = getattr(getattr(item, "callspec", None), "params", {})
-        target = parameters.get("target")
-        if not isinstance(target, Target) or not target.emulated or target.variant == "shuffled":
-            continue
-        is_above = re.search("posterior|topk|samples|margin|no_possible", item.originalname)
-        is_repeat = is_above and parameters.get("kind", "inner_product") != "inner_product"
-        is_dense = "track_last" in (parameters.get("kind"), parameters.get("source"))
-        is_long = target.backend == "triton" and (
-            "posterior" in item.originalname
-            or (is_dense and not re.search("every_tile|ties|with_terms|masks", item.originalname))
-        )
-        if is_repeat or is_long or parameters.get("source") == "dense":
+        target, source, kind = map(parameters.get, ("target", "source", "kind"))
+        if isinstance(target, Target) and is_near_repeat(item.originalname, target, source, kind):
             item.add_marker(pytest.mark.slow)
 
 

@@ -46,13 +46,16 @@ def build(*arguments):
     return kernels
 
 
-@pytest.mark.parametrize(
-    ("target", "variants"),
-    [
-        *((target, ["--all"] * (target == "sm_89")) for target in CUDA_TARGETS),
-        *(pytest.param(t, ["--all"], marks=pytest.mark.slow) for t in CUDA_TARGETS if t != "sm_89"),
-    ],
-)
+def builds(targets):
+    """sm_80 has sm_89's instructions, so `make test` leaves it out."""
+    return [
+        pytest.param(t, variants, marks=[pytest.mark.slow] * bool(variants or t == "sm_80"))
+        for t in targets
+        for variants in ([], ["--all"])
+    ]
+
+
+@pytest.mark.parametrize(("target", "variants"), builds(CUDA_TARGETS))
 def test_cuda(target, variants):
     if shutil.which("nvcc") is None:
         pytest.skip("no nvcc")
@@ -69,8 +72,7 @@ def test_cuda(target, variants):
         assert "estimates" in render(kernels)
 
 
-@pytest.mark.parametrize("variants", [(), pytest.param(("--all",), marks=pytest.mark.slow)])
-@pytest.mark.parametrize("target", TRITON_TARGETS)
+@pytest.mark.parametrize(("target", "variants"), builds(TRITON_TARGETS))
 def test_triton(target, variants):
     for kernel in build(f"triton:{target}", *variants):
         for loop in loops(kernel, "product") if kernel.dtype != "float64" else []:

@@ -6,6 +6,9 @@ import torch
 from benchmarks import workloads
 from semicrf_kernels import SemiCRF
 
+# Without the recordings, random scores are all that `make test` has.
+_WITHOUT_MUSIC_ONLY = [pytest.mark.slow] * (workloads.DATA / "recordings").is_dir()
+
 
 def solve(log_partition, factors):
     leaves = [tensor.detach().requires_grad_() for tensor in factors]
@@ -25,7 +28,10 @@ def errors(results, exact):
 
 @pytest.fixture(
     scope="module",
-    params=[pytest.param(k, marks=pytest.mark.xdist_group(k)) for k in ("real", "random")],
+    params=[
+        pytest.param("real", marks=pytest.mark.xdist_group("real")),
+        pytest.param("random", marks=[pytest.mark.xdist_group("random"), *_WITHOUT_MUSIC_ONLY]),
+    ],
 )
 def standard(request, peer):
     if request.param == "real":
