@@ -15,16 +15,18 @@ def latencies_of(labels: list[Path], path: Path) -> list[float]:
     """Each file's, from a table of names and seconds or the JSON of `evaluate --align`.
 
     Raises:
-        ValueError: one is absent, or over a second.
+        ValueError: one is absent, given twice, or over a second.
     """
-    known = {}
+    known: dict[str, float] = {}
     rows = _of_evaluation(path) if path.suffix.lower() == ".json" else _of_table(path)
     for place, given, latency in rows:
         name = Path(given.replace("\\", "/"))
         is_file = name.suffix.lower() in AUDIO_SUFFIXES | set(READ_SUFFIXES)
         if not abs(latency) <= 1:
             raise ValueError(f"{place}: latency is {latency:g}; expected seconds, -1 to 1")
-        known[(name.stem if is_file else name.name).casefold()] = latency
+        stem = name.stem if is_file else name.name
+        if known.setdefault(stem.casefold(), latency) != latency:
+            raise ValueError(f"{place}: {stem} has another latency already; names must be unique")
     if absent := [file.stem for file in labels if file.stem.casefold() not in known]:
         raise ValueError(f"{path} gives no latency for {', '.join(absent)}")
     return [known[file.stem.casefold()] for file in labels]

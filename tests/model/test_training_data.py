@@ -100,6 +100,8 @@ def test_labels_are_shifted_by_their_recordings_latency(clicks, tmp_path):
     assert times("a,-0.5") == [[2.5, 2.6], [2.55, 5]]
     with pytest.raises(ValueError, match="no latency for a"):
         times("b,0.1")
+    with pytest.raises(ValueError, match="a has another latency"):
+        times("2004/a.wav,0.1\n2006/a.wav,0.2")
 
 
 def test_an_aligned_evaluation_gives_the_latencies(semicrf, tmp_path):
