@@ -10,6 +10,7 @@ import scipy.signal
 
 from ..io.decoders import Samples
 from .config import AugmentConfig
+from .equaliser import Equaliser
 from .sounds import Sounds
 
 _SNR = 3, 40  # dB
@@ -39,10 +40,11 @@ class Augmenter:
     def __init__(self, config: AugmentConfig, rate: int) -> None:
         self._rate, self._is_papers = rate, config.style == "paper"
         # In the paper's style `Segments` detunes, at a tenth of the cost.
-        detuning = [] if self._is_papers else [audiomentations.PitchShift(-0.2, 0.2, p=0.5)]
-        self._colour = audiomentations.Compose(
-            [*detuning, audiomentations.SevenBandParametricEQ(-3, 3, p=0.5)]
-        )
+        plain = [
+            audiomentations.PitchShift(-0.2, 0.2),
+            audiomentations.SevenBandParametricEQ(-3, 3),
+        ]
+        self._colour = audiomentations.Compose([Equaliser(-3, 3)] if self._is_papers else plain)
         self._rooms = Sounds(config.impulse_responses, "impulse responses")
         self._noises = Sounds(config.noise, "noise recordings")
 

@@ -8,6 +8,7 @@ import soundfile
 
 from semicrf_model.training.augment import Augmenter
 from semicrf_model.training.config import AugmentConfig
+from semicrf_model.training.equaliser import Equaliser
 
 RATE = 44100
 
@@ -55,6 +56,19 @@ def test_the_papers_style_mixes_with_signs_and_hisses_without_a_folder():
     snr = 10 * np.log10(found.var(1)[hiss > 1e-20] / hiss[hiss > 1e-20] - 1)
     assert 35 < len(snr) < 65
     assert (snr.min(), snr.max()) == pytest.approx((4.5, 38.5), abs=2)
+
+
+@pytest.mark.parametrize("rate", [16_000, RATE])
+def test_the_equaliser_is_the_librarys(rate):
+    sound = np.random.default_rng(0).uniform(-1, 1, 9000).astype(np.float32)
+    for seed in range(20):
+        found = []
+        for kind in Equaliser, audiomentations.SevenBandParametricEQ:
+            random.seed(seed)
+            np.random.seed(seed)
+            found.append(kind(-3, 3, p=1)(sound, rate))
+        np.testing.assert_allclose(*found, atol=1e-6)
+        assert np.abs(found[0] - sound).max() > 0.01
 
 
 def test_recorded_noise_is_inverted_and_reversed(tmp_path):
