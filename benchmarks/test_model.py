@@ -20,7 +20,7 @@ print(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1])
 def test_training_step(record, device, audio):
     sides = ["transkun", "transkun patched", "ours", "ours checkpointed"]
     task = model_tasks.training_step, device, audio
-    record("model", "training", measure_sides, sides, 2, device != "cpu", *task)
+    record("model", "training", measure_sides, sides, 5, device != "cpu", *task)
 
 
 def test_transcription(record, device, audio):

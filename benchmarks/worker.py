@@ -47,18 +47,16 @@ def _reset_peak(on_gpu: bool) -> int:
 def _serve(pipe: Connection, on_gpu: bool, build: Callable[..., Task], *arguments: Any) -> None:
     try:
         task = build(*arguments)
-        figures: dict[str, Any] = {}
         before = _reset_peak(on_gpu)
-        pipe.send(figures)
+        pipe.send({})
         while pipe.recv():
             result = task.run()
             if on_gpu:
                 torch.cuda.synchronize()
-            if not figures:  # memory is that of the first call
-                peak = torch.cuda.max_memory_allocated() if on_gpu else _status("VmHWM")
-                working = max(peak - before - task.result_bytes, 0)
-                figures = {"peak_bytes": peak, "working_bytes": working}
-                figures |= result if isinstance(result, dict) else {}
+            peak = torch.cuda.max_memory_allocated() if on_gpu else _status("VmHWM")
+            working = max(peak - before - task.result_bytes, 0)
+            figures = {"peak_bytes": peak, "working_bytes": working}
+            figures |= result if isinstance(result, dict) else {}
             del result
             pipe.send(figures)
     except Exception:
@@ -67,7 +65,7 @@ def _serve(pipe: Connection, on_gpu: bool, build: Callable[..., Task], *argument
 
 @contextmanager
 def _worker(on_gpu: bool, build: Callable[..., Task], *arguments: Any) -> Iterator[Call]:
-    """A call that runs the task once, and returns the figures of its first run."""
+    """A call that runs the task once, and returns its figures with the peak of all runs."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["torch._dynamo", "benchmarks.op_tasks", "benchmarks.peer"])
     pipe, theirs = context.Pipe()
