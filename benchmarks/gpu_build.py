@@ -23,7 +23,7 @@ import torch
 from semicrf_kernels.backends import Problem
 from semicrf_kernels.scores import Dense, InnerProduct, Source
 
-from .gpu_estimate import render
+from .gpu_estimate import CARDS, render
 from .machine_code import Kernel, disassemble, find_loops
 
 ROOT = Path(__file__).parents[1]
@@ -162,8 +162,8 @@ def triton_kernel(launch: Launch, target: str, name: str, source: str, dtype: st
 def triton_kernels(target: str, every_variant: bool) -> Iterator[Kernel]:
     """Without `every_variant`: the fused loss and decoding, in the dtypes that training uses."""
     for dense, dtype in itertools.product((False, True), _DTYPES):
-        # On AMD's cards float32 takes no matrix instructions, and long to compile.
-        common = not dense and dtype in ("bfloat16", "float32")[: 1 if "gfx" in target else 2]
+        # float32 takes long to compile, so only the targets with estimated times have it.
+        common = not dense and dtype in ("bfloat16", "float32")[: 2 if target in CARDS else 1]
         if (dense and dtype == "tf32") or not (every_variant or common):
             continue
         with mock.patch("torch.version.hip", "any" if target.startswith("gfx") else None):

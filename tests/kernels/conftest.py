@@ -73,6 +73,8 @@ def is_near_repeat(name, target, source, kind):
     """
     if target.variant in ("portable", "avx512"):
         return bool(re.search("posterior_gradients|topk", name))
+    if target.backend == "reference" and kind in ("track_last", "boundaries"):
+        return bool(re.search("posterior_gradients|topk_and", name))
     if not target.emulated or target.variant == "shuffled":
         return False
     is_above = re.search("posterior|topk|samples|margin|no_possible", name)
@@ -84,7 +86,7 @@ def is_near_repeat(name, target, source, kind):
         return "queries" not in name
     if "track_last" in (kind, source):
         return not re.search("every_tile|ties|queries_with_terms|masks", name)
-    return bool(re.search("posterior|samples|no_possible", name))
+    return bool(re.search("posterior|samples|no_possible|gradcheck|minimum_duration", name))
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -46,16 +46,16 @@ def build(*arguments):
     return kernels
 
 
-def builds(targets):
-    """sm_80 has sm_89's instructions, so `make test` leaves it out."""
+def builds(targets, repeats):
+    """`make test` leaves out the targets that take sm_89's path through the source."""
     return [
-        pytest.param(t, variants, marks=[pytest.mark.slow] * bool(variants or t == "sm_80"))
+        pytest.param(t, variants, marks=[pytest.mark.slow] * bool(variants or t in repeats))
         for t in targets
         for variants in ([], ["--all"])
     ]
 
 
-@pytest.mark.parametrize(("target", "variants"), builds(CUDA_TARGETS))
+@pytest.mark.parametrize(("target", "variants"), builds(CUDA_TARGETS, ["sm_80", "sm_90"]))
 def test_cuda(target, variants):
     if shutil.which("nvcc") is None:
         pytest.skip("no nvcc")
@@ -72,7 +72,7 @@ def test_cuda(target, variants):
         assert "estimates" in render(kernels)
 
 
-@pytest.mark.parametrize(("target", "variants"), builds(TRITON_TARGETS))
+@pytest.mark.parametrize(("target", "variants"), builds(TRITON_TARGETS, ["sm_80"]))
 def test_triton(target, variants):
     for kernel in build(f"triton:{target}", *variants):
         for loop in loops(kernel, "product") if kernel.dtype != "float64" else []:
