@@ -193,14 +193,35 @@ class Reverser {
   Buffer<Window> needed_;
 };
 
+// Zeroes dq and dk of the tracks from `first` on, in long stretches. Block by block, threads would
+// fault the same fresh pages in, and the thread with the turn would keep the others waiting.
+template <class Stored>
+int zero_gradients(const SemicrfContext& context, const SemicrfProblem& problem,
+                   const SemicrfReverseSweep& sweep, int64_t first) {
+  const int64_t parts = ceil_div<int64_t>(context.threads, 2);
+  Tickets tickets;
+  return run_on_threads(context, context.threads, [&] {
+    for (int64_t item; (item = tickets.take()) < (problem.tracks - first) * parts * 2;) {
+      Rows<Stored> rows(item % 2 ? sweep.dk : sweep.dq, problem.features, 0);
+      const int64_t part = item / 2 % parts;
+      rows.aim(first + item / 2 / parts, 0);
+      rows.clear_stored(part * problem.frames / parts, (part + 1) * problem.frames / parts);
+    }
+  });
+}
+
 // Threads share the tracks from `first` on, a block each at a time. Its tiles and its dk need no
 // other block; the recursion and the sums of dq take their turns.
 template <class Source>
 int share_reverse(const SemicrfContext& context, const SemicrfProblem& problem,
                   const SemicrfReverseSweep& sweep, int64_t first) {
+  if (sweep.dq.data) {
+    const int status = zero_gradients<typename Source::Value>(context, problem, sweep, first);
+    if (status) return status;
+  }
   using Track = ReverseTrack<typename Source::Real>;
   Track track;
-  typename Source::Gradient::Sums dq(problem, sweep);
+  typename Source::Gradient::Sums dq(problem, sweep, /*is_zeroed=*/true);
   Turns solving, summing;
   Tickets tickets;
   const int64_t blocks = ceil_div<int64_t>(problem.frames, kTile);

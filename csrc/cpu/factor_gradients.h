@@ -10,9 +10,11 @@ template <class Stored>
 struct OnsetSums {
   Rows<Stored> rows;
   int64_t cleared = 0;
+  const bool is_zeroed;  // the tensors of dq and dk, beforehand
 
-  OnsetSums(const SemicrfProblem& problem, const SemicrfReverseSweep& sweep)
-      : rows(sweep.dq, problem.features, sweep.dq.data ? problem.frames : 0) {}
+  OnsetSums(const SemicrfProblem& problem, const SemicrfReverseSweep& sweep, bool zeroed = false)
+      : rows(sweep.dq, problem.features, sweep.dq.data ? problem.frames : 0, zeroed),
+        is_zeroed(zeroed) {}
 
   // Rows are zeroed just before their first use, while that leaves them in cache.
   void clear_from(int64_t frame) {
@@ -29,7 +31,7 @@ class InnerProduct<Stored>::Gradient {
   Gradient(InnerProduct& source, const SemicrfReverseSweep& sweep, Sums& dq)
       : source_(source),
         dq_(dq),
-        dk_(sweep.dk, source.problem_.features, sweep.dk.data ? kTile : 0) {}
+        dk_(sweep.dk, source.problem_.features, sweep.dk.data ? kTile : 0, dq.is_zeroed) {}
 
   void open() {
     open_dq();

@@ -13,6 +13,7 @@ template <class Stored>
 class InnerProduct {
  public:
   using Real = RealOf<Stored>;
+  using Value = Stored;
   class Gradient;
   static constexpr bool kFused = true;
 

@@ -12,12 +12,13 @@ class Rows {
  public:
   using Real = RealOf<Stored>;
 
-  // Holds up to `capacity` rows at a time.
-  Rows(const SemicrfArray& array, int64_t features, int64_t capacity)
+  // Holds up to `capacity` rows at a time. Those of a zeroed tensor need no clearing.
+  Rows(const SemicrfArray& array, int64_t features, int64_t capacity, bool is_zeroed = false)
       : array_(array),
         features_(features),
         width_(ceil_div<int64_t>(features, kLanes<Real>) * kLanes<Real>),
         staged_(sizeof(Stored) != sizeof(Real) || array.stride[2] != 1 || width_ != features),
+        is_clear_(is_zeroed && !staged_),
         copy_(staged_ ? capacity * width_ : 0) {}
 
   int64_t width() const { return width_; }
@@ -64,7 +65,7 @@ class Rows {
 
   // The next two need contiguous rows, as gradients have.
   void clear(int64_t begin, int64_t end) {
-    if (begin < end) memset((*this)[begin], 0, (end - begin) * width_ * sizeof(Real));
+    if (begin < end && !is_clear_) memset((*this)[begin], 0, (end - begin) * width_ * sizeof(Real));
   }
 
   void clear_stored(int64_t begin, int64_t end) {
@@ -95,7 +96,7 @@ class Rows {
 
   const SemicrfArray array_;
   const int64_t features_, width_;
-  const bool staged_;
+  const bool staged_, is_clear_;
   Buffer<Real> copy_;
   Stored* track_ = nullptr;
   Real* rows_ = nullptr;
