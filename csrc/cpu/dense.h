@@ -11,6 +11,9 @@ template <class Real>
 constexpr int kLargestGroup = 192 / sizeof(Real);
 
 // Copies between a tensor and a group's tiles, always with vectors along the contiguous axis.
+//
+// A gradient comes zeroed, and a page of it may cost nothing until it is written, so vectors of
+// zeros are not. Adding 0 to the others keeps the sign of a zero independent of its neighbours.
 template <class Stored, bool kWrite>
 class TileCopy {
  public:
@@ -58,10 +61,12 @@ class TileCopy {
   SEMICRF_INLINE void move_square(Stored* stored, int c, Real* real, int64_t step,
                                   int count) const {
     Vec<Real> square[kWidth];
+    decltype(square[0] != 0) nonzero = {};
     SEMICRF_UNROLL
     for (int n = 0; n < kWidth; ++n) {
       if constexpr (kWrite) {
-        square[n] = load(real + lesser(n, count - 1) * step);
+        square[n] = load(real + lesser(n, count - 1) * step) + 0;
+        nonzero |= square[n] != 0;
       } else {
         const Stored* run = stored + lesser(n, columns_ - c - 1) * column_step_;
         square[n] = gather(run, 1, count);
@@ -69,11 +74,14 @@ class TileCopy {
         prefetch(run, kRowsAhead * row_step_ + count - 1);
       }
     }
+    const uint32_t held = kWrite ? lanes_of(nonzero) : 1;
+    if (!held) return;
     transpose(square);
     SEMICRF_UNROLL
     for (int n = 0; n < kWidth; ++n) {
       if constexpr (kWrite) {
-        if (c + n < columns_) scatter(stored + n * column_step_, 1, count, square[n]);
+        if (c + n < columns_ && held >> n & 1)
+          scatter(stored + n * column_step_, 1, count, square[n]);
       } else {
         if (n < count) store(real + n * step, square[n]);
       }
@@ -135,7 +143,8 @@ class TileCopy {
     for (int r = begin_; r < end_; ++r) {
       for (int c = 0; c < columns_; c += kWidth) {
         if constexpr (kWrite) {
-          scatter(address(t, r, c), column_step_, columns_ - c, load(&tile.at[r][c]));
+          const Vec<Real> values = load(&tile.at[r][c]) + 0;
+          if (lanes_of(values != 0)) scatter(address(t, r, c), column_step_, columns_ - c, values);
         } else {
           store(&tile.at[r][c], gather(address(t, r, c), column_step_, columns_ - c));
         }
