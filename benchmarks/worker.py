@@ -44,15 +44,6 @@ def _reset_peak(on_gpu: bool) -> int:
     return _status("VmRSS")
 
 
-def _resident_bytes_of(held: list[Any]) -> int:
-    """What emptying the list gives back to the system."""
-    release_freed_memory()
-    before = _status("VmRSS")
-    held.clear()
-    release_freed_memory()
-    return before - _status("VmRSS")
-
-
 def _serve(pipe: Connection, on_gpu: bool, build: Callable[..., Task], *arguments: Any) -> None:
     try:
         task = build(*arguments)
@@ -64,12 +55,8 @@ def _serve(pipe: Connection, on_gpu: bool, build: Callable[..., Task], *argument
                 torch.cuda.synchronize()
             peak = torch.cuda.max_memory_allocated() if on_gpu else _status("VmHWM")
             figures = result if isinstance(result, dict) else {}
-            held, result = [result], None
-            excluded = task.result_bytes
-            if excluded and not on_gpu:  # a dense gradient takes memory only where it is written
-                excluded = min(excluded, _resident_bytes_of(held))
-            held.clear()
-            working = max(peak - before - excluded, 0)
+            del result
+            working = max(peak - before - task.result_bytes, 0)
             pipe.send({"peak_bytes": peak, "working_bytes": working, **figures})
     except Exception:
         pipe.send(traceback.format_exc())

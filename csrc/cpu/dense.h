@@ -12,8 +12,8 @@ constexpr int kLargestGroup = 192 / sizeof(Real);
 
 // Copies between a tensor and a group's tiles, always with vectors along the contiguous axis.
 //
-// A gradient comes zeroed, and a page of it may cost nothing until it is written, so vectors of
-// zeros are not. Adding 0 to the others keeps the sign of a zero independent of its neighbours.
+// A gradient comes zeroed, so vectors of zeros are not written. Adding 0 to the others keeps the
+// sign of a zero independent of its neighbours.
 template <class Stored, bool kWrite>
 class TileCopy {
  public:

@@ -11,21 +11,11 @@ from torch import Tensor
 
 from ..scores import Dense
 from . import abi
-from .interface import Forward, Reverse, UnavailableError
+from .interface import UnavailableError
 from .native import NativeBackend
-from .pages import can_be_sparse, sparse_zeros
 from .problem import Problem
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
-# A page that is written costs more on its own than as part of a huge one. Music reaches 0.06.
-_SPARSE_REACH = 0.125
-
-
-def _reach(problem: Problem, forward: Forward) -> float:
-    """The share of a dense gradient that may hold anything."""
-    frame = torch.arange(problem.diag.shape[1], dtype=torch.float32, device="cpu")
-    spans = (frame - forward.reach) * (frame <= problem.last[:, None])
-    return float(spans.mean()) / len(frame)
 
 
 class CpuBackend(NativeBackend):
@@ -53,20 +43,6 @@ class CpuBackend(NativeBackend):
         isa = INSTRUCTION_SETS.index(self.instruction_set())
         context = abi.Context(self._parallel_for, torch.get_num_threads(), isa)
         return getattr(self.library, name)(*map(ctypes.byref, (context, *structs)))
-
-    def reverse_sweep(
-        self, problem: Problem, forward: Forward, seed: Tensor | None = None, surprise: bool = False
-    ) -> Reverse:
-        source = problem.source
-        if (
-            seed is not None
-            and isinstance(source, Dense)
-            and can_be_sparse(source.scores)
-            and _reach(problem, forward) < _SPARSE_REACH
-        ):
-            with sparse_zeros(source.scores) as gradient:
-                return self._reverse_into([gradient], problem, forward, seed, surprise)
-        return super().reverse_sweep(problem, forward, seed, surprise)
 
     def gradient_buffers(self, problem: Problem) -> list[Tensor]:
         if isinstance(source := problem.source, Dense):

@@ -95,16 +95,6 @@ class NativeBackend(Backend):
         self, problem: Problem, forward: Forward, seed: Tensor | None = None, surprise: bool = False
     ) -> Reverse:
         factors = [] if seed is None else self.gradient_buffers(problem)
-        return self._reverse_into(factors, problem, forward, seed, surprise)
-
-    def _reverse_into(
-        self,
-        factors: list[Tensor],
-        problem: Problem,
-        forward: Forward,
-        seed: Tensor | None,
-        surprise: bool,
-    ) -> Reverse:
         result, frames = Reverse.blank(problem, seed is not None, surprise), problem.diag.shape[1]
         starting, sums = torch.empty_like(result.node), DurationSums.of(problem, seed)
         names = ["dscores"] if isinstance(problem.source, Dense) else ["dq", "dk"]

@@ -5,13 +5,11 @@ import subprocess
 import sys
 import textwrap
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 import torch
 
 from semicrf_kernels import SemiCRF
-from semicrf_kernels.backends import pages
 from semicrf_kernels.backends.cpu import CpuBackend
 
 from .cases import TERMS, Case
@@ -149,30 +147,16 @@ def test_every_16_bit_value_is_read_and_written_exactly(dtype):
     assert torch.equal(torch.autograd.grad(log_z, scores, seed)[0][:, 0, 1], seed.to(dtype))
 
 
-@measures_memory
 @pytest.mark.parametrize("order", [(0, 1, 2), (2, 1, 0)], ids=["dense", "track last"])
-def test_a_large_dense_gradient_takes_memory_only_where_it_is_written(order, monkeypatch):
-    def resident():
-        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
-
-    def gradient():
-        crf = SemiCRF.from_scores(scores, lengths=[2200, 900])
-        return torch.autograd.grad(crf.log_prob([[(3, 2000)], []]).sum(), scores)[0]
-
+def test_a_large_dense_gradient_is_an_ordinary_tensor(order):
     frame = torch.arange(2200.0)
-    scores = torch.randn(2, 2200, 2200, generator=torch.Generator().manual_seed(0))
-    scores = (scores - (frame - frame[:, None])).permute(order).contiguous().permute(order)
-    scores.requires_grad_()
-    found = gradient()
-    with monkeypatch.context() as patch:
-        patch.setattr(pages, "_LEAST_BYTES", 1 << 40)
-        expected = gradient()
-    assert torch.equal(found.view(torch.int32), expected.view(torch.int32))
-    assert (found.stride(), found[0, 3, 2000]) == (scores.stride(), 1)
-    assert torch.equal(gradient().add_(found), 2 * expected)
-    before = resident()
-    del found
-    assert 0 < before - resident() < scores.nbytes / 2
+    scores = -(frame - frame[:, None]).repeat(2, 1, 1)
+    scores = scores.permute(order).contiguous().permute(order).requires_grad_()
+    log_prob = SemiCRF.from_scores(scores).log_prob([[(3, 2000)], []])
+    (gradient,) = torch.autograd.grad(log_prob.sum(), scores)
+    assert (gradient.stride(), gradient[0, 3, 2000]) == (scores.stride(), 1)
+    gradient.untyped_storage().resize_(0)  # as FSDP frees a gradient
+    assert gradient.untyped_storage().size() == 0
 
 
 @measures_memory
