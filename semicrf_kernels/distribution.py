@@ -10,7 +10,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
-from torch.utils import _pytree as pytree
 
 from . import backends, bounds, inference, ops
 from .bounds import PerTrack
@@ -28,6 +27,7 @@ from .scores import (
     real_dtype,
 )
 from .terms import Terms, flat_terms
+from .torch_internals import register_named_tuple
 
 MAX_RANKS = 2**16
 
@@ -41,8 +41,7 @@ class Marginals(NamedTuple):
     active: Tensor  # [..., T - 1]: the step from t to t + 1 is covered
 
 
-# So that an exported program that returns them can be saved.
-pytree._register_namedtuple(Marginals, serialized_type_name="semicrf_kernels.Marginals")
+register_named_tuple(Marginals, "semicrf_kernels.Marginals")
 
 
 class SemiCRF:

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from .registration import values_are_hidden
+from .torch_internals import register_pytree
 
 IntervalLists = Sequence[Sequence[tuple[int, int]]]
 Rows = NDArray[np.int64]  # track, onset and offset
@@ -110,15 +110,12 @@ class Intervals:
         return isinstance(other, Intervals) and self.tolist() == other.tolist()
 
 
-pytree.register_pytree_node(
+register_pytree(
     Intervals,
-    lambda x: ([x.track, x.onset, x.offset], x.num_tracks),
-    Intervals._unchecked,
-    serialized_type_name="semicrf_kernels.Intervals",
-    flatten_with_keys_fn=lambda x: (
-        [(pytree.GetAttrKey(name), getattr(x, name)) for name in ("track", "onset", "offset")],
-        x.num_tracks,
-    ),
+    "semicrf_kernels.Intervals",
+    children=("track", "onset", "offset"),
+    context=lambda intervals: intervals.num_tracks,
+    rebuild=Intervals._unchecked,
 )
 
 

@@ -6,19 +6,18 @@ takes seconds and 160 MB in programs that never compile anything.
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .torch_internals import compiler_is_imported, needs_dispatcher, transforms_active
+
 Function = Callable[..., Any]
 
 _LIBRARY = torch.library.Library("semicrf", "FRAGMENT")
 _PATHS = "path", "candidates"  # arguments of rows (track, onset, offset); others have tracks first
-
-transforms_active = torch._C._are_functorch_transforms_active
 
 
 def values_are_hidden() -> bool:
@@ -36,9 +35,9 @@ def _save_nothing(ctx: Any, inputs: Any, output: Any) -> None:
 
 def _are_plain(tensors: list[Tensor]) -> bool:
     """Whether they are what their memory holds, and no tracer or mode is watching."""
-    return not torch.jit.is_tracing() and not any(
-        x.is_neg() or torch._C._dispatch_isTensorSubclassLike(x) for x in tensors
-    )
+    if torch.jit.is_tracing():
+        return False
+    return not any(x.is_neg() or needs_dispatcher(x) for x in tensors)
 
 
 def _autograd_function(name: str, **methods: Function) -> Any:
@@ -56,12 +55,14 @@ def register(
 
     `fake` makes empty results, and `save` fills the context of `backward`.
     """
-    name = schema.partition("(")[0]
+    name, _, rest = schema.partition("(")
+    parameters = rest.partition(")")[0].split(", ")
+    names = [parameter.split()[-1] for parameter in parameters]
     untraced = None
 
     def kernel(*arguments: Any) -> Any:
         nonlocal untraced
-        if untraced is None and "torch._dynamo" in sys.modules:
+        if untraced is None and compiler_is_imported():
             untraced = torch.compiler.disable(function)
         return (untraced or function)(*arguments)
 
@@ -85,13 +86,13 @@ def register(
         return kernel(*arguments)
 
     def forward(ctx: Any, *arguments: Any) -> Any:
-        save(ctx, arguments, results := tuple(kernel(*arguments)))
+        results = tuple(kernel(*arguments))
+        save(ctx, arguments, results)
         return results
 
     def vmap(info: Any, dims: tuple[Any, ...], *arguments: Any) -> Any:
         return _fold(call, names, info.batch_size, dims, arguments)
 
-    names = [argument.name for argument in operator._schema.arguments]
     direct = _autograd_function(name, forward=forward, backward=backward)
     transformable = _autograd_function(
         name,

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..scores import Dense
+from ..torch_internals import parallel_for
 from . import abi
 from .interface import UnavailableError
 from .native import NativeBackend
@@ -22,10 +23,11 @@ class CpuBackend(NativeBackend):
     def __init__(self, library: ctypes.CDLL) -> None:
         super().__init__(library)
         self.instruction_sets = INSTRUCTION_SETS[: library.semicrf_best_isa() + 1]
-        # A second OpenMP runtime would compete with torch's for the cores. The symbol is found
-        # through the extension module, which depends on libtorch_cpu.
-        function = ctypes.CDLL(torch._C.__file__).torch_parallel_for
-        self._parallel_for = ctypes.cast(function, ctypes.c_void_p)
+        # A second OpenMP runtime would compete with torch's for the cores.
+        self._parallel_for = parallel_for()
+
+    def threads(self) -> int:
+        return torch.get_num_threads() if self._parallel_for else 1
 
     def instruction_set(self) -> str:
         name = os.environ.get("SEMICRF_CPU_ISA") or self.instruction_sets[-1]
@@ -37,11 +39,11 @@ class CpuBackend(NativeBackend):
 
     def describe(self) -> str:
         sets = ", ".join(self.instruction_sets)
-        return f"{self.instruction_set()} (of {sets}), {torch.get_num_threads()} threads"
+        return f"{self.instruction_set()} (of {sets}), {self.threads()} threads"
 
     def run(self, name: str, problem: Problem, *structs: ctypes.Structure) -> int:
         isa = INSTRUCTION_SETS.index(self.instruction_set())
-        context = abi.Context(self._parallel_for, torch.get_num_threads(), isa)
+        context = abi.Context(self._parallel_for, self.threads(), isa)
         return getattr(self.library, name)(*map(ctypes.byref, (context, *structs)))
 
     def gradient_buffers(self, problem: Problem) -> list[Tensor]:

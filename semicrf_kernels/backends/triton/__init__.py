@@ -7,6 +7,7 @@ import os
 
 import torch
 
+from ...torch_internals import mark_constant
 from ..interface import Backend, UnavailableError
 
 
@@ -18,9 +19,8 @@ def allows_tf32() -> bool:
     return torch.backends.cuda.matmul.fp32_precision == "tf32"
 
 
-# As `torch.compiler.assume_constant_result`, which would import the compiler. That cannot read the
-# setting, but compiles anew when it changes.
-allows_tf32._dynamo_marked_constant = True  # type: ignore[attr-defined]
+# The compiler cannot read the setting, but compiles anew when it changes.
+mark_constant(allows_tf32)
 
 
 def load(device: torch.device) -> Backend:

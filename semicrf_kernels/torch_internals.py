@@ -1,0 +1,141 @@
+"""Every use that this package makes of a name that is private to torch.
+
+Each name is looked up once, here. If a release of torch lacks one, the import still works, and a
+warning says what is lost.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import json
+import pkgutil
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_PYTREE = "torch.utils._pytree"
+_NO_PYTREES = (
+    "torch.export, torch.func and DDP's static_graph and find_unused_parameters cannot see into "
+    "SemiCRF or Intervals, so a module should return its loss"
+)
+
+
+def _warn(name: str, consequence: str) -> None:
+    message = f"torch {torch.__version__} lacks {name}, which semicrf_kernels uses: {consequence}"
+    warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def _find(name: str, consequence: str) -> Any:
+    """What "module:attribute" names, or None."""
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError):
+        _warn(name.replace(":", "."), consequence)
+        return None
+
+
+def _never() -> bool:
+    return False
+
+
+def _always(tensor: Tensor) -> bool:
+    return True
+
+
+# Whether a transform of torch.func is running.
+transforms_active: Callable[[], bool] = (
+    _find("torch._C:_are_functorch_transforms_active", "torch.func cannot transform it") or _never
+)
+
+# Whether a subclass, a wrapper or a mode decides what operations on this tensor do.
+needs_dispatcher: Callable[[Tensor], bool] = (
+    _find("torch._C:_dispatch_isTensorSubclassLike", "small calls are slower") or _always
+)
+
+_register_node = _find(f"{_PYTREE}:register_pytree_node", _NO_PYTREES)
+_attribute_key = _find(f"{_PYTREE}:GetAttrKey", _NO_PYTREES)
+_register_named_tuple = _find(
+    f"{_PYTREE}:_register_namedtuple", "an exported program that returns Marginals cannot be saved"
+)
+_collate_functions = _find(
+    "torch.utils.data._utils.collate:default_collate_fn_map",
+    "a DataLoader needs a collate_fn for Intervals",
+)
+
+
+def compiler_is_imported() -> bool:
+    return "torch._dynamo" in sys.modules
+
+
+def mark_constant(function: Callable[..., Any]) -> None:
+    """As `torch.compiler.assume_constant_result`, which would import the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
+@functools.cache
+def parallel_for() -> int | None:
+    """The address of `torch_parallel_for`, the entry to torch's own pool of threads."""
+    try:
+        # The symbol is found through the extension module, which depends on libtorch_cpu.
+        function = ctypes.CDLL(torch._C.__file__).torch_parallel_for
+    except (OSError, AttributeError):
+        _warn("torch_parallel_for", "the CPU kernel runs on one thread")
+        return None
+    return ctypes.cast(function, ctypes.c_void_p).value
+
+
+def register_pytree(
+    kind: type,
+    name: str,
+    children: Sequence[str],
+    context: Callable[[Any], Any],
+    rebuild: Callable[[Any, Any], Any],
+) -> None:
+    """Makes `kind` a pytree, which exported programs store under `name`.
+
+    Args:
+        children: the attributes that hold its tensors.
+        context: gives the rest of an object, as one number or a flat tuple that JSON can hold.
+        rebuild: makes the object from its children and its context.
+    """
+    if _register_node is None or _attribute_key is None:
+        return
+
+    def flatten(node: Any) -> tuple[list[Any], Any]:
+        return [getattr(node, child) for child in children], context(node)
+
+    def flatten_with_keys(node: Any) -> tuple[list[Any], Any]:
+        keyed = [(_attribute_key(child), getattr(node, child)) for child in children]
+        return keyed, context(node)
+
+    _register_node(
+        kind,
+        flatten,
+        rebuild,
+        serialized_type_name=name,
+        flatten_with_keys_fn=flatten_with_keys,
+        to_dumpable_context=json.dumps,
+        from_dumpable_context=_load_context,
+    )
+
+
+def _load_context(text: str) -> Any:
+    context = json.loads(text)
+    return tuple(context) if isinstance(context, list) else context
+
+
+def register_named_tuple(kind: type, name: str) -> None:
+    """A named tuple is a pytree already, but an exported program needs a name to store it under."""
+    if _register_named_tuple is not None:
+        _register_named_tuple(kind, serialized_type_name=name)
+
+
+def register_collation(kind: type, collate: Callable[[Sequence[Any]], Any]) -> None:
+    """Teaches `default_collate`, and so a DataLoader, to make a batch of `kind`."""
+    if _collate_functions is not None:
+        _collate_functions[kind] = lambda batch, collate_fn_map=None: collate(batch)
