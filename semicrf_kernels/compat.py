@@ -10,6 +10,7 @@ from torch import Tensor
 from . import ops
 from .bounds import PerTrack
 from .distribution import SemiCRF
+from .inputs import Gradients
 from .intervals import IntervalLists, Intervals
 from .scores import check_companion
 
@@ -78,6 +79,9 @@ def forward_backward(score: Tensor, noiseScore: Tensor) -> tuple[Tensor, Tensor,
     The results carry no gradient.
     """
     inputs = NeuralSemiCRFInterval(score, noiseScore)._distribution()._inputs
-    state = ops.log_loss(*inputs, None)
-    intervals, skips = ops.log_loss_backward(*inputs, *state, torch.ones_like(state[0]))
-    return state[0], intervals.permute(2, 1, 0), skips.T.contiguous()
+    log_z, *state = ops.log_loss(*inputs, None)
+    seed = torch.ones_like(log_z)
+    marginals = Gradients(*ops.log_loss_backward(*inputs, log_z, *state, seed))
+    assert marginals.scores is not None
+    assert marginals.skip is not None
+    return log_z, marginals.scores.permute(2, 1, 0), marginals.skip.T.contiguous()

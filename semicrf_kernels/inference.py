@@ -8,19 +8,27 @@ import torch
 from torch import Tensor
 
 from .backends import Backend, Best, Forward, Problem, Reverse
+from .inputs import Gradients
 from .paths import interval_scores
 from .scores import Dense
 
 _SAMPLED_BLOCK = 128
 
 
-def gradients(problem: Problem, reverse: Reverse) -> list[Tensor]:
-    """One for each floating tensor that was given, in the order of the operators' arguments."""
-    found = [*reverse.factors, reverse.single]
+def gradients(problem: Problem, reverse: Reverse) -> Gradients:
+    """The results of a reverse sweep, under the names of the tensors that were given."""
+    found = Gradients(
+        skip=None if problem.skip is None else reverse.step,
+        onset=None if problem.terms.onset is None else reverse.onset,
+        offset=None if problem.terms.offset is None else reverse.offset,
+        duration=reverse.duration,
+    )
     if isinstance(problem.source, Dense):
-        Dense(found[0]).diag.copy_(found.pop())
-    pairs = zip((problem.skip, *problem.terms), reverse[3:7], strict=True)
-    return found + [gradient for x, gradient in pairs if x is not None and gradient is not None]
+        (dscores,) = reverse.factors
+        Dense(dscores).diag.copy_(reverse.single)
+        return found._replace(scores=dscores)
+    dq, dk = reverse.factors
+    return found._replace(q=dq, k=dk, diag=reverse.single)
 
 
 def entropy(backend: Backend, problem: Problem, forward: Forward) -> Tensor:

@@ -40,6 +40,16 @@ def _are_plain(tensors: list[Tensor]) -> bool:
     return not any(x.is_neg() or needs_dispatcher(x) for x in tensors)
 
 
+def _without_none(function: Function) -> Function:
+    def filled(*arguments: Any) -> Any:
+        results = function(*arguments)
+        given = next(x for x in results if x is not None)
+        tensors = [given.new_empty(0) if x is None else x for x in results]
+        return tensors if isinstance(results, list) else tuple(tensors)
+
+    return filled
+
+
 def _autograd_function(name: str, **methods: Function) -> Any:
     return type(name, (torch.autograd.Function,), {k: staticmethod(f) for k, f in methods.items()})
 
@@ -53,7 +63,8 @@ def register(
 ) -> Function:
     """Returns a call of the operator, whose results are a sequence of tensors.
 
-    `fake` makes empty results, and `save` fills the context of `backward`.
+    `fake` makes empty results, and `save` fills the context of `backward`. A result of None may
+    arrive as an empty tensor, since the dispatcher takes no None.
     """
     name, _, rest = schema.partition("(")
     parameters = rest.partition(")")[0].split(", ")
@@ -67,9 +78,9 @@ def register(
         return (untraced or function)(*arguments)
 
     _LIBRARY.define(schema, tags=[torch.Tag.pt2_compliant_tag])
-    _LIBRARY.impl(name, kernel, "CompositeExplicitAutograd")
+    _LIBRARY.impl(name, _without_none(kernel), "CompositeExplicitAutograd")
     operator = getattr(torch.ops.semicrf, name).default
-    torch.library.register_fake(operator, fake, lib=_LIBRARY)
+    torch.library.register_fake(operator, _without_none(fake), lib=_LIBRARY)
     torch.library.register_autograd(operator, backward, setup_context=save, lib=_LIBRARY)
 
     def call(*arguments: Any) -> Any:
@@ -91,7 +102,7 @@ def register(
         return results
 
     def vmap(info: Any, dims: tuple[Any, ...], *arguments: Any) -> Any:
-        return _fold(call, names, info.batch_size, dims, arguments)
+        return _fold(_without_none(call), names, info.batch_size, dims, arguments)
 
     direct = _autograd_function(name, forward=forward, backward=backward)
     transformable = _autograd_function(

@@ -133,3 +133,15 @@ def test_the_loss_and_the_decoder_export_for_any_length(strict):
         for x, m in ((found, loaded), (expected, model))
     )
     torch.testing.assert_close(*gradients)
+
+
+@pytest.mark.parametrize("query", QUERIES)
+def test_batched_seeds(batch, query):
+    case, stacked = batch
+    leaves = [tensor[0].requires_grad_() for tensor in stacked]
+    result = QUERIES[query](case.crf(Target("cpu"), leaves))
+    seeds = torch.randn(3, *result.shape, dtype=result.dtype)
+    options = {"retain_graph": True, "allow_unused": True}
+    each = [torch.autograd.grad(result, leaves, seed, **options) for seed in seeds]
+    found = torch.autograd.grad(result, leaves, seeds, is_grads_batched=True, **options)
+    torch.testing.assert_close(found, [torch.stack(own) for own in zip(*each, strict=True)])
