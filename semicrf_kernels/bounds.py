@@ -12,33 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .intervals import check_each, check_range, check_structure, require_integers, to_array
+from .intervals import check_each, check_range, check_structure, to_array
 
 PerTrack = Tensor | Sequence[int] | np.ndarray | int
 
 
 def on_host(values: Tensor) -> bool:
     return values.device.type == "cpu"
-
-
-def per_track(name: str, values: PerTrack, shape: tuple[int, ...], device: torch.device) -> Tensor:
-    """One integer for each track, flat, from a tensor or list of `shape`, or from one integer."""
-    if not isinstance(values, Tensor):
-        try:
-            values = torch.as_tensor(values, device="cpu")
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(f"{name} must hold one integer per track: {error}") from None
-        values = values if values.numel() else values.long()
-    require_integers(name, values)
-    if not on_host(values) and values.device != device:
-        raise ValueError(f"{name} is on device {values.device}, but the scores are on {device}")
-    if values.dim() == 0:
-        values = values.expand(shape)
-    if values.shape not in (shape, (torch.Size(shape).numel(),)):
-        raise ValueError(
-            f"{name} has shape {tuple(values.shape)}; expected {tuple(shape)}, one per track"
-        )
-    return values.reshape(-1).long()
 
 
 def check_between(name: str, values: Tensor, low: int, high: Tensor | int) -> None:

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from . import ops
+from .arguments import check_companion
 from .bounds import PerTrack
 from .distribution import SemiCRF
 from .inputs import Gradients
 from .intervals import IntervalLists, Intervals
-from .scores import check_companion
 
 
 class TranskunInterface(ABC):
@@ -78,7 +78,7 @@ def forward_backward(score: Tensor, noiseScore: Tensor) -> tuple[Tensor, Tensor,
 
     The results carry no gradient.
     """
-    inputs = NeuralSemiCRFInterval(score, noiseScore)._distribution()._inputs
+    inputs = NeuralSemiCRFInterval(score, noiseScore)._distribution().inputs
     log_z, *state = ops.log_loss(*inputs, None)
     seed = torch.ones_like(log_z)
     marginals = Gradients(*ops.log_loss_backward(*inputs, log_z, *state, seed))

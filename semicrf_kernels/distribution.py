@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,22 +10,12 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from . import backends, bounds, inference, ops
+from . import arguments, backends, inference, ops, targets
 from .bounds import PerTrack
-from .intervals import IntervalLists, Intervals, flatten_lists
+from .inputs import Inputs, detached, like, source, terms
+from .intervals import IntervalLists, Intervals
 from .paths import path_score, skipped_steps
-from .registration import values_are_hidden
-from .scores import (
-    MAX_FRAMES,
-    Dense,
-    Source,
-    boundary_source,
-    check_companion,
-    dense_source,
-    inner_product_source,
-    real_dtype,
-)
-from .terms import Terms, flat_terms
+from .scores import real_dtype
 from .torch_internals import register_named_tuple
 
 MAX_RANKS = 2**16
@@ -55,9 +44,9 @@ class SemiCRF:
     entropy and gradients of 0, and no intervals.
     """
 
-    def __init__(self, inputs: ops.Inputs, shape: torch.Size) -> None:
-        self._inputs, self._like = inputs, ops.like(inputs)
-        self._shape = shape
+    def __init__(self, inputs: Inputs, shape: torch.Size) -> None:
+        self.inputs = inputs
+        self.shape = shape
 
     @classmethod
     def from_inner_product(
@@ -94,9 +83,11 @@ class SemiCRF:
             TypeError: a wrong type or dtype.
             ValueError: a wrong shape, device, length or option.
         """
-        source = inner_product_source(q, k, diag, scale, length_scaling)
-        shared = skip, Terms(onset, offset, duration), lengths, max_duration, backend
-        return cls._build(source, q.shape[:-1], "q", q, *shared)
+        given = arguments.inner_product(q, k, diag, scale, length_scaling)
+        inputs = arguments.complete(
+            given, skip, onset, offset, duration, lengths, max_duration, backend
+        )
+        return cls(inputs, given.size[:-1])
 
     @classmethod
     def from_scores(
@@ -115,9 +106,11 @@ class SemiCRF:
 
         The other arguments, and the errors, are those of `from_inner_product`.
         """
-        source = dense_source(scores)
-        shared = skip, Terms(onset, offset, duration), lengths, max_duration, backend
-        return cls._build(source, scores.shape[:-1], "scores", scores, *shared)
+        given = arguments.dense(scores)
+        inputs = arguments.complete(
+            given, skip, onset, offset, duration, lengths, max_duration, backend
+        )
+        return cls(inputs, given.size[:-1])
 
     @classmethod
     def from_boundaries(
@@ -136,52 +129,16 @@ class SemiCRF:
 
         The arguments, and the errors, are those of `from_inner_product`.
         """
-        source = boundary_source(diag)
-        for name, values in ("onset", onset), ("offset", offset):
-            check_companion(name, values, diag.shape, "diag", diag)
-        shared = skip, Terms(onset, offset, duration), lengths, max_duration, backend
-        return cls._build(source, diag.shape, "diag", diag, *shared)
-
-    @classmethod
-    def _build(
-        cls,
-        source: Source,
-        size: torch.Size,
-        name: str,
-        main: Tensor,
-        skip: Tensor | None,
-        terms: Terms,
-        lengths: PerTrack | None,
-        max_duration: int | None,
-        backend: str | None,
-    ) -> SemiCRF:
-        """`size` is [..., T], and `main` the argument of that `name` which the others must fit."""
-        shape, frames = size[:-1], size[-1]
-        if skip is not None:
-            check_companion("skip", skip, (*shape, frames - 1), name, main)
-            skip = skip if skip.dim() == 2 else skip.reshape(math.prod(shape), frames - 1)
-        terms = flat_terms(terms, size, name, main)
-        if lengths is not None:
-            lengths = bounds.per_track("lengths", lengths, shape, main.device)
-            if bounds.on_host(lengths) and not values_are_hidden():
-                bounds.check_between("lengths", lengths, 1, frames)
-        if max_duration is not None:
-            max_duration = min(_whole_number("max_duration", max_duration, 0), MAX_FRAMES)
-        if backend is not None and backend not in backends.NAMES:
-            raise ValueError(f"backend is {backend!r}; expected one of {backends.NAMES}")
-        rest = skip, terms.onset, terms.offset, terms.duration, lengths, max_duration
-        if isinstance(source, Dense):
-            inputs = ops.Inputs(
-                None, None, None, source.scores, *rest, None, "none", backend, False
-            )
-        else:
-            options = source.scale, source.scaling, backend, False
-            inputs = ops.Inputs(source.q, source.k, source.diag, None, *rest, *options)
-        return cls(inputs, shape)
+        given = arguments.boundaries(onset, offset, diag)
+        inputs = arguments.complete(
+            given, skip, onset, offset, duration, lengths, max_duration, backend
+        )
+        return cls(inputs, given.size[:-1])
 
     def log_partition(self) -> Tensor:
         """log Z, [...]."""
-        return self._shaped(ops.log_loss(*self._arguments(True), None)[0])
+        log_z, *_ = ops.log_loss(*self._arguments(differentiable=True), None)
+        return self._shaped(log_z)
 
     def score(self, intervals: Intervals | IntervalLists) -> Tensor:
         """The unnormalised score of each track's intervals, [...].
@@ -190,14 +147,16 @@ class SemiCRF:
             ValueError: the number of tracks differs, or an interval overlaps another, leaves its
                 track or is longer than `max_duration`.
         """
-        inputs = self._inputs
-        path, lengths, faults = self._safe_path(self._path(intervals))
-        score = path_score(ops.source(inputs), ops.terms(inputs), inputs.skip, lengths, path)
-        return self._shaped(score.to(real_dtype(self._like.dtype)).masked_fill(faults, math.nan))
+        inputs = self.inputs
+        path, lengths, faults = targets.made_safe(self._path(intervals), inputs)
+        score = path_score(source(inputs), terms(inputs), inputs.skip, lengths, path)
+        score = score.to(real_dtype(like(inputs).dtype))
+        return self._shaped(score.masked_fill(faults, math.nan))
 
     def log_prob(self, intervals: Intervals | IntervalLists) -> Tensor:
         """`score(intervals) - log_partition()`, [...], but faster and more exact than that."""
-        return -self._shaped(ops.log_loss(*self._arguments(True), self._path(intervals))[0])
+        loss, *_ = ops.log_loss(*self._arguments(differentiable=True), self._path(intervals))
+        return -self._shaped(loss)
 
     def margin_loss(
         self, intervals: Intervals | IntervalLists, *, false_positive: float, false_negative: float
@@ -211,20 +170,19 @@ class SemiCRF:
         Raises:
             TypeError, ValueError: a cost is not a finite number of at least 0, or as in `score`.
         """
-        for name, cost in ("false_positive", false_positive), ("false_negative", false_negative):
-            if not isinstance(cost, numbers.Real) or isinstance(cost, bool):
-                raise TypeError(f"{name} must be a number, not {type(cost).__name__}")
-            if not 0 <= cost < math.inf:
-                raise ValueError(f"{name} is {cost}; expected a finite number of at least 0")
-        inputs, path = self._arguments(True), self._path(intervals)
-        safe, lengths, _ = self._safe_path(path)
-        uncovered = skipped_steps(safe, lengths, self._like.shape[:2])
-        uncovered = uncovered.to(real_dtype(self._like.dtype))
+        false_positive = arguments.cost("false_positive", false_positive)
+        false_negative = arguments.cost("false_negative", false_negative)
+        inputs = self._arguments(differentiable=True)
+        path = self._path(intervals)
+        safe = targets.made_safe(path, inputs)
+        uncovered = skipped_steps(safe.path, safe.lengths, like(inputs).shape[:2])
+        uncovered = uncovered.to(real_dtype(like(inputs).dtype))
         # To charge for covering a step is to pay for skipping it, but for a constant that the
         # target's own score then takes off again.
-        costs = float(false_negative) * (1 - uncovered) - float(false_positive) * uncovered
+        costs = false_negative * (1 - uncovered) - false_positive * uncovered
         skip = costs if inputs.skip is None else inputs.skip + costs
-        return self._shaped(ops.log_loss(*inputs._replace(skip=skip), path)[0])
+        loss, *_ = ops.log_loss(*inputs._replace(skip=skip), path)
+        return self._shaped(loss)
 
     def decode(self, start: PerTrack | None = None) -> Intervals:
         """The most probable intervals. On a tie the skip wins, then the shortest interval.
@@ -239,7 +197,7 @@ class SemiCRF:
 
     def decoder(self) -> Callable[[PerTrack | None], Intervals]:
         """Passes over the scores now, and returns a `decode` that needs no further pass."""
-        inputs = self._arguments(False)
+        inputs = self._arguments(differentiable=False)
         value, links = ops.viterbi(*inputs, None, False)[:2]
 
         def decode(start: PerTrack | None = None) -> Intervals:
@@ -257,15 +215,17 @@ class SemiCRF:
         Raises:
             TypeError, ValueError: k is not a whole number from 1 to 65,536.
         """
-        if (k := _whole_number("k", k, 1)) > MAX_RANKS:
+        k = arguments.whole_number("k", k, 1)
+        if k > MAX_RANKS:
             raise ValueError(f"k is {k}; expected at most {MAX_RANKS}")
-        scores, links, visited, singles = ops.topk(*self._arguments(False), k)
+        scores, links, visited, singles = ops.topk(*self._arguments(differentiable=False), k)
         sets = [self._collected(links[:, n], visited[:, n], singles[:, n], False) for n in range(k)]
-        return scores.T.reshape((k, *self._shape)), sets
+        return scores.T.reshape((k, *self.shape)), sets
 
     def marginals(self, differentiable: bool = False) -> Marginals:
         """The probabilities of onsets, offsets, single frames and covered steps."""
-        return Marginals(*map(self._shaped, ops.marginals(*self._arguments(differentiable))[:4]))
+        onset, offset, single, active, *_ = ops.marginals(*self._arguments(differentiable))
+        return Marginals(*map(self._shaped, (onset, offset, single, active)))
 
     def interval_probability(self, intervals: Intervals | IntervalLists) -> Tensor:
         """The probability that each interval is chosen, flat and in the order given.
@@ -275,33 +235,31 @@ class SemiCRF:
         Raises:
             ValueError: the number of tracks differs, or an interval leaves its track.
         """
-        if isinstance(intervals, Intervals):
-            self._check_tracks(intervals.num_tracks)
-            rows = torch.stack([intervals.track, intervals.onset, intervals.offset])
-        else:
-            rows = torch.tensor(flatten_lists(intervals), dtype=torch.long).reshape(-1, 3).T
-            self._check_tracks(len(intervals))
-        return ops.probability(*self._arguments(False), rows)[0]
+        candidates = targets.candidates(intervals, self.shape)
+        (probability,) = ops.probability(*self._arguments(differentiable=False), candidates)
+        return probability
 
     def entropy(self, differentiable: bool = False) -> Tensor:
         """The entropy in nats, [...]."""
-        return self._shaped(ops.entropy(*self._arguments(differentiable))[0])
+        nats, *_ = ops.entropy(*self._arguments(differentiable))
+        return self._shaped(nats)
 
     def sample(self, generator: torch.Generator | None = None) -> Intervals:
         """An exact draw for each track, with random numbers from `generator`."""
-        inputs = self._arguments(False)
-        if self._like.shape[0] == 0:
-            return Intervals.from_lists([], self._like.device)
-        with backends.without_autocast(self._like.device):
+        inputs = self._arguments(differentiable=False)
+        device = like(inputs).device
+        if len(like(inputs)) == 0:
+            return Intervals.from_lists([], device)
+        with backends.without_autocast(device):
             backend, problem = ops.prepare(inputs)
             rows = inference.sample(backend, problem, backend.log_sweep(problem), generator)
         return self._intervals(rows)
 
-    def _arguments(self, differentiable: bool) -> ops.Inputs:
+    def _arguments(self, differentiable: bool) -> Inputs:
         """For one query. TF32 is settled here, and holds for that query's backward pass too."""
-        inputs = self._inputs._replace(tf32=True) if backends.allows_tf32() else self._inputs
+        inputs = self.inputs._replace(tf32=True) if backends.allows_tf32() else self.inputs
         if not differentiable:
-            return ops.Inputs._make([x.detach() if isinstance(x, Tensor) else x for x in inputs])
+            return detached(inputs)
         # torch would give a registered operator the tangent 0, without a word.
         tensors = [] if torch.compiler.is_compiling() else inputs
         if any(isinstance(x, Tensor) and unpack_dual(x).tangent is not None for x in tensors):
@@ -310,16 +268,19 @@ class SemiCRF:
 
     def _shaped(self, values: Tensor) -> Tensor:
         """With the leading dimensions in place of the tracks."""
-        return values if len(self._shape) == 1 else values.reshape(self._shape + values.shape[1:])
+        return values if len(self.shape) == 1 else values.reshape(self.shape + values.shape[1:])
+
+    def _path(self, intervals: Intervals | IntervalLists) -> Tensor:
+        return targets.path(intervals, self.inputs, self.shape)
 
     def _starts(self, start: PerTrack | None) -> Tensor | None:
-        device = self._like.device
-        return None if start is None else bounds.per_track("start", start, self._shape, device)
+        if start is None:
+            return None
+        return arguments.per_track("start", start, self.shape, like(self.inputs).device)
 
     def _viterbi(self, start: PerTrack | None, forward: bool) -> Intervals:
-        _, links, visited, singles = ops.viterbi(
-            *self._arguments(False), self._starts(start), forward
-        )
+        inputs = self._arguments(differentiable=False)
+        _, links, visited, singles = ops.viterbi(*inputs, self._starts(start), forward)
         return self._collected(links, visited, singles, forward)
 
     def _collected(
@@ -328,49 +289,7 @@ class SemiCRF:
         return self._intervals(inference.collect(links, visited, singles, forward))
 
     def _intervals(self, rows: Tensor) -> Intervals:
-        (tracks, frames), limit = self._like.shape[:2], self._inputs.max_duration
-        extent = frames - 1, frames - 1 if limit is None else limit
-        return Intervals._unchecked(rows.unbind(), tracks, extent)
-
-    def _check_tracks(self, count: int) -> None:
-        if count != math.prod(self._shape):
-            raise ValueError(
-                f"intervals are given for {count} tracks; expected {math.prod(self._shape)} "
-                f"for leading dimensions {tuple(self._shape)}"
-            )
-
-    def _path(self, intervals: Intervals | IntervalLists) -> Tensor:
-        """The rows, for an operator to check."""
-        if not isinstance(intervals, Intervals):
-            rows = torch.tensor(sorted(flatten_lists(intervals)), dtype=torch.long, device="cpu")
-            self._check_tracks(len(intervals))
-            return rows.reshape(-1, 3).T
-        self._check_tracks(intervals.num_tracks)
-        like, limit = self._like, self._inputs.max_duration
-        path = torch.stack([intervals.track, intervals.onset, intervals.offset])
-        if not bounds.on_host(path):
-            if path.device != like.device:
-                raise ValueError(f"intervals are on device {path.device}, scores on {like.device}")
-            if not torch.compiler.is_compiling():
-                last, longest = intervals._extent
-                if last >= like.shape[1] or (limit is not None and longest > limit):
-                    path = path.cpu()  # worth the wait, to name the interval
-        return path
-
-    def _safe_path(self, path: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
-        """On the scores' device: rows that may index them, the lengths, and the faulty tracks."""
-        like, lengths = ops.source(self._inputs).diag.detach(), self._inputs.lengths
-        (faults,) = ops.path_faults(like, path, lengths, self._inputs.max_duration)
-        path = path.to(like.device, non_blocking=True).clamp(min=0)
-        path = torch.cat(
-            [path[:1].clamp(max=like.shape[0] - 1), path[1:].clamp(max=like.shape[1] - 1)]
-        )
-        return path, None if lengths is None else lengths.to(like.device, non_blocking=True), faults
-
-
-def _whole_number(name: str, value: object, least: int) -> int:
-    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
-        raise TypeError(f"{name} must be an integer, not {value!r}")
-    if int(value) < least:
-        raise ValueError(f"{name} is {value}; expected at least {least}")
-    return int(value)
+        tracks, frames = like(self.inputs).shape[:2]
+        limit = self.inputs.max_duration
+        longest = frames - 1 if limit is None else limit
+        return Intervals._unchecked(rows.unbind(), tracks, extent=(frames - 1, longest))

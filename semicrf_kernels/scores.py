@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from dataclasses import dataclass
 
 import torch
@@ -13,9 +12,6 @@ DTYPES = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
 SCALINGS = ("linear", "sqrt", "none")
 Tracks = Tensor | slice  # some of them, or all
 ALL = slice(None)
-MAX_FRAMES = 2**24
-MAX_FEATURES = 2**16
-MAX_TRACKS = 2**31 - 1
 _GATHERED_VALUES = 2**18  # of q and of k at a time, when no graph is recorded
 
 
@@ -120,88 +116,3 @@ def frames_of(onsets: slice, offsets: slice, device: torch.device) -> tuple[Tens
     """As a column and a row."""
     onset, offset = (torch.arange(x.start, x.stop, device=device) for x in (onsets, offsets))
     return onset[:, None], offset[None]
-
-
-def inner_product_source(
-    q: Tensor, k: Tensor, diag: Tensor, scale: float | None, scaling: str
-) -> InnerProduct:
-    """Checks the arguments of `SemiCRF.from_inner_product` and flattens them."""
-    _check_floating("q", q)
-    if q.dim() < 2:
-        raise ValueError(f"q has shape {tuple(q.shape)}; expected [..., T, D]")
-    tracks, frames, features = math.prod(q.shape[:-2]), q.shape[-2], q.shape[-1]
-    _check_size("q", tracks, frames)
-    if not 1 <= features <= MAX_FEATURES:
-        raise ValueError(f"q has D = {features} features; expected 1 to {MAX_FEATURES}")
-    check_companion("k", k, q.shape, "q", q)
-    if k.dtype != q.dtype:
-        raise TypeError(f"k has dtype {k.dtype}, but q has {q.dtype}")
-    check_companion("diag", diag, q.shape[:-1], "q", q)
-    if scaling not in SCALINGS:
-        raise ValueError(f"length_scaling is {scaling!r}; expected one of {SCALINGS}")
-    if scale is not None:
-        if not isinstance(scale, numbers.Real):
-            raise TypeError(f"scale must be a number, not {type(scale).__name__}")
-        if not -math.inf < scale < math.inf:
-            raise ValueError(f"scale is {scale}; expected a finite number")
-        scale = float(scale)
-    shape = tracks, frames, features
-    if q.dim() != 3:
-        q, k, diag = q.reshape(shape), k.reshape(shape), diag.reshape(shape[:2])
-    return InnerProduct(q, k, diag, scale, scaling)
-
-
-def boundary_source(diag: Tensor) -> InnerProduct:
-    """Checks the `diag` of `SemiCRF.from_boundaries`, and makes the source that scores no more."""
-    _check_floating("diag", diag)
-    if diag.dim() < 1:
-        raise ValueError("diag has shape (); expected [..., T]")
-    tracks, frames = math.prod(diag.shape[:-1]), diag.shape[-1]
-    _check_size("diag", tracks, frames)
-    nothing = diag.new_empty((tracks, frames, 0), dtype=real_dtype(diag.dtype))
-    return InnerProduct(nothing, nothing, diag.reshape(tracks, frames), 1.0, "none")
-
-
-def dense_source(scores: Tensor) -> Dense:
-    """Checks the argument of `SemiCRF.from_scores` and flattens it."""
-    _check_floating("scores", scores)
-    if scores.dim() < 2 or scores.shape[-1] != scores.shape[-2]:
-        raise ValueError(f"scores has shape {tuple(scores.shape)}; expected [..., T, T]")
-    tracks, frames = math.prod(scores.shape[:-2]), scores.shape[-1]
-    _check_size("scores", tracks, frames)
-    # Even a reshape that changes nothing may cost a copy of the gradient.
-    return Dense(scores if scores.dim() == 3 else scores.reshape(tracks, frames, frames))
-
-
-def check_companion(
-    name: str, values: Tensor, shape: tuple[int, ...], main_name: str, main: Tensor
-) -> None:
-    """Raises unless `values` has `shape`, and can be computed with beside `main`."""
-    _check_floating(name, values)
-    if values.shape != shape:
-        raise ValueError(
-            f"{name} has shape {tuple(values.shape)}; expected {tuple(shape)} "
-            f"for {main_name} of shape {tuple(main.shape)}"
-        )
-    if values.device != main.device:
-        raise ValueError(
-            f"{name} is on device {values.device}, but {main_name} is on {main.device}"
-        )
-    if real_dtype(values.dtype) != real_dtype(main.dtype):
-        raise TypeError(f"{name} has dtype {values.dtype}, but {main_name} has {main.dtype}")
-
-
-def _check_floating(name: str, values: Tensor) -> None:
-    if not isinstance(values, Tensor):
-        raise TypeError(f"{name} must be a tensor, not {type(values).__name__}")
-    if values.dtype not in DTYPES:
-        raise TypeError(f"{name} has dtype {values.dtype}; expected one of {DTYPES}")
-    if values.layout != torch.strided:
-        raise TypeError(f"{name} has layout {values.layout}; expected a strided tensor")
-
-
-def _check_size(name: str, tracks: int, frames: int) -> None:
-    if not 1 <= frames <= MAX_FRAMES:
-        raise ValueError(f"{name} has T = {frames} frames; expected 1 to {MAX_FRAMES}")
-    if tracks > MAX_TRACKS:
-        raise ValueError(f"{name} has {tracks} tracks; the limit is {MAX_TRACKS}")

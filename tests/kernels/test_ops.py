@@ -22,11 +22,11 @@ def test_opcheck(kind):
     state, best = ops.log_loss(*fixed, path), ops.viterbi(*fixed, None, False)[:2]
     seed = torch.ones_like(state[0])
     for name, arguments in {
-        "log_loss": (*crf._inputs, path),
+        "log_loss": (*crf.inputs, path),
         "log_loss_backward": (*fixed, *state, seed),
-        "entropy": crf._inputs,
+        "entropy": crf.inputs,
         "entropy_backward": (*fixed, *state, seed),
-        "marginals": crf._inputs,
+        "marginals": crf.inputs,
         "marginals_backward": (*fixed, *state, torch.ones(2, 6), None, None, torch.ones(2, 5)),
         "probability": (*fixed, path),
         "viterbi": (*fixed, None, False),

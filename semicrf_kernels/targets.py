@@ -1,0 +1,75 @@
+"""From the intervals that a user gives a query to rows (track, onset, offset), [3, intervals]."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import bounds, ops
+from .inputs import Inputs, like, source
+from .intervals import IntervalLists, Intervals, flatten_lists
+
+
+class SafePath(NamedTuple):
+    """On the scores' device."""
+
+    path: Tensor  # may index the scores, even where it was faulty
+    lengths: Tensor | None
+    faults: Tensor  # [tracks]: whether a fault was found on the device
+
+
+def candidates(intervals: Intervals | IntervalLists, shape: torch.Size) -> Tensor:
+    """The rows in the order given. They may overlap."""
+    if isinstance(intervals, Intervals):
+        _check_tracks(intervals.num_tracks, shape)
+        return torch.stack([intervals.track, intervals.onset, intervals.offset])
+    rows = torch.tensor(flatten_lists(intervals), dtype=torch.long, device="cpu")
+    _check_tracks(len(intervals), shape)
+    return rows.reshape(-1, 3).T
+
+
+def path(intervals: Intervals | IntervalLists, inputs: Inputs, shape: torch.Size) -> Tensor:
+    """The sorted rows of one set for each track, for an operator to check."""
+    if not isinstance(intervals, Intervals):
+        rows = torch.tensor(sorted(flatten_lists(intervals)), dtype=torch.long, device="cpu")
+        _check_tracks(len(intervals), shape)
+        return rows.reshape(-1, 3).T
+    rows = candidates(intervals, shape)
+    if bounds.on_host(rows):
+        return rows
+    device = like(inputs).device
+    if rows.device != device:
+        raise ValueError(f"intervals are on device {rows.device}, scores on {device}")
+    if not torch.compiler.is_compiling() and _is_out_of_range(intervals, inputs):
+        return rows.cpu()  # worth the wait, to name the interval
+    return rows
+
+
+def _is_out_of_range(intervals: Intervals, inputs: Inputs) -> bool:
+    last_offset, longest = intervals._extent
+    is_too_long = inputs.max_duration is not None and longest > inputs.max_duration
+    return is_too_long or last_offset >= like(inputs).shape[1]
+
+
+def made_safe(rows: Tensor, inputs: Inputs) -> SafePath:
+    """Checks a path for plain PyTorch code, which no operator stands before."""
+    diag = source(inputs).diag.detach()
+    tracks, frames = diag.shape
+    (faults,) = ops.path_faults(diag, rows, inputs.lengths, inputs.max_duration)
+    rows = rows.to(diag.device, non_blocking=True).clamp(min=0)
+    rows = torch.cat([rows[:1].clamp(max=tracks - 1), rows[1:].clamp(max=frames - 1)])
+    lengths = inputs.lengths
+    if lengths is not None:
+        lengths = lengths.to(diag.device, non_blocking=True)
+    return SafePath(rows, lengths, faults)
+
+
+def _check_tracks(count: int, shape: torch.Size) -> None:
+    if count != math.prod(shape):
+        raise ValueError(
+            f"intervals are given for {count} tracks; expected {math.prod(shape)} "
+            f"for leading dimensions {tuple(shape)}"
+        )
