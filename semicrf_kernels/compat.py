@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -13,6 +15,7 @@ from .bounds import PerTrack
 from .distribution import SemiCRF
 from .inputs import Gradients
 from .intervals import IntervalLists, Intervals
+from .torch_internals import register_pytree
 
 
 class TranskunInterface(ABC):
@@ -44,6 +47,8 @@ class TranskunInterface(ABC):
         return self._distribution().log_prob(intervals)
 
 
+# A dataclass and a pytree, for the reasons in container.py.
+@dataclass(eq=False, repr=False)
 class NeuralSemiCRFInterval(TranskunInterface):
     """A drop-in for `transkun.CRF.NeuralSemiCRFInterval`. The scores are read in place.
 
@@ -55,9 +60,10 @@ class NeuralSemiCRFInterval(TranskunInterface):
         TypeError, ValueError: a wrong dtype, shape or device.
     """
 
-    def __init__(self, score: Tensor, noiseScore: Tensor) -> None:
-        self.score = score
-        self.noiseScore = noiseScore
+    score: Tensor
+    noiseScore: Tensor
+
+    def __post_init__(self) -> None:
         self._distribution()
 
     # Made for each call: users assign to the two attributes, and call under other grad modes.
@@ -70,6 +76,23 @@ class NeuralSemiCRFInterval(TranskunInterface):
         steps = score.shape[0] - 1, score.shape[2]
         check_companion("noiseScore", self.noiseScore, steps, "score", score)
         return SemiCRF.from_scores(score.permute(2, 1, 0), self.noiseScore.T)
+
+
+def _rebuild(tensors: Sequence[Tensor], _: None) -> NeuralSemiCRFInterval:
+    """Unchecked, since a pytree may be mapped to anything."""
+    crf = object.__new__(NeuralSemiCRFInterval)
+    crf.score, crf.noiseScore = tensors
+    return crf
+
+
+register_pytree(
+    NeuralSemiCRFInterval,
+    "semicrf_kernels.NeuralSemiCRFInterval",
+    children=("score", "noiseScore"),
+    context=lambda crf: None,
+    rebuild=_rebuild,
+)
+torch.serialization.add_safe_globals([NeuralSemiCRFInterval])
 
 
 @torch.no_grad()

@@ -12,11 +12,12 @@ from torch.autograd.forward_ad import unpack_dual
 
 from . import arguments, backends, inference, ops, targets
 from .bounds import PerTrack
+from .container import Container, stack
 from .inputs import Inputs, detached, like, source, terms
 from .intervals import IntervalLists, Intervals
 from .paths import path_score, skipped_steps
 from .scores import real_dtype
-from .torch_internals import register_named_tuple
+from .torch_internals import register_collation, register_named_tuple
 
 MAX_RANKS = 2**16
 
@@ -30,10 +31,7 @@ class Marginals(NamedTuple):
     active: Tensor  # [..., T - 1]: the step from t to t + 1 is covered
 
 
-register_named_tuple(Marginals, "semicrf_kernels.Marginals")
-
-
-class SemiCRF:
+class SemiCRF(Container):
     """A distribution over sets of non-overlapping closed intervals, one set per track.
 
     Make one with `from_inner_product`, `from_scores` or `from_boundaries`. `log_partition`,
@@ -42,11 +40,9 @@ class SemiCRF:
 
     A track whose masks leave no set possible has a log Z and a `log_prob` of -inf, probabilities,
     entropy and gradients of 0, and no intervals.
-    """
 
-    def __init__(self, inputs: Inputs, shape: torch.Size) -> None:
-        self.inputs = inputs
-        self.shape = shape
+    It is a dataclass and a pytree, so a module may return it under DDP, FSDP or the compiler.
+    """
 
     @classmethod
     def from_inner_product(
@@ -293,3 +289,8 @@ class SemiCRF:
         limit = self.inputs.max_duration
         longest = frames - 1 if limit is None else limit
         return Intervals._unchecked(rows.unbind(), tracks, extent=(frames - 1, longest))
+
+
+register_named_tuple(Marginals, "semicrf_kernels.Marginals")
+register_collation(SemiCRF, stack)
+torch.serialization.add_safe_globals([Marginals, SemiCRF])

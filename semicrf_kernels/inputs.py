@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .scores import Dense, InnerProduct, Source
+from .scores import DTYPES, Dense, InnerProduct, Source
 from .terms import Terms
 
 
@@ -53,8 +54,9 @@ class Gradients(NamedTuple):
     duration: Tensor | None = None
 
 
-# `Inputs` starts with these, and the rest are options.
+# The fields of `Inputs`, in order.
 TENSOR_FIELDS = (*Gradients._fields, "lengths")
+OPTION_FIELDS = Inputs._fields[len(TENSOR_FIELDS) :]
 
 
 # These are no methods, since the compiler of torch 2.10 cannot follow a named tuple's.
@@ -77,5 +79,47 @@ def like(inputs: Inputs) -> Tensor:
     return tensor
 
 
+def tensors(inputs: Inputs) -> dict[str, Tensor]:
+    """Those that are given, by name."""
+    fields: Iterable[tuple[str, Any]] = zip(TENSOR_FIELDS, inputs, strict=False)
+    return {name: tensor for name, tensor in fields if tensor is not None}
+
+
 def detached(inputs: Inputs) -> Inputs:
     return Inputs._make([x.detach() if isinstance(x, Tensor) else x for x in inputs])
+
+
+def check_consistent(inputs: Inputs) -> None:
+    """Kernels trust the shapes, and a loaded file or a mapped pytree may hold any tensors.
+
+    Raises:
+        ValueError: the tensors do not fit each other.
+    """
+    main = like(inputs)
+    if inputs.scores is None:
+        fits = main.dim() == 2 and _are_factors(inputs.q, inputs.k, main)
+    else:
+        fits = main.dim() == 3 and main.shape[1] == main.shape[2] and main.dtype in DTYPES
+    if not (fits and main.shape[1] > 0 and _terms_fit(inputs, main)):
+        found = [f"{name} {tuple(x.shape)} on {x.device}" for name, x in tensors(inputs).items()]
+        raise ValueError(
+            f"the distribution's tensors no longer fit each other: {', '.join(found)}. "
+            "Change the tensors first, and then make the SemiCRF"
+        )
+
+
+def _are_factors(q: Tensor | None, k: Tensor | None, diag: Tensor) -> bool:
+    if q is None or k is None or q.dim() != 3 or q.dtype not in DTYPES:
+        return False
+    are_alike = (k.shape, k.dtype, k.device) == (q.shape, q.dtype, q.device)
+    return are_alike and (q.shape[:2], q.device) == (diag.shape, diag.device)
+
+
+def _terms_fit(inputs: Inputs, main: Tensor) -> bool:
+    tracks, frames = main.shape[:2]
+    entries = 1 if inputs.duration is None else max(inputs.duration.shape[-1], 1)
+    columns = frames - 1, frames, frames, entries
+    for term, count in zip((inputs.skip, *terms(inputs)), columns, strict=True):
+        if term is not None and (term.shape, term.device) != ((tracks, count), main.device):
+            return False
+    return inputs.lengths is None or inputs.lengths.shape == (tracks,)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 import operator
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .registration import values_are_hidden
-from .torch_internals import register_pytree
+from .torch_internals import register_collation, register_pytree
 
 IntervalLists = Sequence[Sequence[tuple[int, int]]]
 Rows = NDArray[np.int64]  # track, onset and offset
@@ -43,8 +42,9 @@ class Intervals:
     onset: Tensor
     offset: Tensor
     num_tracks: int
-    # At least the largest offset and duration, if known: this stays on the host.
-    _extent: tuple[int, int] = field(default=(0, 0), init=False, repr=False)
+    # At least the largest offset and duration, if known: this stays on the host. It has no
+    # annotation, so it is no field, and `dataclasses.replace` works it out again.
+    _extent = 0, 0
 
     def __post_init__(self) -> None:
         for name in ("track", "onset", "offset"):
@@ -97,11 +97,15 @@ class Intervals:
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> Intervals:
         """The same intervals on another device."""
-        moved = copy.copy(self)
-        for name in ("track", "onset", "offset"):
-            tensor = getattr(self, name).to(device, non_blocking=non_blocking)
-            object.__setattr__(moved, name, tensor)
-        return moved
+        return self._moved(lambda values: values.to(device, non_blocking=non_blocking))
+
+    def pin_memory(self) -> Intervals:
+        """The same intervals in pinned memory. A DataLoader calls this."""
+        return self._moved(lambda values: values.pin_memory())
+
+    def _moved(self, move: Callable[[Tensor], Tensor]) -> Intervals:
+        rows = move(self.track), move(self.onset), move(self.offset)
+        return self._unchecked(rows, self.num_tracks, self._extent)
 
     def __len__(self) -> int:
         return self.track.shape[0]
@@ -110,6 +114,25 @@ class Intervals:
         return isinstance(other, Intervals) and self.tolist() == other.tolist()
 
 
+def join(batch: Sequence[Intervals]) -> Intervals:
+    """The tracks of all items, in order."""
+    tracks = []
+    num_tracks = 0
+    for number, item in enumerate(batch):
+        if not isinstance(item, Intervals):
+            raise TypeError(f"item {number} must be Intervals too, not {type(item).__name__}")
+        tracks.append(item.track + num_tracks)
+        num_tracks += item.num_tracks
+    onset = torch.cat([item.onset for item in batch])
+    offset = torch.cat([item.offset for item in batch])
+    last_offset = max(item._extent[0] for item in batch)
+    longest = max(item._extent[1] for item in batch)
+    rows = torch.cat(tracks), onset, offset
+    return Intervals._unchecked(rows, num_tracks, (last_offset, longest))
+
+
+register_collation(Intervals, join)
+torch.serialization.add_safe_globals([Intervals])
 register_pytree(
     Intervals,
     "semicrf_kernels.Intervals",

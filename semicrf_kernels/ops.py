@@ -14,7 +14,7 @@ from torch import Tensor
 
 from . import backends, bounds, covariance, inference, ranking
 from .backends import Backend, Best, Forward, Problem
-from .inputs import SCHEMA, TENSOR_FIELDS, Gradients, Inputs, like, source, terms
+from .inputs import SCHEMA, TENSOR_FIELDS, Gradients, Inputs, check_consistent, like, source, terms
 from .registration import Function, register
 from .scores import real_dtype, wide_dtype
 
@@ -27,6 +27,7 @@ _GRADIENT_COUNT = len(Gradients._fields)
 
 
 def prepare(inputs: Inputs) -> tuple[Backend, Problem]:
+    check_consistent(inputs)
     problem = Problem.build(
         source(inputs), inputs.skip, terms(inputs), inputs.lengths, inputs.max_duration, inputs.tf32
     )

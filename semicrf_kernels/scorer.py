@@ -62,6 +62,7 @@ class InnerProductScorer(nn.Module):
         self, through: Callable[[nn.Linear], Tensor], lengths: PerTrack | None
     ) -> SemiCRF:
         """`through` passes the embeddings through one of the three layers."""
+        table = getattr(self, "duration", None)  # a pickled scorer may be older than the table
         return SemiCRF.from_inner_product(
             through(self.q),
             through(self.k),
@@ -70,5 +71,6 @@ class InnerProductScorer(nn.Module):
             max_duration=self.max_duration,
             length_scaling=self.length_scaling,
             backend=self.backend,
-            duration=getattr(self, "duration", None),  # a pickled scorer may be older than this
+            # A copy, since FSDP frees a parameter's memory as soon as `forward` returns.
+            duration=None if table is None else table.clone(),
         )
