@@ -130,11 +130,17 @@ SEMICRF_INLINE double frame_score(int32_t target, Real diag, Real skip) {
   return double(target & kLone ? diag : 0) + (target & kSkips ? skip : 0);
 }
 
+// log Z or, with a path, minus its log-probability, which rounding must not take below 0.
 template <class Real>
 SEMICRF_INLINE void write_loss(const SemicrfLogSweep& sweep, int64_t track, double log_z) {
-  const double score = sweep.score ? sweep.score[track] : 0;
-  const bool impossible = sweep.score && score == score && log_z == -Limits<double>::kInfinity;
-  static_cast<Real*>(sweep.loss)[track] = Real(impossible ? -log_z : log_z - score);
+  double loss = log_z;
+  if (sweep.score) {
+    const double score = sweep.score[track];
+    const bool impossible = score == score && log_z == -Limits<double>::kInfinity;
+    loss = impossible ? Limits<double>::kInfinity : log_z - score;
+    if (loss < 0) loss = 0;
+  }
+  static_cast<Real*>(sweep.loss)[track] = Real(loss);
 }
 
 // Stores what the reverse sweep found at a frame: the probabilities of [t, t], of the skip into

@@ -26,7 +26,7 @@ def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[
 class Forward(NamedTuple):
     """Here and below, tensors are [tracks, frames] with 0 in the padding, unless stated."""
 
-    loss: Tensor  # real [tracks]: log Z less the path's score; +inf if no set is possible
+    loss: Tensor  # real [tracks]: log Z, or else -log p of the path, from 0 to +inf
     alpha: Tensor  # wide
     reach: Tensor  # int32: for this offset, intervals with an earlier onset are negligible
     targets: Tensor | None  # int32: what the path does at each frame; see paths.py

@@ -53,9 +53,8 @@ class ReferenceBackend(Backend):
             path = torch.cat([path[:1], path[1:].clamp(0, alpha.shape[1] - 1)])
             targets = targets_of(path, problem.lengths, alpha.shape)
             score = path_score(problem.source, problem.terms, problem.skip, problem.lengths, path)
-            loss = torch.where(loss == -math.inf, math.inf, loss - score).masked_fill(
-                faults, math.nan
-            )
+            loss = torch.where(loss == -math.inf, math.inf, loss - score)
+            loss = loss.clamp(min=0).masked_fill(faults, math.nan)
         alpha = alpha.masked_fill(~problem.inside, 0)
         return Forward(loss.to(problem.diag.dtype), alpha, reach, targets)
 

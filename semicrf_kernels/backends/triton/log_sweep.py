@@ -232,5 +232,6 @@ def log_sweep(place, tensors, count, S):
     if has(place, PATH):
         total = _score_path(place, score + place.track, targets, picked, frames)
         log_z = tl.where((log_z == -INFINITY) & (total == total), INFINITY, log_z - total)
+        log_z = tl.where(log_z < 0, 0.0, log_z)  # by rounding
     tl.store(loss + place.track, log_z, first + S.TILE >= place.length)
     publish(place)
