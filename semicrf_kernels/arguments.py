@@ -93,7 +93,7 @@ def complete(
     if lengths is not None:
         lengths = per_track("lengths", lengths, leading, given.tensor.device)
         if bounds.on_host(lengths) and not values_are_hidden():
-            bounds.check_between("lengths", lengths, 1, frames)
+            bounds.check_between("lengths", lengths, 0, frames)
     if max_duration is not None:
         max_duration = min(whole_number("max_duration", max_duration, 0), MAX_FRAMES)
     if backend is not None and backend not in backends.NAMES:
@@ -143,7 +143,10 @@ def _duration_table(duration: Tensor, given: Given) -> Tensor:
 
 
 def per_track(name: str, values: PerTrack, shape: tuple[int, ...], device: torch.device) -> Tensor:
-    """One integer for each track, flat, from a tensor or list of `shape`, or from one integer."""
+    """One integer for each track, flat, from one integer or from a tensor or list of `shape`.
+
+    Among several leading dimensions, any may have size 1 instead.
+    """
     if not isinstance(values, Tensor):
         try:
             values = torch.as_tensor(values, device="cpu")
@@ -153,13 +156,20 @@ def per_track(name: str, values: PerTrack, shape: tuple[int, ...], device: torch
     require_integers(name, values)
     if not bounds.on_host(values) and values.device != device:
         raise ValueError(f"{name} is on device {values.device}, but the scores are on {device}")
-    if values.dim() == 0:
+    if values.dim() == 0 or _broadcasts(values.shape, shape):
         values = values.expand(shape)
     if values.shape not in (shape, (math.prod(shape),)):
         raise ValueError(
             f"{name} has shape {tuple(values.shape)}; expected {tuple(shape)}, one per track"
         )
     return values.reshape(-1).long()
+
+
+def _broadcasts(given: tuple[int, ...], leading: tuple[int, ...]) -> bool:
+    """No dimension is added: [items] would line up with the tracks of [items, tracks]."""
+    if len(given) != len(leading) or len(leading) < 2:
+        return False
+    return all(size in (1, wanted) for size, wanted in zip(given, leading, strict=True))
 
 
 def whole_number(name: str, value: object, least: int) -> int:

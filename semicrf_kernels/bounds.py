@@ -31,19 +31,19 @@ def check_between(name: str, values: Tensor, low: int, high: Tensor | int) -> No
 
 
 def check_start(start: Tensor | None, lengths: Tensor | None, like: Tensor) -> None:
+    """A track of no frames takes the start 0."""
     if start is not None:
         frames = like.shape[1]
-        check_between(
-            "start", start, 0, (frames if lengths is None else lengths.clamp(1, frames)) - 1
-        )
+        limit = frames if lengths is None else lengths.clamp(1, frames)
+        check_between("start", start, 0, limit - 1)
 
 
 def safe_lengths(lengths: Tensor, like: Tensor) -> tuple[Tensor, Tensor | None]:
     """int32 lengths within `like`, [tracks, frames], and which were faulty, if that is open."""
     if on_host(lengths):
-        check_between("lengths", lengths, 1, like.shape[1])
+        check_between("lengths", lengths, 0, like.shape[1])
         return lengths.to(like.device, torch.int32, non_blocking=True).contiguous(), None
-    safe = lengths.clamp(1, like.shape[1])
+    safe = lengths.clamp(0, like.shape[1])
     return safe.int(), safe != lengths
 
 

@@ -14,7 +14,8 @@ from .arguments import check_companion
 from .bounds import PerTrack
 from .distribution import SemiCRF
 from .inputs import Gradients
-from .intervals import IntervalLists, Intervals
+from .intervals import Intervals
+from .lists import IntervalLists
 from .torch_internals import register_pytree
 
 

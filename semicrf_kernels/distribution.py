@@ -14,7 +14,8 @@ from . import arguments, backends, inference, ops, targets
 from .bounds import PerTrack
 from .container import Container, stack
 from .inputs import Inputs, detached, like, source, terms
-from .intervals import IntervalLists, Intervals
+from .intervals import Intervals
+from .lists import IntervalLists
 from .paths import path_score, skipped_steps
 from .scores import real_dtype
 from .torch_internals import register_collation, register_named_tuple
@@ -67,7 +68,7 @@ class SemiCRF(Container):
             q, k: [..., T, D], the onset and the offset vectors.
             diag: [..., T].
             skip: [..., T - 1], the score of leaving the step from t to t + 1 uncovered. Default 0.
-            lengths: [...], each track's frames, 1 to T. Padding may hold anything.
+            lengths: [...], each track's frames, 0 to T. Padding may hold anything.
             max_duration: the largest offset - onset.
             scale: 1 / sqrt(D) by default.
             length_scaling: f is "linear", "sqrt" or "none".
@@ -192,13 +193,18 @@ class SemiCRF(Container):
         return self._viterbi(start, forward=False)
 
     def decoder(self) -> Callable[[PerTrack | None], Intervals]:
-        """Passes over the scores now, and returns a `decode` that needs no further pass."""
+        """Passes over the scores now, and returns a `decode` that needs no further pass.
+
+        Its results are those of the scores as they are now, whatever is later written over them.
+        """
         inputs = self._arguments(differentiable=False)
-        value, links = ops.viterbi(*inputs, None, False)[:2]
+        if inputs.lengths is not None:
+            inputs = inputs._replace(lengths=inputs.lengths.clone())
+        value, links, _, singles = ops.viterbi(*inputs, None, False)
 
         def decode(start: PerTrack | None = None) -> Intervals:
-            visited, singles = ops.trace(*inputs, value, links, self._starts(start), False)
-            return self._collected(links, visited, singles, False)
+            visited, _ = ops.trace(*inputs, value, links, self._starts(start), False)
+            return self._collected(links, visited, singles, forward=False)
 
         return decode
 

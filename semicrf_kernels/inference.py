@@ -28,6 +28,9 @@ def gradients(problem: Problem, reverse: Reverse) -> Gradients:
         Dense(dscores).diag.copy_(reverse.single)
         return found._replace(scores=dscores)
     dq, dk = reverse.factors
+    if problem.empty is not None:  # the one frame that stood in may hold NaN
+        dq[:, 0].masked_fill_(problem.empty[:, None], 0)
+        dk[:, 0].masked_fill_(problem.empty[:, None], 0)
     return found._replace(q=dq, k=dk, diag=reverse.single)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
@@ -12,10 +11,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .lists import IntervalLists, by_track, to_rows
 from .registration import values_are_hidden
 from .torch_internals import register_collation, register_pytree
 
-IntervalLists = Sequence[Sequence[tuple[int, int]]]
 Rows = NDArray[np.int64]  # track, onset and offset
 
 
@@ -81,9 +80,12 @@ class Intervals:
     def from_lists(
         cls, tracks: IntervalLists, device: torch.device | str | None = None
     ) -> Intervals:
-        """From one list of `(onset, offset)` pairs per track, each in any order."""
-        rows = torch.tensor(sorted(flatten_lists(tracks)), dtype=torch.long, device="cpu")
-        rows = rows.reshape(-1, 3).T
+        """From one list of `(onset, offset)` pairs per track, each in any order.
+
+        Lists that are nested as [item][track] are taken item by item.
+        """
+        tracks = by_track(tracks)
+        rows = to_rows(tracks, sort=True)
         intervals = cls._unchecked(rows.unbind(), len(tracks))
         if not values_are_hidden():
             intervals._check(to_array(rows))
@@ -157,23 +159,6 @@ def require_integers(name: str, values: object) -> None:
         raise TypeError(f"{name} must be a tensor of integers, not {type(values).__name__}")
     if values.dtype.is_floating_point or values.dtype.is_complex or values.dtype == torch.bool:
         raise TypeError(f"{name} must hold integers, not {values.dtype}")
-
-
-def flatten_lists(tracks: IntervalLists) -> list[tuple[int, int, int]]:
-    """`(track, onset, offset)` for every pair, in the order given."""
-    if not isinstance(tracks, Sequence):
-        raise TypeError(
-            f"intervals must be Intervals or one list per track, not {type(tracks).__name__}"
-        )
-    rows = []
-    for track, pairs in enumerate(tracks):
-        try:
-            rows += [(track, operator.index(i), operator.index(j)) for i, j in pairs]
-        except (TypeError, ValueError) as error:
-            raise TypeError(
-                f"track {track} must be a list of (onset, offset) pairs of integers: {error}"
-            ) from None
-    return rows
 
 
 def to_array(values: Tensor) -> Rows:

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from . import bounds, ops
 from .inputs import Inputs, like, source
-from .intervals import IntervalLists, Intervals, flatten_lists
+from .intervals import Intervals
+from .lists import IntervalLists, by_track, to_rows
 
 
 class SafePath(NamedTuple):
@@ -26,17 +27,13 @@ def candidates(intervals: Intervals | IntervalLists, shape: torch.Size) -> Tenso
     if isinstance(intervals, Intervals):
         _check_tracks(intervals.num_tracks, shape)
         return torch.stack([intervals.track, intervals.onset, intervals.offset])
-    rows = torch.tensor(flatten_lists(intervals), dtype=torch.long, device="cpu")
-    _check_tracks(len(intervals), shape)
-    return rows.reshape(-1, 3).T
+    return _from_lists(intervals, shape, sort=False)
 
 
 def path(intervals: Intervals | IntervalLists, inputs: Inputs, shape: torch.Size) -> Tensor:
     """The sorted rows of one set for each track, for an operator to check."""
     if not isinstance(intervals, Intervals):
-        rows = torch.tensor(sorted(flatten_lists(intervals)), dtype=torch.long, device="cpu")
-        _check_tracks(len(intervals), shape)
-        return rows.reshape(-1, 3).T
+        return _from_lists(intervals, shape, sort=True)
     rows = candidates(intervals, shape)
     if bounds.on_host(rows):
         return rows
@@ -45,6 +42,13 @@ def path(intervals: Intervals | IntervalLists, inputs: Inputs, shape: torch.Size
         raise ValueError(f"intervals are on device {rows.device}, scores on {device}")
     if not torch.compiler.is_compiling() and _is_out_of_range(intervals, inputs):
         return rows.cpu()  # worth the wait, to name the interval
+    return rows
+
+
+def _from_lists(lists: IntervalLists, shape: torch.Size, sort: bool) -> Tensor:
+    tracks = by_track(lists, shape)
+    rows = to_rows(tracks, sort)
+    _check_tracks(len(tracks), shape)
     return rows
 
 

@@ -12,7 +12,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..bounds import safe_lengths
+from ..bounds import on_host, safe_lengths
+from ..intervals import to_array
 from ..scores import ALL, Source, Tracks, frames_of, real_dtype, wide_dtype
 from ..terms import Terms
 
@@ -34,6 +35,8 @@ class Problem:
     lengths: Tensor | None  # int32 [tracks], each in 1..frames
     band: int  # the largest offset - onset, at most frames - 1
     tf32: bool = False  # whether tensor cores may round float32 factors
+    # [tracks], if there may be tracks of no frames. A backend sees one frame without a single.
+    empty: Tensor | None = None
 
     @classmethod
     def build(
@@ -48,12 +51,19 @@ class Problem:
         real = real_dtype(source.dtype)
         diag = source.diag.to(real).contiguous()
         skip, *own = (None if x is None else x.to(real).contiguous() for x in (skip, *terms))
+        empty = None
         if lengths is not None:
+            may_be_empty = not on_host(lengths) or not to_array(lengths).all()
             lengths, faulty = safe_lengths(lengths, diag)
-            diag = diag if faulty is None else diag.masked_fill(faulty[:, None], math.nan)
+            if may_be_empty:
+                empty = lengths == 0
+                lengths = lengths.clamp(min=1)
+                diag = diag.masked_fill(empty[:, None], -math.inf)
+            if faulty is not None:
+                diag = diag.masked_fill(faulty[:, None], math.nan)
         last = diag.shape[1] - 1
         band = last if max_duration is None else min(max_duration, last)
-        return cls(source, diag, skip, Terms(*own), lengths, band, tf32)
+        return cls(source, diag, skip, Terms(*own), lengths, band, tf32, empty)
 
     def zeros(self, dtype: torch.dtype | None = None) -> Tensor:
         """[tracks, frames], in the wide dtype by default."""

@@ -1,5 +1,7 @@
 """Bad input raises an error that names the cause, before native code runs."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -50,8 +52,8 @@ def fused(**changes):
         ({"duration": Z(())}, ValueError, r"duration has shape \(\)"),
         ({"duration": [0.0, 1.0]}, TypeError, "duration must be a tensor"),
         ({"duration": Z(3).double()}, TypeError, "duration has dtype torch.float64"),
-        ({"lengths": [6, 7]}, ValueError, "lengths is 7 for track 1; expected 1 to 6"),
-        ({"lengths": [0, 6]}, ValueError, "lengths is 0 for track 0"),
+        ({"lengths": [6, 7]}, ValueError, "lengths is 7 for track 1; expected 0 to 6"),
+        ({"lengths": [-1, 6]}, ValueError, "lengths is -1 for track 0"),
         ({"lengths": [6, 2**32 + 1]}, ValueError, "lengths is 4294967297"),
         ({"lengths": [6]}, ValueError, "lengths has shape"),
         ({"lengths": [6.0, 5.0]}, TypeError, "lengths must hold integers"),
@@ -145,3 +147,35 @@ def test_lists_round_trip_sorted():
 def test_lists_survive_the_round_trip(copies):
     lists = [[(0, 0), (0, 3), (3, 5)], [], [(1, 5), (5, 5)]] * copies
     assert Intervals.from_lists(lists).tolist() == lists
+
+
+def test_nested_lists_follow_the_leading_dimensions():
+    crf = SemiCRF.from_scores(Z(2, 3, 6, 6))
+    item = [[(1, 4)], [], []]
+    with pytest.raises(ValueError, match=r"intervals\[1\] has 2 entries; expected 3"):
+        crf.log_prob([item, item[:2]])
+    with pytest.raises(ValueError, match="intervals has 3 entries; expected 2"):
+        crf.log_prob([item[:2]] * 3)
+    with pytest.raises(ValueError, match=r"track 4: interval \(2, 6\) is out of range"):
+        crf.log_prob([item, [[], [(2, 6)], []]])
+    assert Intervals.from_lists([item, item]) == Intervals.from_lists(item + item)
+
+
+def test_one_length_for_each_item_does_not_line_up_with_the_tracks():
+    with pytest.raises(ValueError, match=r"lengths has shape \(2,\); expected \(2, 2\)"):
+        SemiCRF.from_scores(Z(2, 2, 6, 6), lengths=[6, 3])
+
+
+@pytest.mark.parametrize("pair", [(1, 2, 3), (1,), (1.0, 2), ("1", "2"), None])
+def test_what_is_no_pair_is_named(pair):
+    with pytest.raises(TypeError, match=rf"track 1 .* but holds {re.escape(repr(pair))}"):
+        fused().log_prob([[(0, 1)], [(0, 0), pair]])
+
+
+def test_lists_of_other_kinds():
+    tracks = [np.array([[3, 4], [0, 2]]), torch.tensor([[1, 1]]), zip([0], [5], strict=True)]
+    for count in 2, 3:
+        expected = [[(0, 2), (3, 4)], [(1, 1)], [(0, 5)]][:count]
+        assert Intervals.from_lists(tracks[:count]).tolist() == expected
+    with pytest.raises(ValueError, match=rf"track 0: interval \(0, {2**70}\) is out of range"):
+        Intervals.from_lists([[(0, 2**70)]])

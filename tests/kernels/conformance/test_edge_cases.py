@@ -6,7 +6,7 @@ import torch
 from semicrf_kernels import SemiCRF
 
 from .. import oracle
-from ..cases import Case, assert_near
+from ..cases import TERMS, Case, assert_near
 
 
 def loss_and_gradients(case, target, tensors=None):
@@ -59,6 +59,50 @@ def test_padding_changes_nothing_and_gets_no_gradient(target, source):
         assert not gradient.cpu()[tensor.isnan()].any()
 
 
+def test_a_track_of_no_frames(target, kind):
+    case = Case(kind, 2, 5, lengths=[0, 5], dtype=torch.float32, terms=TERMS, table=(2, 3))
+    for tensor in case.tensors:
+        tensor[0] = math.nan
+    leaves = case.leaves(target)
+    crf = case.crf(target, leaves)
+    chosen = [[], [(1, 3)]]
+    results = [crf.log_partition(), crf.log_prob(chosen), crf.score(chosen), crf.entropy(True)]
+    results += crf.marginals(True)
+    gradients = torch.autograd.grad(sum(result.sum() for result in results), leaves)
+    for values in *results, *gradients:
+        assert not values[0].any()
+        assert values[1].isfinite().all()
+    scores, sets = crf.topk(2)
+    assert scores[:, 0].tolist() == [0, -math.inf]
+    assert [x.tolist()[0] for x in (crf.decode(0), crf.sample(), *sets)] == [[]] * 4
+    with pytest.raises(ValueError, match=r"track 0: interval \(0, 0\) .* the track has 0 frames"):
+        crf.log_prob([[(0, 0)], []])
+
+
+@pytest.mark.parametrize("tracks", [1, 2])
+def test_lengths_and_targets_by_item(target, tracks):
+    scores = torch.randn(2, tracks, 5, 5, device=target.device)
+    by_item = SemiCRF.from_scores(scores, lengths=[[5], [3]])
+    flat = SemiCRF.from_scores(scores.flatten(0, 1), lengths=[5] * tracks + [3] * tracks)
+    nested = [[[], [(0, 4)]][:tracks], [[(1, 2)], [(0, 0)]][:tracks]]
+    expected = flat.log_prob(nested[0] + nested[1]).view(2, tracks)
+    assert torch.equal(by_item.log_prob(nested), expected)
+    assert torch.equal(by_item.log_prob(nested[0] + nested[1]), expected)
+
+
+def test_a_decoder_outlives_its_buffers(target, kind):
+    case = Case(kind, 2, 8, lengths=[8, 6], dtype=torch.float32)
+    case.lengths = torch.tensor(case.lengths)
+    tensors = [tensor.detach() for tensor in case.leaves(target)]
+    crf = case.crf(target, tensors)
+    expected = crf.decode(1)
+    decode = crf.decoder()
+    for tensor in tensors:
+        tensor.neg_()
+    case.lengths.fill_(2)
+    assert decode(1) == expected
+
+
 def test_strided_and_expanded_inputs(target, source):
     case = Case(source, 2, 36, features=16, dtype=torch.float32)
     case.tensors[0] = case.tensors[0][:1].expand_as(case.tensors[0])
@@ -94,8 +138,17 @@ def test_huge_scores(target, source, size):
     leaves = case.leaves(target)
     crf = case.crf(target, leaves)
     log_prob = crf.log_prob(crf.decode())
-    assert -math.inf < log_prob <= 1e-6 * crf.log_partition()
+    assert -math.inf < log_prob <= 0
     assert all(g.isfinite().all() for g in torch.autograd.grad(log_prob.sum(), leaves))
+
+
+def test_rounding_leaves_log_prob_at_most_zero(target, source):
+    tracks = 3 if target.emulated else 40
+    crf = Case(source, tracks, 30, size=1e4, dtype=torch.float32).crf(target)
+    best = crf.decode()
+    assert crf.log_partition().min() > 1e5
+    assert crf.log_prob(best).max() == 0
+    assert crf.margin_loss(best, false_positive=0, false_negative=0).min() == 0
 
 
 @pytest.mark.parametrize("where", ["far interval", "diagonal", "skip"])

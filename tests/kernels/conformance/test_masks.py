@@ -45,6 +45,21 @@ def test_a_minimum_duration_and_forbidden_boundaries(target, kind):
         assert_near(gradient, wanted, 1e-4)
 
 
+def test_a_forbidden_target_has_the_gradient_of_a_very_low_score(target, kind):
+    case = Case(kind, 2, 6, terms=TERMS)
+    case.term("onset")[0, 1] = -math.inf
+    chosen = [[(1, 3)], [(1, 3)]]
+    leaves = case.leaves(target)
+    log_prob = case.crf(target, leaves).log_prob(chosen)
+    assert log_prob[0] == -math.inf
+    found = torch.autograd.grad(log_prob.sum(), leaves, retain_graph=True)
+    case.tensors = [tensor.clamp(min=-1e4) for tensor in case.tensors]
+    for gradient, wanted in zip(found, case.expected_loss(chosen, 1)[1], strict=True):
+        assert_near(gradient, wanted, 1e-10)
+    left_out = log_prob[log_prob.isfinite()].sum()
+    assert not torch.autograd.grad(left_out, leaves[0])[0][0].any()
+
+
 def test_a_track_with_no_possible_set(target, kind):
     case = Case(
         kind, 2, 67, lengths=[67, 5], band=3, dtype=torch.float32, terms=TERMS, table=(2, 4)
