@@ -42,10 +42,12 @@ struct SemicrfProblem {
   int32_t dtype;
   int32_t scaling;
   double scale;
-  SemicrfArray q, k;    // [tracks, frames, features], if scores is null
-  SemicrfArray scores;  // [tracks, onset, offset]
-  const void* diag;     // Real, as are the next four. Those may be null, as may lengths
-  const void* skip;     // [tracks, frames - 1]
+  SemicrfArray q, k;  // [tracks, frames, features], if scores is null
+  // [tracks, onset, offset]. Entries outside the band may be read, but may share their memory with
+  // others, as may those of dscores, which must not be written.
+  SemicrfArray scores;
+  const void* diag;  // Real, as are the next four. Those may be null, as may lengths
+  const void* skip;  // [tracks, frames - 1]
   const void *onset, *offset;
   const void* duration;    // [tracks, durations]
   const int32_t* lengths;  // [tracks], each in 1..frames

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from . import backends, bounds
 from .bounds import PerTrack
-from .inputs import Inputs
+from .inputs import BANDED, Inputs
 from .intervals import require_integers
 from .registration import values_are_hidden
 from .scores import DTYPES, SCALINGS, real_dtype
@@ -77,6 +77,19 @@ def dense(scores: Tensor) -> Given:
     return Given(Inputs(scores=_flat(scores, size)), size, "scores", scores)
 
 
+def band(scores: Tensor) -> Given:
+    _check_floating("band", scores)
+    if scores.dim() < 2 or not 1 <= scores.shape[-1] <= MAX_FRAMES:
+        raise ValueError(
+            f"band has shape {tuple(scores.shape)}; "
+            f"expected [..., T, K] with K from 1 to {MAX_FRAMES}"
+        )
+    size = scores.shape[:-1]
+    _check_size("band", size)
+    inputs = Inputs(scores=_flat(scores, size), scaling=BANDED, max_duration=scores.shape[-1] - 1)
+    return Given(inputs, size, "band", scores)
+
+
 def complete(
     given: Given,
     skip: Tensor | None,
@@ -94,7 +107,9 @@ def complete(
         lengths = per_track("lengths", lengths, leading, given.tensor.device)
         if bounds.on_host(lengths) and not values_are_hidden():
             bounds.check_between("lengths", lengths, 0, frames)
-    if max_duration is not None:
+    if max_duration is None:
+        max_duration = given.inputs.max_duration
+    else:
         max_duration = min(whole_number("max_duration", max_duration, 0), MAX_FRAMES)
     if backend is not None and backend not in backends.NAMES:
         raise ValueError(f"backend is {backend!r}; expected one of {backends.NAMES}")

@@ -35,9 +35,9 @@ class Marginals(NamedTuple):
 class SemiCRF(Container):
     """A distribution over sets of non-overlapping closed intervals, one set per track.
 
-    Make one with `from_inner_product`, `from_scores` or `from_boundaries`. `log_partition`,
-    `score`, `log_prob` and `margin_loss` are differentiable, as are `marginals` and `entropy` on
-    request. Results are float64 for float64 inputs and float32 otherwise.
+    Make one with `from_inner_product`, `from_scores`, `from_band` or `from_boundaries`.
+    `log_partition`, `score`, `log_prob` and `margin_loss` are differentiable, as are `marginals`
+    and `entropy` on request. Results are float64 for float64 inputs and float32 otherwise.
 
     A track whose masks leave no set possible has a log Z and a `log_prob` of -inf, probabilities,
     entropy and gradients of 0, and no intervals.
@@ -107,6 +107,28 @@ class SemiCRF(Container):
         inputs = arguments.complete(
             given, skip, onset, offset, duration, lengths, max_duration, backend
         )
+        return cls(inputs, given.size[:-1])
+
+    @classmethod
+    def from_band(
+        cls,
+        band: Tensor,
+        skip: Tensor | None = None,
+        *,
+        onset: Tensor | None = None,
+        offset: Tensor | None = None,
+        duration: Tensor | None = None,
+        lengths: PerTrack | None = None,
+        backend: str | None = None,
+    ) -> SemiCRF:
+        """From band [..., T, K], in which band[..., i, n] is score(i, i + n).
+
+        Column 0 holds the single frames, and `max_duration` is K - 1. Entries that reach past a
+        track's end are ignored. Time and memory are linear in T. The other arguments, and the
+        errors, are those of `from_inner_product`.
+        """
+        given = arguments.band(band)
+        inputs = arguments.complete(given, skip, onset, offset, duration, lengths, None, backend)
         return cls(inputs, given.size[:-1])
 
     @classmethod

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -25,7 +26,7 @@ def gradients(problem: Problem, reverse: Reverse) -> Gradients:
     )
     if isinstance(problem.source, Dense):
         (dscores,) = reverse.factors
-        Dense(dscores).diag.copy_(reverse.single)
+        replace(problem.source, scores=dscores).diag.copy_(reverse.single)
         return found._replace(scores=dscores)
     dq, dk = reverse.factors
     if problem.empty is not None:  # the one frame that stood in may hold NaN

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .scores import DTYPES, Dense, InnerProduct, Source
+from .scores import DTYPES, Band, Dense, InnerProduct, Source
 from .terms import Terms
+
+BANDED = "band"
 
 
 class Inputs(NamedTuple):
@@ -29,7 +31,7 @@ class Inputs(NamedTuple):
     lengths: Tensor | None = None
     max_duration: int | None = None
     scale: float | None = None
-    scaling: str = "none"
+    scaling: str = "none"  # of an inner product; or BANDED, if `scores` is [tracks, T, K]
     backend: str | None = None
     tf32: bool = False
 
@@ -62,7 +64,7 @@ OPTION_FIELDS = Inputs._fields[len(TENSOR_FIELDS) :]
 # These are no methods, since the compiler of torch 2.10 cannot follow a named tuple's.
 def source(inputs: Inputs) -> Source:
     if inputs.scores is not None:
-        return Dense(inputs.scores)
+        return Band(inputs.scores) if inputs.scaling == BANDED else Dense(inputs.scores)
     assert inputs.q is not None
     assert inputs.k is not None
     return InnerProduct(inputs.q, inputs.k, like(inputs), inputs.scale, inputs.scaling)
@@ -99,13 +101,19 @@ def check_consistent(inputs: Inputs) -> None:
     if inputs.scores is None:
         fits = main.dim() == 2 and _are_factors(inputs.q, inputs.k, main)
     else:
-        fits = main.dim() == 3 and main.shape[1] == main.shape[2] and main.dtype in DTYPES
+        fits = main.dim() == 3 and main.dtype in DTYPES and _has_its_columns(inputs, main)
     if not (fits and main.shape[1] > 0 and _terms_fit(inputs, main)):
         found = [f"{name} {tuple(x.shape)} on {x.device}" for name, x in tensors(inputs).items()]
         raise ValueError(
             f"the distribution's tensors no longer fit each other: {', '.join(found)}. "
             "Change the tensors first, and then make the SemiCRF"
         )
+
+
+def _has_its_columns(inputs: Inputs, scores: Tensor) -> bool:
+    if inputs.scaling == BANDED:
+        return inputs.max_duration is not None and 0 <= inputs.max_duration < scores.shape[2]
+    return scores.shape[2] == scores.shape[1]
 
 
 def _are_factors(q: Tensor | None, k: Tensor | None, diag: Tensor) -> bool:

@@ -205,4 +205,5 @@ def check_range(rows: Rows, lengths: Rows | int, max_duration: int | None) -> No
         frames = np.broadcast_to(limit, outside.shape)[outside][0]
         _refuse(outside, rows, f"is out of range: the track has {frames} frames")
     if max_duration is not None:
-        _refuse(offset - onset > max_duration, rows, f"is longer than max_duration={max_duration}")
+        reason = f"is longer than max_duration={max_duration}, which for a band is K - 1"
+        _refuse(offset - onset > max_duration, rows, reason)

@@ -14,7 +14,17 @@ from torch import Tensor
 
 from . import backends, bounds, covariance, inference, ranking
 from .backends import Backend, Best, Forward, Problem
-from .inputs import SCHEMA, TENSOR_FIELDS, Gradients, Inputs, check_consistent, like, source, terms
+from .inputs import (
+    BANDED,
+    SCHEMA,
+    TENSOR_FIELDS,
+    Gradients,
+    Inputs,
+    check_consistent,
+    like,
+    source,
+    terms,
+)
 from .registration import Function, register
 from .scores import real_dtype, wide_dtype
 
@@ -130,6 +140,9 @@ def _fake_gradients(inputs: Inputs, *_: Tensor | None) -> Gradients:
     def contiguous(given: Tensor | None) -> Tensor | None:
         return None if given is None else given.new_empty(given.shape)
 
+    def alike(given: Tensor | None) -> Tensor | None:
+        return None if given is None else torch.empty_like(given)
+
     def real(given: Tensor | None) -> Tensor | None:
         return None if given is None else _empty(inputs, given.shape[1])
 
@@ -137,7 +150,7 @@ def _fake_gradients(inputs: Inputs, *_: Tensor | None) -> Gradients:
         q=contiguous(inputs.q),
         k=contiguous(inputs.k),
         diag=real(inputs.diag),
-        scores=None if inputs.scores is None else torch.empty_like(inputs.scores),
+        scores=contiguous(inputs.scores) if inputs.scaling == BANDED else alike(inputs.scores),
         skip=real(inputs.skip),
         onset=real(inputs.onset),
         offset=real(inputs.offset),

@@ -1,4 +1,4 @@
-"""The two sources of interval scores, with their leading dimensions flattened into tracks."""
+"""The sources of interval scores, with their leading dimensions flattened into tracks."""
 
 from __future__ import annotations
 
@@ -96,17 +96,59 @@ class Dense:
     def diag(self) -> Tensor:
         return self.scores.diagonal(dim1=1, dim2=2)
 
+    @property
+    def square(self) -> Tensor:
+        """[tracks, onset, offset], which is how every kernel reads scores and writes gradients."""
+        return self.scores
+
     def block(self, tracks: Tracks, onsets: slice, offsets: slice) -> Tensor:
-        return self.scores[tracks, onsets, offsets].to(real_dtype(self.dtype)).contiguous()
+        return self.square[tracks, onsets, offsets].to(real_dtype(self.dtype)).contiguous()
+
+    def set_block(self, tracks: Tracks, onsets: slice, offsets: slice, values: Tensor) -> None:
+        self.scores[tracks, onsets, offsets] = values.to(self.dtype)
 
     def row(self, onset: Tensor) -> Tensor:
         track, offset = (torch.arange(n, device=onset.device) for n in self.diag.shape)
         # Offsets before the onset read one value again, which spares their trips to memory.
         offset = torch.maximum(offset, onset[:, None])
-        return self.scores[track[:, None], onset[:, None], offset].to(real_dtype(self.dtype))
+        return self.at(track[:, None], onset[:, None], offset)
 
     def at(self, track: Tensor, onset: Tensor, offset: Tensor) -> Tensor:
         return self.scores[track, onset, offset].to(real_dtype(self.dtype))
+
+
+@dataclass(frozen=True)
+class Band(Dense):
+    """Scores given for short intervals: `scores[track, i, n]` is score(i, i + n).
+
+    Whatever takes dense scores and keeps within `max_duration` takes these too, through `square`.
+    """
+
+    scores: Tensor  # [tracks, frames, columns]; contiguous, if `square` is to be used
+
+    @property
+    def diag(self) -> Tensor:
+        return self.scores[:, :, 0]
+
+    @property
+    def square(self) -> Tensor:
+        """A view. An entry outside the band may be read, but it is the memory of one inside."""
+        tracks, frames, columns = self.scores.shape
+        return self.scores.as_strided((tracks, frames, frames), (frames * columns, columns - 1, 1))
+
+    def set_block(self, tracks: Tracks, onsets: slice, offsets: slice, values: Tensor) -> None:
+        """Writes the entries within the band, and no others."""
+        onset, _ = frames_of(onsets, offsets, values.device)
+        duration = torch.arange(self.scores.shape[2], device=values.device)
+        column = onset + duration - offsets.start
+        is_in_block = (column >= 0) & (column < values.shape[2])
+        column = column.clamp(0, values.shape[2] - 1)
+        skewed = values.gather(2, column.expand(len(values), -1, -1)).to(self.dtype)
+        self.scores[tracks, onsets] = torch.where(is_in_block, skewed, self.scores[tracks, onsets])
+
+    def at(self, track: Tensor, onset: Tensor, offset: Tensor) -> Tensor:
+        duration = (offset - onset).clamp(0, self.scores.shape[2] - 1)
+        return self.scores[track, onset, duration].to(real_dtype(self.dtype))
 
 
 Source = InnerProduct | Dense

@@ -19,7 +19,7 @@ class TileCopy {
  public:
   using Real = RealOf<Stored>;
 
-  TileCopy(const SemicrfArray& array, bool transposed, Group group, Window window)
+  TileCopy(const SemicrfArray& array, int64_t band, bool transposed, Group group, Window window)
       : track_step_(array.stride[0]),
         row_step_(array.stride[transposed ? 2 : 1]),
         column_step_(array.stride[transposed ? 1 : 2]),
@@ -29,6 +29,8 @@ class TileCopy {
         begin_(window.begin),
         end_(lesser(window.end, columns_before(group.longest, window.row0))),
         columns_(columns_before(group.longest, window.col0)),
+        corner_duration_(window.col0 - window.row0),
+        band_(band),
         above_(window.diagonal() && !transposed),
         below_(window.diagonal() && transposed) {}
 
@@ -141,20 +143,32 @@ class TileCopy {
 
   void along_rows(Tile<Real>& tile, int t) const {
     for (int r = begin_; r < end_; ++r) {
-      for (int c = 0; c < columns_; c += kWidth) {
-        if constexpr (kWrite) {
-          const Vec<Real> values = load(&tile.at[r][c]) + 0;
-          if (lanes_of(values != 0)) scatter(address(t, r, c), column_step_, columns_ - c, values);
-        } else {
+      if constexpr (kWrite) {
+        write_row(tile.at[r], t, r);
+      } else {
+        for (int c = 0; c < columns_; c += kWidth) {
           store(&tile.at[r][c], gather(address(t, r, c), column_step_, columns_ - c));
         }
       }
     }
   }
 
+  // Only within the band: in the gradient of a banded source, the rest is other rows' memory.
+  SEMICRF_INLINE void write_row(const Real* row, int t, int r) const {
+    const int64_t duration = corner_duration_ - r;  // of column 0
+    const int first = int(greater<int64_t>(1 - duration, 0));
+    const int end = int(greater<int64_t>(lesser<int64_t>(band_ + 1 - duration, columns_), 0));
+    for (int c = first; c < end; c += kWidth) {
+      const int start = whole_start(c, first, end);
+      const Vec<Real> values = gather(row + start, 1, end - start) + 0;
+      if (lanes_of(values != 0)) scatter(address(t, r, start), column_step_, end - start, values);
+    }
+  }
+
   const int64_t track_step_, row_step_, column_step_;
   Stored* const corner_;
   const int tracks_, begin_, end_, columns_;
+  const int64_t corner_duration_, band_;
   const bool above_, below_;  // only that side of the diagonal holds intervals
 };
 
@@ -182,7 +196,7 @@ class Dense {
   void open(int64_t /*col0*/) {}
 
   Tile<Real>* tiles(Window window, const Columns* wanted = nullptr) {
-    TileCopy<Stored, false>(problem_.scores, transposed_, group_, window)
+    TileCopy<Stored, false>(problem_.scores, problem_.band, transposed_, group_, window)
         .run(tiles_.data(), wanted);
     for (int t = 0; t < group_.count; ++t) {
       if (wanted && !wanted[t]) continue;
@@ -235,7 +249,7 @@ class Dense<Stored>::Gradient {
         memset(source_.tiles_[t].at[r], 0, kTile * sizeof(Real));
       }
     }
-    TileCopy<Stored, true>(sweep_.dscores, false, source_.group_, window)
+    TileCopy<Stored, true>(sweep_.dscores, source_.problem_.band, false, source_.group_, window)
         .run(source_.tiles_.data());
   }
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -45,7 +47,7 @@ class ChainRule:
             entry = entry.clamp(0, table.shape[1] - 1)
             self._duration[tracks] = table.index_add_(1, entry, sums.to(table.dtype))
         if isinstance(source, Dense):
-            self._sums[0][tracks, onsets, offsets] = gradient
+            replace(source, scores=self._sums[0]).set_block(tracks, onsets, offsets, gradient)
         elif source.q.shape[2]:
             (q, k), gradient = self._factors, gradient.mul_(source.weight(offset - onset))
             self._sums[0][tracks, onsets] += gradient @ k[tracks, offsets]

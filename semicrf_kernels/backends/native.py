@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 from abc import abstractmethod
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -49,7 +50,7 @@ def _describe(problem: Problem) -> abi.Problem:
     native.duration = _checked(problem, duration, real, native.durations)
     native.lengths = _checked(problem, problem.lengths, torch.int32)
     if isinstance(source, Dense):
-        native.scores = abi.Array.of(source.scores)
+        native.scores = abi.Array.of(source.square)
     else:
         native.q, native.k = abi.Array.of(source.q), abi.Array.of(source.k)
         native.features, native.scale = source.q.shape[2], source.factor
@@ -95,20 +96,33 @@ class NativeBackend(Backend):
         self, problem: Problem, forward: Forward, seed: Tensor | None = None, surprise: bool = False
     ) -> Reverse:
         factors = [] if seed is None else self.gradient_buffers(problem)
-        result, frames = Reverse.blank(problem, seed is not None, surprise), problem.diag.shape[1]
-        starting, sums = torch.empty_like(result.node), DurationSums.of(problem, seed)
-        names = ["dscores"] if isinstance(problem.source, Dense) else ["dq", "dk"]
+        result = Reverse.blank(problem, seed is not None, surprise)
+        frames = problem.diag.shape[1]
+        starting = torch.empty_like(result.node)
+        sums = DurationSums.of(problem, seed)
         sweep = abi.ReverseSweep(
-            _checked(problem, forward.alpha, torch.float64, frames),
-            _checked(problem, forward.reach, torch.int32, frames),
-            _checked(problem, forward.targets, torch.int32, frames),
-            _checked(problem, seed, problem.diag.dtype),
-            *map(_address, (*result[:6], starting, sums and sums.counts)),
-            sums.units if sums else 0.0,
-            **dict(zip(names, map(abi.Array.of, factors), strict=False)),
+            alpha=_checked(problem, forward.alpha, torch.float64, frames),
+            reach=_checked(problem, forward.reach, torch.int32, frames),
+            targets=_checked(problem, forward.targets, torch.int32, frames),
+            seed=_checked(problem, seed, problem.diag.dtype),
+            node=_address(result.node),
+            surprise=_address(result.surprise),
+            single=_address(result.single),
+            step=_address(result.step),
+            onset=_address(result.onset),
+            offset=_address(result.offset),
+            starting=_address(starting),
         )
+        if factors and isinstance(problem.source, Dense):
+            sweep.dscores = abi.Array.of(replace(problem.source, scores=factors[0]).square)
+        elif factors:
+            sweep.dq, sweep.dk = map(abi.Array.of, factors)
+        if sums is not None:
+            sweep.duration = _address(sums.counts)
+            sweep.units = sums.units
         self._call("reverse_sweep", problem, _describe(problem), sweep)
-        return result._replace(duration=sums and sums.gradient(forward), factors=factors)
+        duration = None if sums is None else sums.gradient(forward)
+        return result._replace(duration=duration, factors=factors)
 
     def trace(self, problem: Problem, links: Tensor, start: Tensor, forward: bool) -> Tensor:
         visited = problem.zeros(torch.bool)

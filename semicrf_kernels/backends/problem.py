@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..bounds import on_host, safe_lengths
 from ..intervals import to_array
-from ..scores import ALL, Source, Tracks, frames_of, real_dtype, wide_dtype
+from ..scores import ALL, Band, Source, Tracks, frames_of, real_dtype, wide_dtype
 from ..terms import Terms
 
 
@@ -48,6 +48,8 @@ class Problem:
         max_duration: int | None = None,
         tf32: bool = False,
     ) -> Problem:
+        if isinstance(source, Band):
+            source = Band(source.scores.contiguous())
         real = real_dtype(source.dtype)
         diag = source.diag.to(real).contiguous()
         skip, *own = (None if x is None else x.to(real).contiguous() for x in (skip, *terms))

@@ -12,9 +12,9 @@ TERMS = "onset", "offset", "duration"
 
 
 class Case:
-    """`source` is "inner_product", "dense", "track_last" or "boundaries". Padding, and the unused
-    triangle, hold NaN. With `integers`, every sum is exact and ties abound. `terms` names those of
-    onset, offset and duration to add; `table` is the shape of the last.
+    """`source` is "inner_product", "dense", "track_last", "band" or "boundaries". Padding, and
+    the unused triangle, hold NaN. With `integers`, every sum is exact and ties abound. `terms`
+    names those of onset, offset and duration to add; `table` is the shape of the last.
     """
 
     def __init__(
@@ -48,6 +48,9 @@ class Case:
             self.tensors = [draw(*shape), draw(*shape), draw(tracks, frames)]
         elif source == "boundaries":
             self.tensors, terms = [draw(tracks, frames)], {"onset", "offset", *terms}
+        elif source == "band":
+            columns = frames + 1 if band is None else band + 1
+            self.tensors = [draw(tracks, frames, columns) - 2]
         else:
             dense = source == "dense"
             scores = (
@@ -63,7 +66,10 @@ class Case:
                 tensor[track, length:] = math.nan
             if source in ("dense", "track_last"):
                 self.tensors[0][track, :, length:] = math.nan
-            self.tensors[-1][track, length - 1 :] = math.nan
+            if source == "band":
+                offset = torch.arange(frames)[:, None] + torch.arange(columns)
+                self.tensors[0][track, offset >= length] = math.nan
+            self.tensors[-1][track, max(length - 1, 0) :] = math.nan
         self.terms = [name for name in TERMS if name in terms]
         for name in self.terms:
             term = draw(*table) if name == "duration" else draw(tracks, frames)
@@ -88,6 +94,9 @@ class Case:
             ends = terms.pop("onset"), terms.pop("offset")
             return SemiCRF.from_boundaries(*ends, *tensors, **terms, **options)
         options |= terms
+        if self.source == "band":
+            del options["max_duration"]
+            return SemiCRF.from_band(*tensors, **options)
         if self.source != "inner_product":
             return SemiCRF.from_scores(*tensors, **options)
         options |= {"length_scaling": self.scaling, "scale": self.scale}
@@ -102,6 +111,8 @@ class Case:
                 scores = oracle.dense_scores(*parts, self.scaling, self.scale)
             elif self.source == "boundaries":
                 scores = source[0][track, :length].diag_embed()
+            elif self.source == "band":
+                scores = oracle.from_band(source[0][track, :length])
             else:
                 scores = source[0][track, :length, :length]
             own = {name: x[track] if x.dim() == 2 else x for name, x in terms.items()}

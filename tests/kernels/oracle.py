@@ -46,6 +46,12 @@ def dense_scores(q, k, diag, scaling="linear", scale=None):
     return scale * factor * (q @ k.mT) + torch.diag_embed(diag)
 
 
+def from_band(band):
+    """[T, K] as [T, T], with 0 outside the band."""
+    frames, columns = band.shape
+    return sum(band[: frames - n, n].diag_embed(n) for n in range(min(columns, frames)))
+
+
 def with_terms(scores, onset=None, offset=None, duration=None):
     frame = torch.arange(len(scores))
     span, extra = frame - frame[:, None], torch.zeros_like(scores)

@@ -176,6 +176,9 @@ def test_memory_is_linear_and_running_out_is_an_exception():
         long = crf(20_000, 4, torch.float32)  # a T x T tensor would take 1.6 GB
         long.log_prob(long.decode()).backward()
         long.entropy(True).backward(), long.marginals(), long.sample(), long.topk(3)
+        long = SemiCRF.from_band(torch.randn(1, 100_000, 8, requires_grad=True))
+        (long.log_prob(long.decode()) + long.score(long.sample())).backward()
+        long.topk(3)
         try:
             crf(20_000, 65_536, torch.bfloat16).log_partition()
         except MemoryError as error:

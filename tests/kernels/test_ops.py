@@ -14,6 +14,7 @@ from .conftest import Target
 INTERVALS = [[(0, 2), (2, 2)], [(1, 4)]]
 
 
+@pytest.mark.parametrize("kind", ["inner_product", "track_last", "band", "boundaries"])
 def test_opcheck(kind):
     case = Case(kind, 2, 6, dtype=torch.float32, lengths=[6, 5], band=3, terms=TERMS)
     case.tensors = [tensor.nan_to_num() for tensor in case.tensors]

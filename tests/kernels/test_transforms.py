@@ -24,9 +24,10 @@ QUERIES = {
 }
 
 
-@pytest.fixture
-def batch(kind):
+@pytest.fixture(params=["inner_product", "track_last", "band", "boundaries"])
+def batch(request):
     """A case, and three sets of its tensors, stacked."""
+    kind = request.param
     cases = [Case(kind, 2, 6, lengths=[6, 5], terms=TERMS, seed=seed) for seed in range(3)]
     tensors = zip(*(case.tensors for case in cases), strict=True)
     return cases[0], [torch.stack(own).nan_to_num() for own in tensors]

@@ -122,6 +122,12 @@ def test_other_constructors():
         SemiCRF.from_boundaries(None, Z(3), Z(3))
     with pytest.raises(ValueError, match=r"offset has shape \(4,\); expected \(3,\)"):
         SemiCRF.from_boundaries(Z(3), Z(4), Z(3))
+    with pytest.raises(ValueError, match=r"band has shape \(3, 0\); expected \[..., T, K\]"):
+        SemiCRF.from_band(Z(3, 0))
+    with pytest.raises(ValueError, match=r"skip has shape \(3,\); expected \(2,\) for band"):
+        SemiCRF.from_band(Z(3, 2), Z(3))
+    with pytest.raises(ValueError, match=r"track 0: interval \(0, 2\) is longer .* band"):
+        SemiCRF.from_band(Z(3, 2)).log_prob([[(0, 2)]])
     with pytest.raises(ValueError, match="durations is 1"):
         InnerProductScorer(8, durations=1)
     with pytest.raises(ValueError, match=r"scores has shape \(3, 4\)"):

@@ -48,13 +48,12 @@ class _Call:
         source, diag, (tracks, frames) = problem.source, problem.diag, problem.diag.shape
         if isinstance(source, Dense):
             # Its gradient is addressed by the same strides, so they must leave no gaps.
-            scores = source.scores
-            if (
-                flags[1] is not None
-                and torch.empty_like(scores, device="meta").stride() != scores.stride()
-            ):
-                scores = scores.clone()
-            factors, self.steps, scale = [scores] * 2, scores.stride(), 1.0
+            gradient = torch.empty_like(source.scores, device="meta")
+            if flags[1] is not None and gradient.stride() != source.scores.stride():
+                source = replace(source, scores=source.scores.clone())
+            factors = [source.scores] * 2
+            self.steps = source.square.stride()
+            scale = 1.0
         else:
             factors = [_aligned(x.contiguous()) for x in (source.q, source.k)]
             self.steps, scale = (0, 0, source.q.shape[2]), source.factor
