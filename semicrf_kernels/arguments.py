@@ -180,6 +180,21 @@ def per_track(name: str, values: PerTrack, shape: tuple[int, ...], device: torch
     return values.reshape(-1).long()
 
 
+def frame_mask(name: str, mask: Tensor, size: torch.Size, device: torch.device) -> Tensor:
+    """[tracks, frames], from booleans of `size`, which is [..., T]."""
+    if not isinstance(mask, Tensor):
+        raise TypeError(f"{name} must be a tensor of booleans, not {type(mask).__name__}")
+    if mask.dtype != torch.bool:
+        raise TypeError(f"{name} must hold booleans, not {mask.dtype}")
+    if not bounds.on_host(mask) and mask.device != device:
+        raise ValueError(f"{name} is on device {mask.device}, but the scores are on {device}")
+    if mask.shape[-1:] == size[-1:] and _broadcasts(mask.shape[:-1], size[:-1]):
+        mask = mask.expand(size)
+    if mask.shape != size:
+        raise ValueError(f"{name} has shape {tuple(mask.shape)}; expected {tuple(size)}")
+    return _flat(mask, size)
+
+
 def _broadcasts(given: tuple[int, ...], leading: tuple[int, ...]) -> bool:
     """No dimension is added: [items] would line up with the tracks of [items, tracks]."""
     if len(given) != len(leading) or len(leading) < 2:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .intervals import check_each, check_range, check_structure, to_array
+from .intervals import check_each, check_range, check_structure, refuse, to_array
 
 PerTrack = Tensor | Sequence[int] | np.ndarray | int
 
@@ -64,6 +64,29 @@ def check_path(
         check_structure(rows, like.shape[0])
         known = to_array(lengths) if lengths is not None and on_host(lengths) else like.shape[1]
         check_range(rows, known, max_duration)
+
+
+def without_padding(mask: Tensor, lengths: Tensor | None) -> Tensor:
+    """A mask of [tracks, frames], on the host and false past each track's end."""
+    if lengths is None:
+        return mask.cpu()
+    return mask.cpu() & (torch.arange(mask.shape[1], device="cpu") < lengths.cpu()[:, None])
+
+
+def check_outside_runs(path: Tensor, unknown: Tensor) -> None:
+    """Raises ValueError for the first interval that shares more than an end with unknown frames."""
+    rows = to_array(path)
+    track, onset, offset = rows
+    mask = unknown.numpy()
+    before = mask.cumsum(1) - mask  # how many earlier frames are unknown
+    has_unknown_inside = before[track, offset] - before[track, onset] > mask[track, onset]
+    # A single frame, or one step, has nothing inside, but may lie wholly in a run.
+    lies_in_run = (offset - onset <= 1) & mask[track, onset] & mask[track, offset]
+    reason = (
+        "overlaps frames that `unknown` marks; an interval of several frames may only end on the "
+        "first frame of such a run, or start on its last"
+    )
+    refuse(has_unknown_inside | lies_in_run, rows, reason)
 
 
 def path_faults(

@@ -172,9 +172,32 @@ class SemiCRF(Container):
         score = score.to(real_dtype(like(inputs).dtype))
         return self._shaped(score.masked_fill(faults, math.nan))
 
-    def log_prob(self, intervals: Intervals | IntervalLists) -> Tensor:
-        """`score(intervals) - log_partition()`, [...], but faster and more exact than that."""
-        loss, *_ = ops.log_loss(*self._arguments(differentiable=True), self._path(intervals))
+    def log_prob(
+        self, intervals: Intervals | IntervalLists, unknown: Tensor | None = None
+    ) -> Tensor:
+        """`score(intervals) - log_partition()`, [...], but faster, more exact and at most 0.
+
+        Intervals that a mask forbids give -inf, with the finite gradient of that difference.
+
+        Args:
+            unknown: bool [..., T], the frames that have no labels. The result is then the log of
+                the summed probability of all sets that hold `intervals`, and beside them only
+                intervals that lie wholly within one run of unknown frames.
+
+        Raises:
+            TypeError, ValueError: as in `score`; `unknown` has a wrong dtype or shape; or an
+                interval overlaps a run, other than by ending on its first frame or starting on
+                its last.
+        """
+        inputs = self._arguments(differentiable=True)
+        path = self._path(intervals)
+        if unknown is None:
+            loss, *_ = ops.log_loss(*inputs, path)
+        else:
+            main = like(inputs)
+            size = self.shape + main.shape[1:2]
+            unknown = arguments.frame_mask("unknown", unknown, size, main.device)
+            loss, *_ = ops.partial_log_loss(*inputs, path, unknown)
         return -self._shaped(loss)
 
     def margin_loss(

@@ -166,7 +166,7 @@ def to_array(values: Tensor) -> Rows:
     return values.cpu().numpy()
 
 
-def _refuse(bad: NDArray[np.bool_], rows: Rows, reason: str) -> None:
+def refuse(bad: NDArray[np.bool_], rows: Rows, reason: str) -> None:
     """`bad` is for the last intervals. `reason` may mention the `{previous}` one."""
     if bad.any():
         n = bad.argmax() + rows.shape[1] - len(bad)
@@ -180,9 +180,9 @@ def _refuse(bad: NDArray[np.bool_], rows: Rows, reason: str) -> None:
 def check_each(rows: Rows, num_tracks: int) -> None:
     """Raises ValueError for the first interval that is malformed in itself."""
     track, onset, offset = rows
-    _refuse((track < 0) | (track >= num_tracks), rows, f"is not on one of {num_tracks} tracks")
-    _refuse(onset < 0, rows, "is out of range: it starts before frame 0")
-    _refuse(offset < onset, rows, "ends before it starts")
+    refuse((track < 0) | (track >= num_tracks), rows, f"is not on one of {num_tracks} tracks")
+    refuse(onset < 0, rows, "is out of range: it starts before frame 0")
+    refuse(offset < onset, rows, "ends before it starts")
 
 
 def check_structure(rows: Rows, num_tracks: int) -> None:
@@ -192,9 +192,9 @@ def check_structure(rows: Rows, num_tracks: int) -> None:
     same, overlaps = step == 0, rows[1, 1:] < rows[2, :-1]
     if ((step < 0) | same & (overlaps | (later + longer == 0))).any():
         unsorted = (step < 0) | same & ((later < 0) | (later == 0) & (longer < 0))
-        _refuse(unsorted, rows, "comes after {previous}; sort by track, onset and offset")
-        _refuse(same & (later == 0) & (longer == 0), rows, "is given twice, so it overlaps itself")
-        _refuse(same & overlaps, rows, "overlaps {previous}")
+        refuse(unsorted, rows, "comes after {previous}; sort by track, onset and offset")
+        refuse(same & (later == 0) & (longer == 0), rows, "is given twice, so it overlaps itself")
+        refuse(same & overlaps, rows, "overlaps {previous}")
 
 
 def check_range(rows: Rows, lengths: Rows | int, max_duration: int | None) -> None:
@@ -203,7 +203,7 @@ def check_range(rows: Rows, lengths: Rows | int, max_duration: int | None) -> No
     limit = lengths[track] if isinstance(lengths, np.ndarray) else lengths
     if (outside := offset >= limit).any():
         frames = np.broadcast_to(limit, outside.shape)[outside][0]
-        _refuse(outside, rows, f"is out of range: the track has {frames} frames")
+        refuse(outside, rows, f"is out of range: the track has {frames} frames")
     if max_duration is not None:
         reason = f"is longer than max_duration={max_duration}, which for a band is K - 1"
-        _refuse(offset - onset > max_duration, rows, reason)
+        refuse(offset - onset > max_duration, rows, reason)

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import backends, bounds, covariance, inference, ranking
+from . import backends, bounds, covariance, inference, partial, ranking
 from .backends import Backend, Best, Forward, Problem
 from .inputs import (
     BANDED,
@@ -75,16 +75,19 @@ def _operator(
     return decorate
 
 
-def _differentiable(count: int, backward_operator: Function) -> tuple[Function, Function]:
+def _differentiable(
+    count: int, backward_operator: Function, kept: int = 0
+) -> tuple[Function, Function]:
     """Autograd for an operator whose results are `count` differentiable ones, then the state.
 
-    `backward_operator` takes the inputs, the state and a seed for each of those results.
+    `backward_operator` takes the inputs, the state, the operator's last `kept` arguments, and a
+    seed for each of those results.
     """
 
     def save(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
         distribution, rest = _split(inputs)
         tensors = distribution[: len(TENSOR_FIELDS)]
-        ctx.save_for_backward(*tensors, *output[-_STATE_SIZE:])
+        ctx.save_for_backward(*tensors, *output[-_STATE_SIZE:], *rest[len(rest) - kept :])
         ctx.options = distribution[len(TENSOR_FIELDS) :]
         ctx.argument_count = len(distribution) + len(rest)
         ctx.mark_non_differentiable(*output[count:])
@@ -129,7 +132,7 @@ def _restored(loss: Tensor, alpha: Tensor, reach: Tensor, targets: Tensor) -> Fo
     return Forward(loss.contiguous(), alpha.contiguous(), reach.contiguous(), given)
 
 
-def _fake_state(inputs: Inputs, path: Tensor | None = None) -> Tensors:
+def _fake_state(inputs: Inputs, path: Tensor | None = None, *_: Tensor) -> Tensors:
     alpha = _empty_frames(inputs, wide_dtype(like(inputs).device))
     reach = _empty_frames(inputs, torch.int32)
     targets = _empty(inputs, 0 if path is None else reach.shape[1], dtype=torch.int32)
@@ -181,6 +184,41 @@ def log_loss(inputs: Inputs, path: Tensor | None) -> Tensors:
         bounds.check_path(path, inputs.lengths, inputs.max_duration, problem.diag)
         path = path.to(problem.diag.device, non_blocking=True).contiguous()
     return _state(backend.log_sweep(problem, path))
+
+
+@_backward_operator("Tensor unknown, Tensor seed")
+def partial_log_loss_backward(
+    inputs: Inputs,
+    loss: Tensor,
+    alpha: Tensor,
+    reach: Tensor,
+    targets: Tensor,
+    unknown: Tensor,
+    seed: Tensor,
+) -> Gradients:
+    backend, problem = prepare(inputs)
+    forward = _restored(loss, alpha, reach, targets)
+    unknown = bounds.without_padding(unknown, inputs.lengths)
+    seed = seed.to(problem.diag.dtype).contiguous()
+    reverse = partial.reverse_sweep(backend, problem, forward, unknown, seed)
+    return inference.gradients(problem, reverse)
+
+
+@_operator(
+    "Tensor path, Tensor unknown",
+    _STATE_SIZE,
+    _fake_state,
+    *_differentiable(1, partial_log_loss_backward, kept=1),
+)
+def partial_log_loss(inputs: Inputs, path: Tensor, unknown: Tensor) -> Tensors:
+    """As `log_loss`, with the unknown frames summed out. Its checks wait for the device."""
+    lengths = None if inputs.lengths is None else inputs.lengths.cpu()
+    backend, problem = prepare(inputs._replace(lengths=lengths))
+    unknown = bounds.without_padding(unknown, lengths)
+    bounds.check_path(path.cpu(), lengths, inputs.max_duration, problem.diag)
+    bounds.check_outside_runs(path, unknown)
+    path = path.to(problem.diag.device).contiguous()
+    return _state(partial.log_loss(backend, problem, path, unknown))
 
 
 @_backward_operator("Tensor seed")

@@ -12,6 +12,7 @@ from .cases import TERMS, Case
 from .conftest import Target
 
 INTERVALS = [[(0, 2), (2, 2)], [(1, 4)]]
+UNKNOWN = torch.tensor([[0, 0, 0, 1, 1, 0], [1, 1, 0, 0, 0, 0]]).bool()
 
 
 @pytest.mark.parametrize("kind", ["inner_product", "track_last", "band", "boundaries"])
@@ -25,6 +26,8 @@ def test_opcheck(kind):
     for name, arguments in {
         "log_loss": (*crf.inputs, path),
         "log_loss_backward": (*fixed, *state, seed),
+        "partial_log_loss": (*crf.inputs, path, UNKNOWN),
+        "partial_log_loss_backward": (*fixed, *state, UNKNOWN & False, seed),
         "entropy": crf.inputs,
         "entropy_backward": (*fixed, *state, seed),
         "marginals": crf.inputs,
@@ -49,6 +52,7 @@ def fused_loss(q, k, diag, intervals, lengths):
         costly
         + crf.entropy(True).sum()
         - crf.log_prob(intervals).sum()
+        - crf.log_prob(intervals, unknown=torch.arange(q.shape[1]).expand_as(diag) > 3).sum()
         + 0.5 * (crf.score(intervals) - crf.log_partition()).sum()
     )
 

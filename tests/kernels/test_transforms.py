@@ -14,9 +14,11 @@ from .cases import TERMS, Case
 from .conftest import Target
 
 LISTS = [[(0, 2), (2, 2)], [(1, 4)]]
+UNKNOWN = torch.tensor([[0, 0, 0, 1, 1, 1], [1, 1, 0, 0, 1, 1]]).bool()
 QUERIES = {
     "log_partition": lambda crf: crf.log_partition(),
     "log_prob": lambda crf: crf.log_prob(LISTS),
+    "unknown": lambda crf: crf.log_prob(LISTS, UNKNOWN),
     "score": lambda crf: crf.score(Intervals.from_lists(LISTS)),
     "margin_loss": lambda crf: crf.margin_loss(LISTS, false_positive=1, false_negative=0.5),
     "entropy": lambda crf: crf.entropy(differentiable=True),
@@ -64,7 +66,8 @@ def test_grad_vjp_and_vmap(batch, calls, query):
     assert len(calls) == len(set(calls))
     each = [torch.stack(own) for own in zip(*expected, strict=True)]
     torch.testing.assert_close(vmap(total)(*stacked), each)
-    assert {tracks for _, tracks in calls} <= {6}  # folded into tracks, with no loop
+    folded = {6, 9} if query == "unknown" else {6}  # tracks and runs, with no loop over the batch
+    assert {tracks for _, tracks in calls} <= folded
     leaves = [tensor.clone().requires_grad_() for tensor in stacked]
     outside = torch.autograd.grad(vmap(function)(*leaves).sum(), leaves, materialize_grads=True)
     torch.testing.assert_close(outside, each)

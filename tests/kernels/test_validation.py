@@ -185,3 +185,18 @@ def test_lists_of_other_kinds():
         assert Intervals.from_lists(tracks[:count]).tolist() == expected
     with pytest.raises(ValueError, match=rf"track 0: interval \(0, {2**70}\) is out of range"):
         Intervals.from_lists([[(0, 2**70)]])
+
+
+@pytest.mark.parametrize(
+    ("unknown", "error", "message"),
+    [
+        ([[False] * 6] * 2, TypeError, "unknown must be a tensor of booleans, not list"),
+        (Z(2, 6), TypeError, "unknown must hold booleans, not torch.float32"),
+        (Z(2, 5).bool(), ValueError, r"unknown has shape \(2, 5\); expected \(2, 6\)"),
+        (Z(2, 6, device="meta").bool(), ValueError, "unknown is on device meta"),
+        (Z(2, 6) == 0, ValueError, r"track 1: interval \(1, 3\) overlaps frames that `unknown`"),
+    ],
+)
+def test_unknown(unknown, error, message):
+    with pytest.raises(error, match=message):
+        fused().log_prob([[], [(1, 3)]], unknown=unknown)
