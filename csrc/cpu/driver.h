@@ -9,17 +9,10 @@
 #include "log_sweep.h"
 #include "max_sweep.h"
 #include "reverse_sweep.h"
+#include "short_tracks.h"
 #include "survey.h"
 
 namespace semicrf::SEMICRF_ISA {
-
-inline Group group_at(const SemicrfProblem& problem, int64_t first, int size) {
-  Group group{first, int(lesser<int64_t>(size, problem.tracks - first)), 0};
-  for (int t = 0; t < group.count; ++t) {
-    group.longest = greater<int64_t>(group.longest, length_of(problem, first + t));
-  }
-  return group;
-}
 
 // One thread's part in a log or max sweep.
 template <class Source, class Block>
@@ -269,6 +262,9 @@ int share_reverse(const SemicrfContext& context, const SemicrfProblem& problem,
 template <class Source>
 int run(const SemicrfContext& context, const SemicrfProblem& problem,
         const SemicrfReverseSweep& sweep) {
+  if (has_short_tracks(problem)) {
+    return run_bundles<ShortReverseSweep<typename Source::Value>>(context, problem, sweep);
+  }
   const int64_t whole = problem.tracks - count_shared<Source>(context, problem);
   if constexpr (Source::kFused) {
     const int status =
@@ -294,6 +290,9 @@ int run(const SemicrfContext& context, const SemicrfProblem& problem,
 template <class Source>
 int run(const SemicrfContext& context, const SemicrfProblem& problem,
         const SemicrfLogSweep& sweep) {
+  if (has_short_tracks(problem)) {
+    return run_bundles<ShortLogSweep<typename Source::Value>>(context, problem, sweep);
+  }
   return run_sweep<Source, LogBlock<typename Source::Real>>(context, problem, sweep);
 }
 

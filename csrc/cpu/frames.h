@@ -67,13 +67,18 @@ class Frames {
 };
 
 // softplus(diag), which is what a node adds to a sum over paths, and sigmoid(diag).
-template <class Real>
+template <class Real, int kCount = kTile>
 SEMICRF_INLINE void soften(const Real* diag, Real* gain, double* single = nullptr) {
-  for (int c = 0; c < kTile; c += kLanes<Real>) {
-    const Vec<Real> x = load(diag + c), small = exp_flushed<Real, -80>(x < 0 ? x : -x);
+  for (int c = 0; c < kCount; c += kLanes<Real>) {
+    const Vec<Real> x = load(diag + c);
+    const Vec<Real> small = exp_flushed<Real, -80>(x < 0 ? x : -x);
     store(gain + c, (x > 0 ? x : Vec<Real>{}) + log1p_unit<Real>(small));
-    for (int n = 0; single && n < kLanes<Real>; ++n) {
-      single[c + n] = (x[n] < 0 ? small[n] : 1) / (1.0 + small[n]);
+    if (!single) continue;
+    Real numerator[kLanes<Real>], rest[kLanes<Real>];
+    store(numerator, x < 0 ? small : splat(Real(1)));
+    store(rest, small);
+    for (int n = 0; n < kLanes<Real>; n += kLanes<double>) {
+      store(single + c + n, load_wide(numerator + n) / (1 + load_wide(rest + n)));
     }
   }
 }

@@ -141,4 +141,12 @@ struct Group {
   int64_t longest;
 };
 
+inline Group group_at(const SemicrfProblem& problem, int64_t first, int size) {
+  Group group{first, int(lesser<int64_t>(size, problem.tracks - first)), 0};
+  for (int t = 0; t < group.count; ++t) {
+    group.longest = greater<int64_t>(group.longest, length_of(problem, first + t));
+  }
+  return group;
+}
+
 }  // namespace semicrf::SEMICRF_ISA

@@ -61,6 +61,14 @@ SEMICRF_INLINE Vec<T> load(const T* from) {
   return value;
 }
 
+// As many values as a vector of doubles holds.
+template <class Real>
+SEMICRF_INLINE Vec<double> load_wide(const Real* from) {
+  typename Pack<Real, kLanes<double>>::Type values;
+  memcpy(&values, from, sizeof values);
+  return __builtin_convertvector(values, Vec<double>);
+}
+
 template <class T>
 SEMICRF_INLINE void store(T* to, Vec<T> value) {
   memcpy(to, &value, sizeof value);
@@ -171,6 +179,23 @@ SEMICRF_INLINE Vec<Real> log1p_unit(Vec<Real> x) {
   SEMICRF_UNROLL
   for (int n = kTerms - 1; n > 0; --n) series = (series + Real(2.0 / (2 * n + 1))) * (kept * kept);
   return z * (series + 2);
+}
+
+// log(1 + x) for a finite x of at least 0. NaN stays NaN.
+template <class Real>
+SEMICRF_INLINE Vec<Real> log1p_positive(Vec<Real> x) {
+  using Bits = typename SameWidth<Real>::Bits;
+  constexpr int kMantissa = Limits<Real>::kSingle ? 23 : 52;
+  constexpr int kBias = Limits<Real>::kSingle ? 127 : 1023;
+  constexpr Bits kUnit = Bits{1} << kMantissa;
+  // 1 + x is fraction * 2^exponent. An integer in the low bits of kUnit is added to it.
+  const auto bits = bit_cast<Vec<Bits>>(x + 1);
+  const auto fraction = bit_cast<Vec<Real>>((bits & (kUnit - 1)) | bit_cast<Bits>(Real(1)));
+  const auto shifted = bit_cast<Vec<Real>>(bits >> kMantissa | bit_cast<Bits>(Real(kUnit)));
+  const Vec<Real> exponent = shifted - Real(kUnit + kBias);
+  const auto is_large = x >= 1;  // otherwise x itself is more exact than the fraction
+  const Vec<Real> whole = is_large ? exponent * Real(M_LN2) : Vec<Real>{};
+  return whole + log1p_unit<Real>(is_large ? fraction - 1 : x);
 }
 
 // Interleaves the low (kHalf = 0) or high halves of two vectors.

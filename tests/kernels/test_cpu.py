@@ -10,6 +10,7 @@ import pytest
 import torch
 
 from semicrf_kernels import SemiCRF
+from semicrf_kernels.backends import cpu
 from semicrf_kernels.backends.cpu import CpuBackend
 
 from .cases import TERMS, Case
@@ -199,3 +200,42 @@ def test_terms_and_the_new_queries_give_the_same_bits_on_any_thread_count(kind, 
     expected = results()
     threads(3)
     assert all(map(torch.equal, results(), expected))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16], ids=str)
+@pytest.mark.parametrize(("frames", "band"), [(1, None), (13, 4), (48, None)])
+@pytest.mark.parametrize("isa", ["portable", "avx2", "avx512"])
+def test_short_tracks_in_lanes_are_as_in_tiles(isa, frames, band, dtype, monkeypatch, threads):
+    """Many short tracks of track-last scores have sweeps of their own."""
+    if isa not in cpu.load(torch.device("cpu")).instruction_sets:
+        pytest.skip(f"this processor has no {isa}")
+    monkeypatch.setenv("SEMICRF_CPU_ISA", isa)
+    lengths = [frames - track % min(frames, 7) for track in range(131)]
+    case = Case("track_last", 131, frames, lengths=lengths, band=band, dtype=dtype, size=2.0)
+    scores, skip = case.tensors
+    chosen = case.targets()
+    scores[3].triu_().mul_(300)
+    scores[4] = scores[4].masked_fill(torch.rand(frames, frames) < 0.5, -torch.inf)
+    scores[5] = skip[5] = -torch.inf  # no set is possible
+    skip[6] = -torch.inf
+    scores[7, 0, min(3, frames - 1)] = torch.nan
+
+    def results(layout):
+        leaves = [layout(scores).requires_grad_(), skip.clone().requires_grad_()]
+        crf = case.crf(CPU, leaves)
+        values = [crf.log_partition(), crf.log_prob(chosen), crf.entropy(True)]
+        seed = torch.linspace(-1, 1, 131, dtype=values[0].dtype)
+        gradients = [x for value in values for x in torch.autograd.grad(value, leaves, seed)]
+        return [*values, *crf.marginals(), *gradients]
+
+    threads(1)
+    in_lanes = results(torch.clone)
+    in_tiles = results(lambda x: x.clone(memory_format=torch.contiguous_format))
+    others = torch.arange(131) != 7
+    tolerance = {torch.float64: 1e-12, torch.float32: 1e-5, torch.bfloat16: 2**-7}
+    assert in_lanes[0][7].isnan()
+    for found, expected in zip(in_lanes, in_tiles, strict=True):
+        error = tolerance[found.dtype]
+        torch.testing.assert_close(found[others], expected[others], rtol=error, atol=error)
+    threads(3)
+    torch.testing.assert_close(results(torch.clone), in_lanes, rtol=0, atol=0, equal_nan=True)
