@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from semicrf_kernels import SemiCRF
+from semicrf_kernels import Intervals, NeuralSemiCRFInterval, SemiCRF
+from semicrf_model.memory import keep_freed_memory
 
 from .op_tasks import Case, dense_inputs
 from .turns import Call, by_turns
@@ -71,6 +73,57 @@ def small_loss() -> Task:
         return torch.autograd.grad(-log_prob.sum(), leaves)
 
     return _by_turns(loss, lambda: torch.autograd.grad(scores.logsumexp(1).sum(), scores), 500)
+
+
+def path_less_log_z(activations: str, tracks: int, frames: int, keep: bool, real: Path) -> Task:
+    """`evalPath` less `computeLogZ` with backward, as Transkun's model calls its class."""
+    from . import peer
+
+    torch.set_num_threads(2)
+    if keep:
+        keep_freed_memory(large_blocks=True)
+    if activations == "real":
+        factors = Factors(*torch.load(real, weights_only=True))
+        leaves = _leaves(*dense_inputs(factors, "linear"))
+        intervals = NeuralSemiCRFInterval(*leaves).decode()
+    else:
+        torch.manual_seed(0)
+        leaves = _leaves(torch.randn(frames, frames, tracks), torch.randn(frames - 1, tracks))
+        intervals = [[(2, 7), (9, 9), (12, 30)][: 1 + track % 3] for track in range(tracks)]
+
+    def loss(layer: Any) -> tuple[Tensor, ...]:
+        crf = layer(*leaves)
+        log_prob = crf.evalPath(intervals) - crf.computeLogZ()
+        return log_prob, *torch.autograd.grad(log_prob.sum(), leaves)
+
+    ours = partial(loss, NeuralSemiCRFInterval)
+    theirs = partial(loss, peer.crf_module().NeuralSemiCRFInterval)
+    for _ in range(3):  # the peer's TorchScript compiles
+        torch.testing.assert_close(ours(), theirs(), rtol=1e-2, atol=1e-2)
+    return _by_turns(ours, theirs, 5 if activations == "real" else 51)
+
+
+def _band_loss(frames: int) -> Task:
+    torch.set_num_threads(2)
+    torch.manual_seed(0)
+    (band,) = _leaves(torch.randn(8, frames, 32))
+    intervals = Intervals.from_lists([[(t, t + 20) for t in range(0, frames - 20, 50)]] * 8)
+
+    def loss() -> tuple[Tensor, ...]:
+        return torch.autograd.grad(SemiCRF.from_band(band).log_prob(intervals).sum(), band)
+
+    return Task(loss)
+
+
+def band_memory(frames: int) -> Task:
+    """The loss with backward on 8 tracks and 32 columns. The gradient counts as memory."""
+    _band_loss(100).run()
+    return _band_loss(frames)
+
+
+def band_time(frames: int) -> Task:
+    """The same, beside a tenth of the frames."""
+    return _by_turns(_band_loss(frames).run, _band_loss(frames // 10).run, 15)
 
 
 def boundaries(tracks: int, frames: int, limit: int) -> Task:

@@ -92,6 +92,13 @@ def _turn_rows(suite: str, top: str, bottom: str) -> Callable[[Results], Rows]:
     return rows
 
 
+def _band_rows(results: Results) -> Rows:
+    for name, *times in _turn_rows("band", "ours", "yardstick")(results):
+        memory = results.figures("band", name)["memory"]
+        growth = _ratio([memory["ours"] / max(memory["yardstick"], 1)])
+        yield [name, *times, _megabytes(memory["ours"]), growth]
+
+
 def _loader_rows(results: Results) -> Rows:
     for name, figures in results.suites.get("loader", {}).items():
         yield [name, f"{figures['segments'] / statistics.median(figures['times']['ours']):.1f}"]
@@ -111,6 +118,8 @@ TABLES: dict[str, tuple[str, Callable[[Results], Rows]]] = {
     "threads": ("Two threads|One|Speed-up", _turn_rows("threads", "yardstick", "ours")),
     "layer": ("Time|Yardstick|Ratio", _turn_rows("layer", "ours", "yardstick")),
     "boundaries": ("Ours|torch-struct|Speed-up", _turn_rows("boundaries", "yardstick", "ours")),
+    "path": ("Ours|Transkun|Speed-up", _turn_rows("path", "yardstick", "ours")),
+    "band": ("Time|At a tenth of T|Ratio|Memory|Its ratio", _band_rows),
     "training": ("One step|Speed-up|Peak memory", _model_rows("training")),
     "transcription": ("Two minutes of music|Speed-up|Peak memory", _model_rows("transcription")),
     "loader": ("Segments a second", _loader_rows),

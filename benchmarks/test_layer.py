@@ -37,3 +37,26 @@ def test_boundaries(record, tracks, frames, limit):
     pytest.importorskip("torch_struct")
     who = f"{tracks} tracks, T = {frames}, durations up to {limit}"
     record("boundaries", who, measure, False, layer_tasks.boundaries, tracks, frames, limit)
+
+
+@pytest.mark.parametrize("keep", [False, True], ids=["as it comes", "kept"])
+@pytest.mark.parametrize(
+    ("activations", "tracks", "frames"), [("random", 1280, 40), ("real", 90, 691)]
+)
+def test_path_less_log_z(record, activations, tracks, frames, keep, real):
+    who = f"{tracks:,} tracks, T = {frames}, {activations}" + ", memory kept" * keep
+    task = layer_tasks.path_less_log_z, activations, tracks, frames, keep, real
+    record("path", who, measure, False, *task)
+
+
+@pytest.mark.parametrize("frames", [10_000, 100_000])
+def test_band(record, frames):
+    def run():
+        sizes = {"ours": frames, "yardstick": frames // 10}
+        memory = {
+            who: measure(False, layer_tasks.band_memory, size)["working_bytes"]
+            for who, size in sizes.items()
+        }
+        return measure(False, layer_tasks.band_time, frames) | {"memory": memory}
+
+    record("band", f"T = {frames:,}", run)
