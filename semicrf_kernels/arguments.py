@@ -31,7 +31,7 @@ class Given(NamedTuple):
 
 
 def inner_product(q: Tensor, k: Tensor, diag: Tensor, scale: float | None, scaling: str) -> Given:
-    _check_floating("q", q)
+    check_floating("q", q)
     if q.dim() < 2:
         raise ValueError(f"q has shape {tuple(q.shape)}; expected [..., T, D]")
     size = q.shape[:-1]
@@ -57,19 +57,19 @@ def inner_product(q: Tensor, k: Tensor, diag: Tensor, scale: float | None, scali
 
 def boundaries(onset: Tensor, offset: Tensor, diag: Tensor) -> Given:
     """The source is an inner product of no features, which scores single frames alone."""
-    _check_floating("diag", diag)
+    check_floating("diag", diag)
     if diag.dim() < 1:
         raise ValueError("diag has shape (); expected [..., T]")
     _check_size("diag", diag.shape)
-    _check_floating("onset", onset)
-    _check_floating("offset", offset)
+    check_floating("onset", onset)
+    check_floating("offset", offset)
     flat = _flat(diag, diag.shape)
     nothing = diag.new_empty((*flat.shape, 0), dtype=real_dtype(diag.dtype))
     return Given(Inputs(nothing, nothing, flat, scale=1.0), diag.shape, "diag", diag)
 
 
 def dense(scores: Tensor) -> Given:
-    _check_floating("scores", scores)
+    check_floating("scores", scores)
     if scores.dim() < 2 or scores.shape[-1] != scores.shape[-2]:
         raise ValueError(f"scores has shape {tuple(scores.shape)}; expected [..., T, T]")
     size = scores.shape[:-1]
@@ -78,7 +78,7 @@ def dense(scores: Tensor) -> Given:
 
 
 def band(scores: Tensor) -> Given:
-    _check_floating("band", scores)
+    check_floating("band", scores)
     if scores.dim() < 2 or not 1 <= scores.shape[-1] <= MAX_FRAMES:
         raise ValueError(
             f"band has shape {tuple(scores.shape)}; "
@@ -141,7 +141,7 @@ def _per_frame(name: str, values: Tensor | None, count: int, given: Given) -> Te
 
 def _duration_table(duration: Tensor, given: Given) -> Tensor:
     """[tracks, entries]"""
-    _check_floating("duration", duration)
+    check_floating("duration", duration)
     check_companion("duration", duration, duration.shape, given.name, given.tensor)
     leading = tuple(given.size[:-1])
     shape = tuple(duration.shape)
@@ -222,7 +222,7 @@ def check_companion(
     name: str, values: Tensor, shape: tuple[int, ...], main_name: str, main: Tensor
 ) -> None:
     """Raises unless `values` has `shape`, and can be computed with beside `main`."""
-    _check_floating(name, values)
+    check_floating(name, values)
     if values.shape != shape:
         raise ValueError(
             f"{name} has shape {tuple(values.shape)}; expected {tuple(shape)} "
@@ -236,7 +236,7 @@ def check_companion(
         raise TypeError(f"{name} has dtype {values.dtype}, but {main_name} has {main.dtype}")
 
 
-def _check_floating(name: str, values: Tensor) -> None:
+def check_floating(name: str, values: Tensor) -> None:
     if not isinstance(values, Tensor):
         raise TypeError(f"{name} must be a tensor, not {type(values).__name__}")
     if values.dtype not in DTYPES:

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from . import ops
-from .arguments import check_companion
+from .arguments import check_companion, check_floating
 from .bounds import PerTrack
 from .distribution import SemiCRF
 from .inputs import Gradients
 from .intervals import Intervals
+from .junction import junction_of
 from .lists import IntervalLists
 from .torch_internals import register_pytree
 
@@ -65,18 +66,32 @@ class NeuralSemiCRFInterval(TranskunInterface):
     noiseScore: Tensor
 
     def __post_init__(self) -> None:
-        self._distribution()
+        self._check()
 
-    # Made for each call: users assign to the two attributes, and call under other grad modes.
-    def _distribution(self) -> SemiCRF:
+    def evalPath(self, intervals: Intervals | IntervalLists) -> Tensor:
+        """The unnormalised score of each track's intervals."""
+        crf = self._distribution()
+        junction = junction_of(self, self.score)
+        return (
+            crf.score(intervals) if junction is None else crf._score(junction.for_paths, intervals)
+        )
+
+    def _check(self) -> None:
         score = self.score
         if not isinstance(score, Tensor):
             raise TypeError(f"score must be a tensor, not {type(score).__name__}")
         if score.dim() != 3 or score.shape[0] != score.shape[1] or score.shape[0] == 0:
             raise ValueError(f"score has shape {tuple(score.shape)}; expected [T, T, tracks]")
+        check_floating("score", score)
         steps = score.shape[0] - 1, score.shape[2]
         check_companion("noiseScore", self.noiseScore, steps, "score", score)
-        return SemiCRF.from_scores(score.permute(2, 1, 0), self.noiseScore.T)
+
+    # Made for each call: users assign to the two attributes, and call under other grad modes.
+    def _distribution(self) -> SemiCRF:
+        self._check()
+        junction = junction_of(self, self.score)
+        by_track = self.score.permute(2, 1, 0) if junction is None else junction.for_sweeps
+        return SemiCRF.from_scores(by_track, self.noiseScore.T)
 
 
 def _rebuild(tensors: Sequence[Tensor], _: None) -> NeuralSemiCRFInterval:

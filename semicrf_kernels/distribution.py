@@ -17,7 +17,7 @@ from .inputs import Inputs, detached, like, source, terms
 from .intervals import Intervals
 from .lists import IntervalLists
 from .paths import path_score, skipped_steps
-from .scores import real_dtype
+from .scores import Source, real_dtype
 from .torch_internals import register_collation, register_named_tuple
 
 MAX_RANKS = 2**16
@@ -166,11 +166,7 @@ class SemiCRF(Container):
             ValueError: the number of tracks differs, or an interval overlaps another, leaves its
                 track or is longer than `max_duration`.
         """
-        inputs = self.inputs
-        path, lengths, faults = targets.made_safe(self._path(intervals), inputs)
-        score = path_score(source(inputs), terms(inputs), inputs.skip, lengths, path)
-        score = score.to(real_dtype(like(inputs).dtype))
-        return self._shaped(score.masked_fill(faults, math.nan))
+        return self._score(source(self.inputs), intervals)
 
     def log_prob(
         self, intervals: Intervals | IntervalLists, unknown: Tensor | None = None
@@ -319,6 +315,13 @@ class SemiCRF(Container):
 
     def _path(self, intervals: Intervals | IntervalLists) -> Tensor:
         return targets.path(intervals, self.inputs, self.shape)
+
+    def _score(self, scores: Source, intervals: Intervals | IntervalLists) -> Tensor:
+        inputs = self.inputs
+        path, lengths, faults = targets.made_safe(self._path(intervals), inputs)
+        score = path_score(scores, terms(inputs), inputs.skip, lengths, path)
+        score = score.to(real_dtype(scores.dtype))
+        return self._shaped(score.masked_fill(faults, math.nan))
 
     def _starts(self, start: PerTrack | None) -> Tensor | None:
         if start is None:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import array
 import operator
+import struct
 from collections.abc import Iterable, Sequence
-from itertools import chain
+from itertools import chain, starmap
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ Pairs = Sequence[tuple[int, int]]
 IntervalLists = Sequence[Sequence[Any]]
 
 _LARGEST_FRAME = 2**63 - 1
+_PAIR = struct.Struct("qq")
 
 
 def by_track(lists: IntervalLists, shape: Sequence[int] | None = None) -> Sequence[Pairs]:
@@ -73,7 +74,7 @@ def to_rows(tracks: Sequence[Pairs], sort: bool) -> Tensor:
     if not values_are_hidden():  # the compiler cannot follow the quick way
         try:
             return _in_bulk(tracks, sort)
-        except (TypeError, ValueError, OverflowError):
+        except (TypeError, struct.error):
             pass  # the plain way takes iterators too, and can say what is wrong
     rows = []
     for track, pairs in enumerate(tracks):
@@ -85,15 +86,15 @@ def to_rows(tracks: Sequence[Pairs], sort: bool) -> Tensor:
 
 def _in_bulk(tracks: Sequence[Pairs], sort: bool) -> Tensor:
     """With no Python step for each interval."""
-    counts = list(map(len, tracks))
-    pairs = list(chain.from_iterable(tracks))
-    if not set(map(len, pairs)) <= {2}:
-        raise ValueError("not all are pairs")
-    frames = np.frombuffer(array.array("q", chain.from_iterable(pairs)), np.int64)
-    track = np.repeat(np.arange(len(tracks), dtype=np.int64), counts)
-    rows = np.stack([track, frames[0::2], frames[1::2]])
-    if sort:
-        rows = rows.take(np.lexsort(rows[::-1]), axis=1)
+    counts = np.fromiter(map(len, tracks), np.int64, len(tracks))
+    # Unlike numpy, this refuses floats and whatever is no pair.
+    packed = b"".join(starmap(_PAIR.pack, chain.from_iterable(tracks)))
+    onset, offset = np.frombuffer(packed, np.int64).reshape(-1, 2).T
+    track = np.arange(len(tracks), dtype=np.int64).repeat(counts)
+    rows = np.stack([track, onset, offset])
+    is_in_order = (track[1:] > track[:-1]) | (onset[1:] > onset[:-1])
+    if sort and not is_in_order.all():
+        rows = rows.take(np.lexsort((offset, onset, track)), axis=1)
     return torch.from_numpy(rows)
 
 

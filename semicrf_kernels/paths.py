@@ -27,8 +27,11 @@ def skipped_steps(path: Tensor, lengths: Tensor | None, shape: torch.Size) -> Te
     """[tracks, frames - 1]: whether the step from t to t + 1 exists and no interval covers it."""
     track, onset, offset = path
     ones = torch.ones_like(track, dtype=torch.int32)
-    depth = (spread(ones, track, onset, shape) - spread(ones, track, offset, shape)).cumsum(1)
-    skipped = depth[:, :-1] == 0
+    row = track * shape[1]
+    changes = ones.new_zeros(shape[0] * shape[1]).index_add(0, row + onset, ones)
+    changes = changes.index_add(0, row + offset, -ones)
+    depth = changes.view(shape).cumsum(1, dtype=torch.int32)
+    skipped = depth[:, :-1].logical_not()
     if lengths is None:
         return skipped
     return skipped & (torch.arange(1, shape[1], device=path.device) < lengths[:, None])
@@ -56,8 +59,15 @@ def path_score(
     source: Source, terms: Terms, skip: Tensor | None, lengths: Tensor | None, path: Tensor
 ) -> Tensor:
     """The unnormalised score of each track's intervals, in the wide dtype. Differentiable."""
-    shape, wide = source.diag.shape, wide_dtype(path.device)
-    total = spread(interval_scores(source, terms, path).to(wide), path[0], path[1], shape).sum(1)
+    track, onset, _ = path
+    shape = source.diag.shape
+    wide = wide_dtype(path.device)
+    scores = interval_scores(source, terms, path).to(wide)
+    if path.device.type == "cpu":
+        total = scores.new_zeros(shape[0]).index_add(0, track, scores)
+    else:  # there, index_add would add them in any order
+        total = spread(scores, track, onset, shape).sum(1)
     if skip is None:
         return total
-    return total + torch.where(skipped_steps(path, lengths, shape), skip, 0).sum(1, dtype=wide)
+    skipped = torch.where(skipped_steps(path, lengths, shape), skip, 0)
+    return total + skipped.sum(1, dtype=wide)

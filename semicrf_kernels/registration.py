@@ -33,7 +33,7 @@ def _save_nothing(ctx: Any, inputs: Any, output: Any) -> None:
     pass
 
 
-def _are_plain(tensors: list[Tensor]) -> bool:
+def are_plain(tensors: list[Tensor]) -> bool:
     """Whether they are what their memory holds, and no tracer or mode is watching."""
     if torch.jit.is_tracing():
         return False
@@ -89,7 +89,7 @@ def register(
         if transforms_active():  # torch.func cannot use an operator's own autograd
             return transformable.apply(*arguments)
         tensors = [x for x in arguments if isinstance(x, Tensor)]
-        if not _are_plain(tensors):
+        if not are_plain(tensors):
             return operator(*arguments)
         # The dispatcher's round trips through Python would take a third of a small call.
         if torch.is_grad_enabled() and any(x.requires_grad for x in tensors):

@@ -114,7 +114,12 @@ class Dense:
         return self.at(track[:, None], onset[:, None], offset)
 
     def at(self, track: Tensor, onset: Tensor, offset: Tensor) -> Tensor:
-        return self.scores[track, onset, offset].to(real_dtype(self.dtype))
+        if self.scores.stride(0) == 1:
+            # The gradient is laid out as the indexed view, and should match the kernels' own.
+            scores = self.scores.permute(2, 1, 0)[offset, onset, track]
+        else:
+            scores = self.scores[track, onset, offset]
+        return scores.to(real_dtype(self.dtype))
 
 
 @dataclass(frozen=True)

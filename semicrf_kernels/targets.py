@@ -12,6 +12,7 @@ from . import bounds, ops
 from .inputs import Inputs, like, source
 from .intervals import Intervals
 from .lists import IntervalLists, by_track, to_rows
+from .registration import values_are_hidden
 
 
 class SafePath(NamedTuple):
@@ -63,6 +64,8 @@ def made_safe(rows: Tensor, inputs: Inputs) -> SafePath:
     diag = source(inputs).diag.detach()
     tracks, frames = diag.shape
     (faults,) = ops.path_faults(diag, rows, inputs.lengths, inputs.max_duration)
+    if bounds.on_host(diag) and not values_are_hidden():  # any fault has been raised
+        return SafePath(rows, inputs.lengths, faults)
     rows = rows.to(diag.device, non_blocking=True).clamp(min=0)
     rows = torch.cat([rows[:1].clamp(max=tracks - 1), rows[1:].clamp(max=frames - 1)])
     lengths = inputs.lengths
