@@ -85,11 +85,11 @@ SEMICRF_INLINE bool has_terms(const SemicrfProblem& problem) {
 
 // What a path does at a frame: these flags, plus 1 + the onset of the interval of several frames
 // that ends there. semicrf_kernels/paths.py has the same.
-constexpr int32_t kLone = 1 << 28, kStarts = 1 << 29, kSkips = 1 << 30;
+constexpr int32_t kSingleFrame = 1 << 28, kStarts = 1 << 29, kSkips = 1 << 30;
 constexpr int32_t kFaulty = kSkips | kStarts;  // no path does both
 
 // The onset, or -1.
-SEMICRF_INLINE int32_t partner_of(int32_t target) { return (target & (kLone - 1)) - 1; }
+SEMICRF_INLINE int32_t partner_of(int32_t target) { return (target & (kSingleFrame - 1)) - 1; }
 
 // The first of the path's intervals that ends at or after this frame of this track.
 SEMICRF_INLINE int64_t find_interval(const SemicrfLogSweep& sweep, int64_t track, int64_t frame) {
@@ -114,7 +114,7 @@ SEMICRF_INLINE int32_t read_target(const SemicrfLogSweep& sweep, int64_t& n, int
   int32_t ending = 0, single = 0;
   for (; n < sweep.intervals && tracks[n] == track && offsets[n] == frame; ++n) {
     if (onsets[n] > frame || onsets[n] < greater<int64_t>(frame - band, 0)) return kFaulty;
-    if (onsets[n] == frame) single = kLone;
+    if (onsets[n] == frame) single = kSingleFrame;
     if (onsets[n] < frame) ending = int32_t(onsets[n] + 1);
   }
   const bool more = n < sweep.intervals && tracks[n] == track;
@@ -127,7 +127,7 @@ SEMICRF_INLINE int32_t read_target(const SemicrfLogSweep& sweep, int64_t& n, int
 template <class Real>
 SEMICRF_INLINE double frame_score(int32_t target, Real diag, Real skip) {
   if (target == kFaulty) return NAN;
-  return double(target & kLone ? diag : 0) + (target & kSkips ? skip : 0);
+  return double(target & kSingleFrame ? diag : 0) + (target & kSkips ? skip : 0);
 }
 
 // log Z or, with a path, minus its log-probability, which rounding must not take below 0.
@@ -157,9 +157,9 @@ SEMICRF_INLINE void write_frame(const SemicrfReverseSweep& sweep, int64_t frames
     static_cast<Real*>(values)[place] =
         Real(sweep.seed ? (probability - is_target) * seed : bounded);
   };
-  write(sweep.single, at, single, at, kLone);
+  write(sweep.single, at, single, at, kSingleFrame);
   write(sweep.onset, at, onset, at, kStarts);
-  write(sweep.offset, at, offset, at, kLone - 1);
+  write(sweep.offset, at, offset, at, kSingleFrame - 1);
   if (frame)
     write(sweep.step, at - track - 1, sweep.seed ? skipped : (1 - skipped) * seed, at - 1, kSkips);
 }

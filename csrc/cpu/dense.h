@@ -1,8 +1,8 @@
 // The dense score source: tiles read in place from a [track, onset, offset] tensor of any strides.
 #pragma once
 
-#include "frames.h"
-#include "survey.h"
+#include "column_peaks.h"
+#include "frame_scores.h"
 
 namespace semicrf::SEMICRF_ISA {
 
@@ -200,17 +200,17 @@ class Dense {
         .run(tiles_.data(), wanted);
     for (int t = 0; t < group_.count; ++t) {
       if (wanted && !wanted[t]) continue;
-      Frames<Real>(problem_, group_.first + t).complete(tiles_[t], window, transposed_);
+      FrameScores<Real>(problem_, group_.first + t).complete(tiles_[t], window, transposed_);
     }
     return tiles_.data();
   }
 
-  // Folds a tile off the diagonal into each track's block, if the survey leaves that open.
+  // Folds a tile off the diagonal into each track's block, if its column peaks leave that open.
   template <class Block>
-  void fold_into(Block* blocks, Window window, const Survey<Real>& survey) {
+  void fold_into(Block* blocks, Window window, const ColumnPeaks<Real>& column_peaks) {
     Columns wanted[kLargestGroup<Real>];
     for (int t = 0; t < group_.count; ++t) {
-      const Real* peaks = survey.peaks(group_.first + t, window);
+      const Real* peaks = column_peaks.peaks(group_.first + t, window);
       const bool inside = greater(window.row0, window.col0) < length_of(problem_, group_.first + t);
       wanted[t] = !inside ? 0 : peaks ? blocks[t].contenders(peaks, window) : kAllColumns;
     }

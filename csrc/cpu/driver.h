@@ -4,27 +4,27 @@
 // results do not depend on the number of threads.
 #pragma once
 
+#include "column_peaks.h"
 #include "dense.h"
 #include "factor_gradients.h"
 #include "log_sweep.h"
 #include "max_sweep.h"
 #include "reverse_sweep.h"
 #include "short_tracks.h"
-#include "survey.h"
 
 namespace semicrf::SEMICRF_ISA {
 
 // One thread's part in a log or max sweep.
 template <class Source, class Block>
-class Sweeper {
+class SweepWorker {
  public:
   using Real = typename Source::Real;
 
-  Sweeper(const SemicrfProblem& problem, const typename Block::Arguments& sweep,
-          const Survey<Real>& survey, int group_size, bool shared)
+  SweepWorker(const SemicrfProblem& problem, const typename Block::Arguments& sweep,
+              const ColumnPeaks<Real>& column_peaks, int group_size, bool shared)
       : problem_(problem),
         sweep_(sweep),
-        survey_(survey),
+        column_peaks_(column_peaks),
         transposed_(Block::transposed(sweep)),
         source_(problem, group_size, {transposed_, shared ? kBanks : 0, true}),
         blocks_(group_size) {}
@@ -85,14 +85,14 @@ class Sweeper {
     };
     for_tracks([&](int t) { blocks_[t].open(problem_, sweep_, group.first + t, col0); });
     for_band(col0, problem_.band, group.longest, transposed_,
-             [&](Window window) { source_.fold_into(blocks_.data(), window, survey_); });
+             [&](Window window) { source_.fold_into(blocks_.data(), window, column_peaks_); });
     const auto* tiles = source_.tiles(window_over(col0, col0, col0, group.longest));
     for_tracks([&](int t) { blocks_[t].solve(tiles[t], col0); });
   }
 
   const SemicrfProblem& problem_;
   const typename Block::Arguments& sweep_;
-  const Survey<Real>& survey_;
+  const ColumnPeaks<Real>& column_peaks_;
   const bool transposed_;
   Source source_;
   Buffer<Block> blocks_;
@@ -118,30 +118,31 @@ int run_sweep(const SemicrfContext& context, const SemicrfProblem& problem,
   const int64_t items = whole + shared * blocks;
   Buffer<Turns> turns(shared);
   for (int64_t n = 0; n < shared; ++n) turns[n] = Turns();
-  Survey<typename Source::Real> survey(problem, Block::transposed(sweep));
+  ColumnPeaks<typename Source::Real> column_peaks(problem, Block::transposed(sweep));
   if constexpr (!Source::kFused) {
-    if (const int status = survey.template run<typename Source::Value>(context)) return status;
+    if (const int status = column_peaks.template run<typename Source::Value>(context))
+      return status;
   }
-  Tickets tickets;
+  WorkQueue queue;
   return run_on_threads(context, lesser<int64_t>(context.threads, items), [&] {
-    Sweeper<Source, Block> sweeper(problem, sweep, survey, size, shared > 0);
-    int64_t item;
-    while ((item = tickets.take()) < whole) sweeper.sweep(group_at(problem, item * size, size));
+    SweepWorker<Source, Block> worker(problem, sweep, column_peaks, size, shared > 0);
+    int64_t item = queue.take();
+    for (; item < whole; item = queue.take()) worker.sweep(group_at(problem, item * size, size));
     if constexpr (Source::kFused) {
-      for (; item < items; item = tickets.take()) {
+      for (; item < items; item = queue.take()) {
         const int64_t n = (item - whole) / blocks;
-        sweeper.share(group_at(problem, whole + n, 1), (item - whole) % blocks, turns[n]);
+        worker.share(group_at(problem, whole + n, 1), (item - whole) % blocks, turns[n]);
       }
-      sweeper.finish_sharing();
+      worker.finish_sharing();
     }
   });
 }
 
 // One thread's part in a reverse sweep.
 template <class Source>
-class Reverser {
+class ReverseWorker {
  public:
-  Reverser(const SemicrfProblem& problem, const SemicrfReverseSweep& sweep, int group_size)
+  ReverseWorker(const SemicrfProblem& problem, const SemicrfReverseSweep& sweep, int group_size)
       : problem_(problem),
         sweep_(sweep),
         wants_factors_(sweep.dq.data || sweep.dscores.data),
@@ -192,9 +193,10 @@ template <class Stored>
 int zero_gradients(const SemicrfContext& context, const SemicrfProblem& problem,
                    const SemicrfReverseSweep& sweep, int64_t first) {
   const int64_t parts = ceil_div<int64_t>(context.threads, 2);
-  Tickets tickets;
+  const int64_t items = (problem.tracks - first) * parts * 2;
+  WorkQueue queue;
   return run_on_threads(context, context.threads, [&] {
-    for (int64_t item; (item = tickets.take()) < (problem.tracks - first) * parts * 2;) {
+    for (int64_t item = queue.take(); item < items; item = queue.take()) {
       Rows<Stored> rows(item % 2 ? sweep.dk : sweep.dq, problem.features, 0);
       const int64_t part = item / 2 % parts;
       rows.aim(first + item / 2 / parts, 0);
@@ -216,15 +218,16 @@ int share_reverse(const SemicrfContext& context, const SemicrfProblem& problem,
   Track track;
   typename Source::Gradient::Sums dq(problem, sweep, /*is_zeroed=*/true);
   Turns solving, summing;
-  Tickets tickets;
+  WorkQueue queue;
   const int64_t blocks = ceil_div<int64_t>(problem.frames, kTile);
+  const int64_t steps = (problem.tracks - first) * blocks;
   return run_on_threads(context, context.threads, [&] {
     Source source(problem, 1, {false, 1, false});
     typename Source::Gradient gradient(source, sweep, dq);
     Buffer<Window> needed(problem.band / kTile + 2);
     // The nodes decide how many tiles a block needs, so that is guessed from the last two.
     int64_t count = 0, before = 0;
-    for (int64_t step; (step = tickets.take()) < (problem.tracks - first) * blocks;) {
+    for (int64_t step = queue.take(); step < steps; step = queue.take()) {
       const Group group = group_at(problem, first + step / blocks, 1);
       const int64_t col0 = (blocks - 1 - step % blocks) * kTile;
       const bool exists = col0 < group.longest, has_sums = exists && sweep.dq.data;
@@ -233,7 +236,8 @@ int share_reverse(const SemicrfContext& context, const SemicrfProblem& problem,
         source.open(col0);
         const int64_t guess = col0 - greater<int64_t>(lesser(count, before) - 1, 1) * kTile;
         source.compute_ahead(0, greater(guess, Track::reach_of(problem, sweep, group.first, col0)));
-        before = count, count = 0;
+        before = count;
+        count = 0;
       }
       solving.take(step, [&] {
         if (!exists) return;
@@ -273,16 +277,16 @@ int run(const SemicrfContext& context, const SemicrfProblem& problem,
   }
   const int size = Source::group_size(problem, context.threads);
   const int64_t groups = ceil_div<int64_t>(whole, size);
-  // Tickets go round several runs of tracks. Threads on neighbouring tracks would touch a fresh
+  // The queue goes round several runs of tracks. Threads on neighbouring tracks would touch a fresh
   // page of the gradients together, and the system would clear it once for each.
   const int64_t runs = lesser<int64_t>(context.threads, groups);
   const int64_t run_length = ceil_div(groups, runs);
-  Tickets tickets;
+  WorkQueue queue;
   return run_on_threads(context, runs, [&] {
-    Reverser<Source> reverser(problem, sweep, size);
-    for (int64_t item; (item = tickets.take()) < runs * run_length;) {
+    ReverseWorker<Source> worker(problem, sweep, size);
+    for (int64_t item = queue.take(); item < runs * run_length; item = queue.take()) {
       const int64_t group = item % runs * run_length + item / runs;
-      if (group < groups) reverser.sweep(group_at(problem, group * size, size));
+      if (group < groups) worker.sweep(group_at(problem, group * size, size));
     }
   });
 }

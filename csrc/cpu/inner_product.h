@@ -3,9 +3,9 @@
 // A source is bound to a group of tracks, opened at a block of columns, and then asked for tiles.
 #pragma once
 
-#include "frames.h"
-#include "screen.h"
-#include "survey.h"
+#include "column_peaks.h"
+#include "frame_scores.h"
+#include "score_bound.h"
 
 namespace semicrf::SEMICRF_ISA {
 
@@ -30,7 +30,7 @@ class InnerProduct {
         bank_size_(problem.band / kTile + 2),
         tiles_(use.banks ? use.banks * bank_size_ : 1),
         bounds_(use.banks ? use.banks * bank_size_ : 1),
-        screen_(problem, columns_.width(), use.sifted) {
+        score_bound_(problem, columns_.width(), use.bounded) {
     for (int64_t n = 0; n <= span_; ++n) {
       const double length = problem.scaling == SEMICRF_LINEAR ? double(n)
                             : problem.scaling == SEMICRF_SQRT ? sqrt(double(n))
@@ -45,7 +45,7 @@ class InnerProduct {
     length_ = group.longest;
     rows_.aim(track_, 0);
     read_begin_ = read_end_ = -1;
-    screen_.forget_track();
+    score_bound_.forget_track();
   }
 
   // Packs the block's columns as [feature][column], for the product to stream through.
@@ -85,9 +85,9 @@ class InnerProduct {
   }
 
   // Whole tiles would only push each other out of the cache.
-  bool can_run_ahead() const { return screen_.is_paying(); }
+  bool can_run_ahead() const { return score_bound_.is_paying(); }
 
-  // The diagonal tile, or any if none is sifted.
+  // The diagonal tile, or any if none is bounded.
   Tile<Real>* tiles(Window window) {
     if (!ahead_ || window.row0 < first_ahead_) compute(window, tiles_[slot(window)]);
     return &tiles_[slot(window)];
@@ -95,9 +95,9 @@ class InnerProduct {
 
   // Folds a tile off the diagonal into the block. Cells that it has no use for may hold -inf.
   template <class Block>
-  void fold_into(Block* block, Window window, const Survey<Real>& /*none*/) {
+  void fold_into(Block* block, Window window, const ColumnPeaks<Real>& /*none*/) {
     if (!ahead_) prepare(window);
-    const Bound& bound = bounds_[slot(window)];
+    const TileBound& bound = bounds_[slot(window)];
     if (!bound.stands_in) return block->fold(tiles_[slot(window)], window);
     Cells cells;
     int kept = 0;
@@ -107,14 +107,14 @@ class InnerProduct {
       cells.at[r / kStrip] = wanted ? whole_vectors(wanted) : 0;
       kept += wanted ? __builtin_popcountll(cells.at[r / kStrip]) : 0;
     }
-    screen_.record(float(kept * kStrip) / float((window.end - window.begin) * kTile));
+    score_bound_.record(float(kept * kStrip) / float((window.end - window.begin) * kTile));
     if (!kept) return;
     compute(window, scratch_, &cells);
     block->fold(scratch_, window);
   }
 
  private:
-  struct Bound {
+  struct TileBound {
     StripPeaks<Real> peaks;
     bool stands_in;  // for a tile that was not made
   };
@@ -158,16 +158,16 @@ class InnerProduct {
   }
 
   void prepare(Window window) {
-    Bound& bound = bounds_[slot(window)];
+    TileBound& bound = bounds_[slot(window)];
     // Much of the nearest tile is needed, and what is made ahead keeps no other thread waiting.
     const bool is_nearest = llabs(window.row0 - window.col0) == kTile;
-    bound.stands_in = !(ahead_ && is_nearest) && screen_.is_due();
+    bound.stands_in = !(ahead_ && is_nearest) && score_bound_.is_due();
     if (!bound.stands_in) return compute(window, tiles_[slot(window)]);
-    if constexpr (Screen<Stored>::kWorks) {
+    if constexpr (ScoreBound<Stored>::kWorks) {
       require_rows(window.row0, lesser(window.row0 + kTile, length_));
-      screen_.bound(rows_, columns_, panel_.data(), length_, window, prefetcher_,
-                    weigher(window, scratch_));
-      Frames<Real>(problem_, track_).complete(scratch_, window, transposed_);
+      score_bound_.bound(rows_, columns_, panel_.data(), length_, window, prefetcher_,
+                         weigher(window, scratch_));
+      FrameScores<Real>(problem_, track_).complete(scratch_, window, transposed_);
       bound.peaks.measure(scratch_, window);
     }
   }
@@ -194,7 +194,7 @@ class InnerProduct {
         left &= -(Columns{1} << end);
       }
     }
-    Frames<Real>(problem_, track_).complete(tile, window, transposed_);
+    FrameScores<Real>(problem_, track_).complete(tile, window, transposed_);
   }
 
   const SemicrfProblem& problem_;
@@ -205,9 +205,9 @@ class InnerProduct {
   Buffer<Real> weights_;  // by signed distance, centred on span_
   const int64_t bank_size_;
   Buffer<Tile<Real>> tiles_;
-  Buffer<Bound> bounds_;
+  Buffer<TileBound> bounds_;
   Tile<Real> scratch_;  // for bounds, and then for the cells that they leave
-  Screen<Stored> screen_;
+  ScoreBound<Stored> score_bound_;
   Prefetcher prefetcher_;
   int64_t track_ = -1, length_ = 0, col0_ = 0, first_ahead_ = 0, read_begin_ = -1, read_end_ = -1;
   int count_ = 0, bank_ = 0;

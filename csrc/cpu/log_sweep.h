@@ -8,7 +8,7 @@
 // read nor written.
 #pragma once
 
-#include "frames.h"
+#include "frame_scores.h"
 
 namespace semicrf::SEMICRF_ISA {
 
@@ -21,7 +21,7 @@ class LogBlock {
   static bool transposed(const Arguments&) { return false; }
 
   void open(const SemicrfProblem& problem, const Arguments& sweep, int64_t track, int64_t col0) {
-    const Frames<Real> frames(problem, track);
+    const FrameScores<Real> frames(problem, track);
     sweep_ = &sweep;
     track_ = track;
     alpha_ = sweep.alpha + frames.row();
@@ -30,7 +30,7 @@ class LogBlock {
     col0_ = col0;
     Real diag[kTile];
     frames.diag(col0, diag);
-    soften(diag, gain_);
+    softplus_and_sigmoid(diag, gain_);
     frames.skip(col0 - 1, skip_);
     ends_ = 0;
     if (sweep.targets) read_targets(problem, frames, diag);
@@ -76,7 +76,8 @@ class LogBlock {
   }
 
  private:
-  void read_targets(const SemicrfProblem& problem, const Frames<Real>& frames, const Real* diag) {
+  void read_targets(const SemicrfProblem& problem, const FrameScores<Real>& frames,
+                    const Real* diag) {
     Real skip[kTile];
     frames.skip(col0_, skip);
     targets_ = sweep_->targets + frames.row() + col0_;

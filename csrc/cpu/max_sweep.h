@@ -6,7 +6,7 @@
 // never wins, so every link is valid. If margins are asked for, the runner-up is kept too.
 #pragma once
 
-#include "frames.h"
+#include "frame_scores.h"
 
 namespace semicrf::SEMICRF_ISA {
 
@@ -19,7 +19,7 @@ class MaxBlock {
   static bool transposed(const Arguments& sweep) { return !sweep.forward; }
 
   void open(const SemicrfProblem& problem, const Arguments& sweep, int64_t track, int64_t col0) {
-    const Frames<Real> frames(problem, track);
+    const FrameScores<Real> frames(problem, track);
     value_ = sweep.value + frames.row();
     links_ = sweep.links + frames.row();
     margin_ = sweep.margin ? static_cast<Real*>(sweep.margin) + frames.row() : nullptr;

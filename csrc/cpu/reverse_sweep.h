@@ -7,7 +7,7 @@
 // Each tile is turned, in place, into seed * (P - [the interval is a target]).
 #pragma once
 
-#include "frames.h"
+#include "frame_scores.h"
 
 namespace semicrf::SEMICRF_ISA {
 
@@ -19,7 +19,7 @@ class ReverseTrack {
     problem_ = &problem;
     sweep_ = &sweep;
     track_ = track;
-    frames_ = Frames<Real>(problem, track);
+    frames_ = FrameScores<Real>(problem, track);
     length_ = frames_.length();
     const int64_t row = frames_.row();
     alpha_ = sweep.alpha + row;
@@ -97,7 +97,7 @@ class ReverseTrack {
     Real diag[kTile], gain[kTile], skip[kTile];
     frames_.diag(col0, diag);
     frames_.skip(col0 - 1, skip);
-    soften(diag, gain, single_);
+    softplus_and_sigmoid(diag, gain, single_);
     ends_ = 0;
     for (int c = 0; c < kTile; ++c) {
       const int64_t frame = col0 + c;
@@ -206,7 +206,7 @@ class ReverseTrack {
 
   alignas(64) Real high_[kTile], low_[kTile], weight_[kTile];
   double stay_[kTile], single_[kTile];
-  Frames<Real> frames_;
+  FrameScores<Real> frames_;
   const SemicrfProblem* problem_;
   const SemicrfReverseSweep* sweep_;
   const double* alpha_;

@@ -7,7 +7,7 @@
 // computes with whatever the padding holds, but stores nothing.
 #pragma once
 
-#include "frames.h"
+#include "frame_scores.h"
 #include "threads.h"
 
 namespace semicrf::SEMICRF_ISA {
@@ -104,7 +104,7 @@ class ShortLogSweep {
 
   void settle(int frame) {
     Real gain[kBundle];
-    soften<Real, kBundle>(bundle_.diag.at[frame], gain);
+    softplus_and_sigmoid<Real, kBundle>(bundle_.diag.at[frame], gain);
     alignas(64) double skipped[kBundle];
     Real lead[kBundle], excess[kBundle];
     for (int t = 0; t < kBundle; ++t) {
@@ -207,7 +207,7 @@ class ShortReverseSweep {
   // Finds the probability that the frame is a node, and how a path came to it.
   void settle(int frame) {
     Real gain[kBundle];
-    soften<Real, kBundle>(bundle_.diag.at[frame], gain, single_.at[frame]);
+    softplus_and_sigmoid<Real, kBundle>(bundle_.diag.at[frame], gain, single_.at[frame]);
     const Vec<double> none = {};
     double level[kBundle];
     for (int t = 0; t < kBundle; t += kLanes<double>) {
@@ -309,10 +309,10 @@ template <class Sweep, class Arguments>
 int run_bundles(const SemicrfContext& context, const SemicrfProblem& problem,
                 const Arguments& arguments) {
   const int64_t bundles = ceil_div<int64_t>(problem.tracks, kBundle);
-  Tickets tickets;
+  WorkQueue queue;
   return run_on_threads(context, lesser<int64_t>(context.threads, bundles), [&] {
     Buffer<Sweep> sweep(1);  // too large for a thread's stack
-    for (int64_t n = tickets.take(); n < bundles; n = tickets.take()) {
+    for (int64_t n = queue.take(); n < bundles; n = queue.take()) {
       sweep[0].run(problem, arguments, group_at(problem, n * kBundle, kBundle));
     }
   });

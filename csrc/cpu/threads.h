@@ -9,7 +9,7 @@
 namespace semicrf::SEMICRF_ISA {
 
 // Hands out 0, 1, 2, ... to whichever thread is free.
-class Tickets {
+class WorkQueue {
  public:
   int64_t take() { return __atomic_fetch_add(&next_, 1, __ATOMIC_RELAXED); }
 
@@ -17,7 +17,7 @@ class Tickets {
   int64_t next_ = 0;
 };
 
-// Lets the steps of one stage run in order. Tickets go out in the same order, so the step waited
+// Lets the steps of one stage run in order. The queue has the same order, so the step waited
 // for is always in the hands of a running thread.
 class Turns {
  public:
@@ -34,7 +34,7 @@ class Turns {
   int64_t done_ = 0;
 };
 
-// Runs work() once on each of `threads` threads. It must allocate before it takes a ticket.
+// Runs work() once on each of `threads` threads. It must allocate before it takes any work.
 template <class Work>
 int run_on_threads(const SemicrfContext& context, int64_t threads, Work work) {
   struct State {

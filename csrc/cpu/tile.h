@@ -130,8 +130,8 @@ struct alignas(64) StripPeaks {
 // What a sweep asks of its source.
 struct Use {
   bool transposed;
-  int banks;    // how many blocks' tiles are kept, made ahead while threads share a track
-  bool sifted;  // tiles off the diagonal are asked for with the block that needs them
+  int banks;     // how many blocks' tiles are kept, made ahead while threads share a track
+  bool bounded;  // tiles off the diagonal are asked for with the block that needs them
 };
 
 // The tracks that one thread sweeps side by side.

@@ -11,6 +11,6 @@ nm -D "$build"/lib/semicrf_kernels/backends/libsemicrf_cpu*.so | grep -c __asan_
 LD_PRELOAD="$(g++ -print-file-name=libasan.so) $(g++ -print-file-name=libstdc++.so)"
 export LD_PRELOAD ASAN_OPTIONS=detect_leaks=0 OMP_NUM_THREADS=1 PYTHONPATH=$build/lib:$PWD
 "$BIN/python" -P -c "import semicrf_kernels as s; assert 'sanitize' in s.__file__, s.__file__"
-"$BIN/pytest" -n 2 -o pythonpath= tests/kernels/conformance tests/kernels/test_{cpu,screen}.py \
+"$BIN/pytest" -n 2 -o pythonpath= tests/kernels/conformance tests/kernels/test_{cpu,score_bound}.py \
   --ignore tests/kernels/conformance/test_accuracy.py -m "not gpu" \
   -k "not reference and not interpreted and not cuda-forward and not cuda-reverse"

@@ -119,7 +119,7 @@ struct Check {
   }
 };
 
-// As in tests/kernels/test_screen.py: a negative scale turns the bound on the products off.
+// As in tests/kernels/test_score_bound.py: a negative scale turns the bound on the products off.
 bool the_bound_changes_no_bit() {
   constexpr int kLength = 400, kWidth = 64;
   std::mt19937 generator;

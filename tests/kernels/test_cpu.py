@@ -85,7 +85,7 @@ def test_threads_that_run_ahead_of_a_slow_block_give_the_same_bits(tracks, threa
 @pytest.mark.parametrize("band", [None, 48, 49, 97, 150])
 @pytest.mark.parametrize("size", [0.01, 1.0])
 def test_dismissed_tiles_change_nothing(band, size):
-    """Only the track-last layout is surveyed, so the same scores in another are the yardstick."""
+    """Only the track-last layout has column peaks, so the same scores in another are the yardstick."""
     generator, frames = torch.Generator().manual_seed(0), 250
     lengths = torch.randint(90, frames + 1, (21,), generator=generator)
     duration = (torch.arange(frames) - torch.arange(frames)[:, None]).abs()
@@ -94,15 +94,15 @@ def test_dismissed_tiles_change_nothing(band, size):
     scores = noise * (8 * size * duration[..., None]).round().clamp(min=1) / 8
     scores = scores.masked_fill(noise < -1, -torch.inf).permute(2, 1, 0)
     skip = torch.zeros(21, frames - 1).masked_fill(noise[0, 1:].T < -2.5, -torch.inf)
-    surveyed, plain = (
+    track_last, plain = (
         SemiCRF.from_scores(layout, skip, lengths=lengths, max_duration=band)
         for layout in (scores, scores.contiguous())
     )
     assert scores.stride(0) == 1
     for forward in False, True:
-        assert surveyed._viterbi(None, forward) == plain._viterbi(None, forward)
-    torch.testing.assert_close(surveyed.log_partition(), plain.log_partition(), rtol=2e-7, atol=0)
-    torch.testing.assert_close(surveyed.marginals(), plain.marginals(), rtol=0, atol=1e-6)
+        assert track_last._viterbi(None, forward) == plain._viterbi(None, forward)
+    torch.testing.assert_close(track_last.log_partition(), plain.log_partition(), rtol=2e-7, atol=0)
+    torch.testing.assert_close(track_last.marginals(), plain.marginals(), rtol=0, atol=1e-6)
 
 
 def test_calls_from_several_python_threads():

@@ -87,7 +87,7 @@ class LeadingFeatures {
 };
 
 // What each frame of a block has beside its words.
-struct alignas(64) Sketch {
+struct alignas(64) QuantisedBlock {
   float scale[kTile];     // NaN for a vector that is huge or not finite, which is never dismissed
   float error[kTile];     // its part in the product's, in units of the integers
   float rest[kTile];      // the norm of the other features
@@ -95,13 +95,13 @@ struct alignas(64) Sketch {
   int64_t first;
 };
 
-// Sketches a vector of frames, from `values` as [feature][step] to `words` as [word][kTile].
-class Sketcher {
+// Quantises a vector of frames, from `values` as [feature][step] to `words` as [word][kTile].
+class Quantiser {
  public:
-  Sketcher(const LeadingFeatures& features, const float* values, int64_t step)
+  Quantiser(const LeadingFeatures& features, const float* values, int64_t step)
       : features_(features), values_(values), step_(step) {}
 
-  void write(Sketch& sketch, uint32_t* words, int c, int gain) const {
+  void write(QuantisedBlock& block, uint32_t* words, int c, int gain) const {
     const Floats scale = find_scale(), inverse = 1 / scale;
     const float rounder = float(3 << 22) + gain;  // adding it leaves the integer in the low bits
     constexpr int kBits = 32 / kPerWord;
@@ -117,11 +117,14 @@ class Sketcher {
       }
       store(words + rank / kPerWord * kTile + c, word);
     }
-    for (int n = 1; n < kPerWord; ++n) roundings[0] += roundings[n], totals[0] += totals[n];
-    store(sketch.scale + c, scale);
-    store(sketch.error + c, kNorm * square_root(roundings[0]) + kSlack / 2);
-    store(sketch.rest + c, in_range(1.001f * norm(features_.count(), features_.width())) + kTiny);
-    store(sketch.start + c, (Words(totals[0] + float(3 << 22)) * uint32_t(-kColumnGain)) & 0xffff);
+    for (int n = 1; n < kPerWord; ++n) {
+      roundings[0] += roundings[n];
+      totals[0] += totals[n];
+    }
+    store(block.scale + c, scale);
+    store(block.error + c, kNorm * square_root(roundings[0]) + kSlack / 2);
+    store(block.rest + c, in_range(1.001f * norm(features_.count(), features_.width())) + kTiny);
+    store(block.start + c, (Words(totals[0] + float(3 << 22)) * uint32_t(-kColumnGain)) & 0xffff);
   }
 
  private:

@@ -1,54 +1,60 @@
-// Upper bounds on a tile's inner products, from sketches of its frames, at a fraction of their
-// cost.
+// Upper bounds on a tile's inner products, from its quantised frames, at a fraction of their cost.
 #pragma once
 
-#include "sketch.h"
+#include "quantised_block.h"
 
 namespace semicrf::SEMICRF_ISA {
 
 // Whether bounds pay. Where they spare little, they are tried less and less often.
-class Account {
+class Backoff {
  public:
-  bool is_paying() const { return debt_ <= 0; }
-  bool is_due() { return pause_ == 0 || pause_-- < 0; }
+  bool is_paying() const { return overspend_ <= 0; }
+
+  // Whether to bound the next tile. Each tile that is not bounded shortens the pause.
+  bool is_due() {
+    if (pause_ == 0) return true;
+    --pause_;
+    return false;
+  }
 
   // A tile took this share of the full product's time.
   void record(float share) {
-    debt_ = greater(debt_ + share - kBreakEven, -kLeeway);
-    if (debt_ == -kLeeway) next_pause_ = kShortestPause;
-    if (debt_ < kLeeway) return;
+    overspend_ = greater(overspend_ + share - kBreakEven, -kLeeway);
+    if (overspend_ == -kLeeway) next_pause_ = kShortestPause;
+    if (overspend_ < kLeeway) return;
     pause_ = next_pause_;
     next_pause_ = lesser(2 * next_pause_, kLongestPause);
-    debt_ = kLeeway - 0.5f;
+    overspend_ = kLeeway - 0.5f;
   }
 
  private:
   static constexpr float kBreakEven = 0.85f, kLeeway = 2;
   static constexpr int kShortestPause = 16, kLongestPause = 1024;  // tiles
 
-  float debt_ = 0;
-  int pause_ = 0, next_pause_ = kShortestPause;
+  float overspend_ = 0;  // in full tiles' time, beyond the break-even point
+  int pause_ = 0;
+  int next_pause_ = kShortestPause;
 };
 
 template <class Stored>
-class Screen {
+class ScoreBound {
  public:
   static constexpr bool kWorks = sizeof(RealOf<Stored>) == 4;
 
-  Screen(const SemicrfProblem& problem, int64_t width, bool wanted)
+  ScoreBound(const SemicrfProblem& problem, int64_t width, bool wanted)
       : slots_(wanted && suits(problem) ? problem.band / kTile + 3 : 0),
         features_(slots_ ? width : 0),
-        sketches_(slots_),
+        blocks_(slots_),
         words_(slots_ ? (slots_ + 1) * kTile * width / kPerWord : 0),
         turned_(slots_ ? width * kLanes<float> : 0) {}
 
   void forget_track() { is_chosen_ = false; }
-  bool is_paying() const { return slots_ && account_.is_paying(); }
-  bool is_due() { return slots_ && account_.is_due(); }
+  bool is_paying() const { return slots_ && backoff_.is_paying(); }
+  bool is_due() { return slots_ && backoff_.is_due(); }
 
   // This share of a bounded tile had to be computed after all.
   void record(float share) {
-    account_.record(share + kCost * float(features_.count() + kOverhead) / features_.width());
+    backoff_.record(share + kCost * float(features_.count() + kOverhead) / features_.width());
   }
 
   // Calls finish(r, c, bound) for the window's rows. The whole block of rows must be readable, and
@@ -59,12 +65,12 @@ class Screen {
     if (!is_chosen_) choose(rows, columns, length);
     const int64_t slot = window.row0 / kTile % slots_;
     const int count = columns_before(length, window.col0);
-    if (sketches_[slot].first != window.row0) sketch_rows(rows, window.row0, length, slot);
-    if (columns_.first != window.col0) sketch_columns(panel, window.col0, count);
+    if (blocks_[slot].first != window.row0) quantise_rows(rows, window.row0, length, slot);
+    if (columns_.first != window.col0) quantise_columns(panel, window.col0, count);
     const Operands operands{words(slot), words(slots_), features_.count() / kPerWord};
     for (int c = 0; c < count; c += kVectors * kLanes<float>) {
       for (int r = window.begin; r < window.end; r += kPatchRows) {
-        bound_patch(operands, sketches_[slot], r, c, prefetcher, finish);
+        bound_patch(operands, blocks_[slot], r, c, prefetcher, finish);
       }
     }
   }
@@ -91,29 +97,29 @@ class Screen {
 
   void choose(const Rows<Stored>& rows, const Rows<Stored>& columns, int64_t length) {
     features_.choose(rows, columns, length);
-    for (int64_t slot = 0; slot < slots_; ++slot) sketches_[slot].first = -1;
+    for (int64_t slot = 0; slot < slots_; ++slot) blocks_[slot].first = -1;
     columns_.first = -1;
     is_chosen_ = true;
   }
 
-  void sketch_rows(const Rows<Stored>& rows, int64_t first, int64_t length, int64_t slot) {
-    sketches_[slot].first = first;
+  void quantise_rows(const Rows<Stored>& rows, int64_t first, int64_t length, int64_t slot) {
+    blocks_[slot].first = first;
     for (int r = 0; r < kTile; r += kLanes<float>) {
       rows.turn(first + r, length, turned_.data(), kLanes<float>);
-      Sketcher(features_, turned_.data(), kLanes<float>).write(sketches_[slot], words(slot), r, 0);
+      Quantiser(features_, turned_.data(), kLanes<float>).write(blocks_[slot], words(slot), r, 0);
     }
   }
 
-  void sketch_columns(const float* panel, int64_t first, int count) {
+  void quantise_columns(const float* panel, int64_t first, int count) {
     columns_.first = first;
     for (int c = 0; c < kTile; c += kLanes<float>) {
       const int packed = lesser(c, (count - 1) / kLanes<float> * kLanes<float>);
-      Sketcher(features_, panel + packed, kTile).write(columns_, words(slots_), c, kColumnGain);
+      Quantiser(features_, panel + packed, kTile).write(columns_, words(slots_), c, kColumnGain);
     }
   }
 
   template <class Finish>
-  SEMICRF_INLINE void bound_patch(Operands operands, const Sketch& rows, int r0, int c0,
+  SEMICRF_INLINE void bound_patch(Operands operands, const QuantisedBlock& rows, int r0, int c0,
                                   Prefetcher& prefetcher, Finish finish) const {
     Words sums[kPatchRows * kVectors];
     SEMICRF_UNROLL
@@ -156,11 +162,11 @@ class Screen {
 
   const int64_t slots_;  // blocks of rows that are kept
   LeadingFeatures features_;
-  Buffer<Sketch> sketches_;
-  Sketch columns_;
+  Buffer<QuantisedBlock> blocks_;
+  QuantisedBlock columns_;
   Buffer<uint32_t> words_;
   Buffer<float> turned_;
-  Account account_;
+  Backoff backoff_;
   bool is_chosen_ = false;
 };
 

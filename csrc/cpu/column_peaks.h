@@ -10,16 +10,16 @@
 namespace semicrf::SEMICRF_ISA {
 
 template <class Real>
-class Survey {
+class ColumnPeaks {
  public:
-  Survey(const SemicrfProblem& problem, bool transposed)
+  ColumnPeaks(const SemicrfProblem& problem, bool transposed)
       : problem_(problem),
         transposed_(transposed),
         blocks_(ceil_div<int64_t>(problem.frames, kTile)),
         distances_(count_distances(problem)),
         peaks_(blocks_ * distances_ * problem.tracks * kTile) {}
 
-  // By column; null for a tile that was not surveyed.
+  // By column; null for a tile that was not measured.
   Real* peaks(int64_t track, Window window) const {
     const int64_t distance = llabs(window.row0 - window.col0) / kTile - kNearest;
     if (distance < 0 || distance >= distances_) return nullptr;
@@ -30,10 +30,10 @@ class Survey {
   template <class Stored>
   int run(const SemicrfContext& context) {
     if (distances_ == 0) return SEMICRF_OK;
-    Tickets tickets;
+    WorkQueue queue;
     return run_on_threads(context, lesser<int64_t>(context.threads, blocks_), [&] {
       Buffer<Real> scratch(kTile * width());
-      for (int64_t n; (n = tickets.take()) < blocks_;) {
+      for (int64_t n = queue.take(); n < blocks_; n = queue.take()) {
         const int64_t col0 = (transposed_ ? n : blocks_ - 1 - n) * kTile;  // the most work first
         for_band(col0, problem_.band, problem_.frames, transposed_, [&](Window window) {
           if (peaks(0, window)) measure<Stored>(window, scratch.data());

@@ -6,10 +6,10 @@
 namespace semicrf::SEMICRF_ISA {
 
 template <class Real>
-class Frames {
+class FrameScores {
  public:
-  Frames() = default;
-  Frames(const SemicrfProblem& problem, int64_t track)
+  FrameScores() = default;
+  FrameScores(const SemicrfProblem& problem, int64_t track)
       : problem_(&problem), track_(track), length_(length_of(problem, track)) {}
 
   int64_t length() const { return length_; }
@@ -68,7 +68,7 @@ class Frames {
 
 // softplus(diag), which is what a node adds to a sum over paths, and sigmoid(diag).
 template <class Real, int kCount = kTile>
-SEMICRF_INLINE void soften(const Real* diag, Real* gain, double* single = nullptr) {
+SEMICRF_INLINE void softplus_and_sigmoid(const Real* diag, Real* gain, double* single = nullptr) {
   for (int c = 0; c < kCount; c += kLanes<Real>) {
     const Vec<Real> x = load(diag + c);
     const Vec<Real> small = exp_flushed<Real, -80>(x < 0 ? x : -x);
