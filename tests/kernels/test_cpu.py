@@ -85,7 +85,7 @@ def test_threads_that_run_ahead_of_a_slow_block_give_the_same_bits(tracks, threa
 @pytest.mark.parametrize("band", [None, 48, 49, 97, 150])
 @pytest.mark.parametrize("size", [0.01, 1.0])
 def test_dismissed_tiles_change_nothing(band, size):
-    """Only the track-last layout has column peaks, so the same scores in another are the yardstick."""
+    """Only the track-last layout has column peaks, so another layout is the yardstick."""
     generator, frames = torch.Generator().manual_seed(0), 250
     lengths = torch.randint(90, frames + 1, (21,), generator=generator)
     duration = (torch.arange(frames) - torch.arange(frames)[:, None]).abs()
