@@ -5,14 +5,15 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Callable, Generator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from functools import partial
 from typing import Any
 
 from tqdm import tqdm
 
 from ..io.audio import stated_seconds
 from ..io.performance import Performance
+from ..io.worker import Task, Worker
 from ..transcription.hearing import Sound
 from ..transcription.jobs import Job
 from ..transcription.team import Team
@@ -61,7 +62,7 @@ class JobBar:
 
 def _opened(
     transcriber: Transcriber, jobs: list[Job], options: dict[str, Any]
-) -> Generator[Future[Sound], None, None]:
+) -> Generator[Task[Sound], None, None]:
     """Each job's sound, which is open until the next is asked for."""
     stacks = [ExitStack() for _ in jobs]
 
@@ -70,12 +71,12 @@ def _opened(
         return stacks[number].enter_context(transcriber._hear(audio, None, **options))
 
     try:
-        with ThreadPoolExecutor(1) as pool:
-            following = pool.submit(hear, 0)
+        with closing(Worker()) as worker:
+            following = worker.submit(partial(hear, 0))
             for number, stack in enumerate(stacks):
                 current = following
                 if number + 1 < len(jobs):
-                    following = pool.submit(hear, number + 1)
+                    following = worker.submit(partial(hear, number + 1))
                 yield current
                 stack.close()
     finally:
