@@ -113,7 +113,7 @@ def _seconds(audio: Path | None, reference: Path) -> float:
     if audio is None:
         raise FileNotFoundError(f"{reference} has no one recording of its name, here or nearby")
     with open_recording(audio) as recording:
-        recording.report_losses()
+        recording.check_damage(everywhere=True)
         return recording.seconds
 
 

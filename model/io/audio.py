@@ -16,10 +16,21 @@ import av
 import numpy as np
 from numpy.typing import NDArray
 
-from .containers.packets import open_container
+from .audio_file import FileDecoder
+from .containers.packets import open_path
+from .containers.source import Source
 from .containers.survey import Loss
-from .decoders import ArrayDecoder, Blocks, Decoder, Samples, between, resample, resample_from
-from .playback import DECODER_ERRORS, FileDecoder
+from .decoders import (
+    DECODER_ERRORS,
+    ArrayDecoder,
+    Blocks,
+    Decoder,
+    Samples,
+    between,
+    resample,
+    resample_from,
+)
+from .worker import Worker
 
 MIN_RATE, MAX_RATE, MAX_CHANNELS = 4000, 384_000, 32
 # What a folder is searched for. A file that is named outright may have any name.
@@ -43,30 +54,39 @@ class Recording:
             raise ValueError(
                 f"{name} has {decoder.channels} channels; expected 1 to {MAX_CHANNELS}"
             )
-        self.rate, self.channels = decoder.rate, decoder.channels
-        self.start, self.seconds = 0.0, decoder.length / decoder.rate
-        self._first, self._stop = 0, math.inf
-        self._unreported = decoder.losses
+        self.rate = decoder.rate
+        self.channels = decoder.channels
+        self.start = 0.0  # in seconds
+        self._first = 0
+        self._stop = math.inf
+        self._is_checked = False
+        self._has_reported = False
+
+    @property
+    def seconds(self) -> float:
+        """Its length. Damage that shows only while a file is read may change this."""
+        return (min(self._stop, self._decoder.length) - self._first) / self.rate
 
     def narrow(self, start: float | None, end: float | None) -> None:
         """From now on, only the part between these times is read, by seeking."""
         check_range(start, end)
-        length = self._decoder.length
+        seconds = self.seconds
         self._first = round((start or 0) * self.rate)
-        if start and self._first >= length:
-            raise ValueError(f"start is {start:g} s, but {self.name} ends at {self.seconds:.2f} s")
-        self._stop = math.inf if end is None or end >= self.seconds else round(end * self.rate)
+        if start and self._first >= self._decoder.length:
+            raise ValueError(f"start is {start:g} s, but {self.name} ends at {seconds:.2f} s")
+        self._stop = math.inf if end is None or end >= seconds else round(end * self.rate)
         self.start = self._first / self.rate
-        self.seconds = (min(self._stop, length) - self._first) / self.rate
-        self._unreported = [
+
+    def _report_losses(self) -> None:
+        """Warns, once, of the sound that the file is known to have lost."""
+        if self._has_reported or not self._decoder.losses:
+            return
+        self._has_reported = True
+        losses = [
             loss
-            for loss in self._unreported
+            for loss in self._decoder.losses
             if loss.start * self.rate < self._stop and loss.start + (loss.length or 0) >= self.start
         ]
-
-    def report_losses(self) -> None:
-        """Warns, once, of the sound that the file has lost."""
-        losses, self._unreported = self._unreported, ()
         for loss in losses[:_LISTED_LOSSES]:
             log.warning("%s: %s", self.name, _describe(loss))
         if rest := losses[_LISTED_LOSSES:]:
@@ -76,21 +96,34 @@ class Recording:
                 *(rest[0].start, rest[-1].start),
             )
 
-    def check_samples(self) -> None:
-        """Reports losses, and looks through the recording now if it could hold NaN or infinity."""
-        self.report_losses()
+    def check_damage(self, everywhere: bool) -> None:
+        """Reports the losses that reading would pass over or, with `everywhere`, all of them."""
+        if everywhere or not self._is_checked:
+            with self._naming_errors(0):
+                self._decoder.look_for_damage(everywhere)
+            self._is_checked = True
+        self._report_losses()
+
+    def check_samples(self, everywhere: bool = True) -> None:
+        """As `check_damage`, and looks through the recording if it could hold NaN or infinity."""
+        self.check_damage(everywhere)
         if self._decoder.is_float:
             for _ in self._blocks(0):
                 pass
 
-    def stream(self, rate: float) -> Iterator[Samples]:
+    def stream(self, rate: float) -> Blocks:
         """The whole recording at `rate`, in blocks."""
-        self.report_losses()
-        return resample(self._blocks(0), self.channels, self.rate, rate)
+        self.check_damage(everywhere=False)
+        with closing(self._blocks(0)) as blocks:
+            for block in resample(blocks, self.channels, self.rate, rate):
+                self._report_losses()
+                yield block
+        self._report_losses()
 
     def span(self, start: int, count: int, rate: int) -> Samples:
         """`count` samples from `start`, both at `rate`, read by seeking. Zeros lie outside."""
-        result, place = np.zeros((count, self.channels), np.float32), max(-start, 0)
+        result = np.zeros((count, self.channels), np.float32)
+        place = max(-start, 0)
         blocks = resample_from(self._blocks, self.channels, self.rate, rate, max(start, 0))
         with closing(blocks):
             for block in between(blocks, 0, count - place):
@@ -99,22 +132,27 @@ class Recording:
         return result
 
     def _blocks(self, position: int) -> Blocks:
-        rate, position = self.rate, self._first + position
-        blocks = between(self._decoder.blocks(position), 0, self._stop - position)
-        while True:
-            try:
-                block = next(blocks, None)
-            except (*DECODER_ERRORS, ValueError) as error:
-                raise ValueError(
-                    f"{self.name} is damaged after {position / rate:.2f} s: {error}"
-                ) from None
-            if block is None:
-                return
-            if not np.isfinite(block).all():
-                time = (position + np.isfinite(block).all(1).argmin()) / rate
-                raise ValueError(f"{self.name} has a sample that is not finite at {time:.3f} s")
-            position += len(block)
-            yield block
+        position += self._first
+        with closing(self._decoder.blocks(position)) as decoded:
+            blocks = between(decoded, 0, self._stop - position)
+            while True:
+                with self._naming_errors(position):
+                    block = next(blocks, None)
+                if block is None:
+                    return
+                if not np.isfinite(block).all():
+                    time = (position + np.isfinite(block).all(1).argmin()) / self.rate
+                    raise ValueError(f"{self.name} has a sample that is not finite at {time:.3f} s")
+                position += len(block)
+                yield block
+
+    @contextmanager
+    def _naming_errors(self, position: int) -> Iterator[None]:
+        try:
+            yield
+        except (*DECODER_ERRORS, ValueError) as error:
+            seconds = position / self.rate
+            raise ValueError(f"{self.name} is damaged after {seconds:.2f} s: {error}") from None
 
 
 def check_rate(name: str, rate: object) -> None:
@@ -138,14 +176,15 @@ def stated_seconds(path: os.PathLike[str]) -> float:
     """A quick guess at a file's length: by its header or else its size, and 0 if it is no file."""
     if not os.path.isfile(path):
         return 0.0
-    with (
-        suppress(OSError, ValueError, *DECODER_ERRORS),
-        open(path, "rb") as file,
-        open_container(file) as container,
-    ):
-        if container.duration and container.duration > 0:
-            return container.duration / av.time_base
-    return os.path.getsize(path) / 16_000
+
+    def by_header() -> float | None:
+        with suppress(*DECODER_ERRORS, ValueError), open_path(os.fspath(path)) as container:
+            if container.duration and container.duration > 0:
+                return container.duration / av.time_base
+        return None
+
+    with closing(Worker()) as shelter:  # see containers/source.py
+        return shelter.submit(by_header).result() or os.path.getsize(path) / 16_000
 
 
 def _describe(loss: Loss) -> str:
@@ -184,20 +223,29 @@ def open_recording(
     if sample_rate is not None:
         raise ValueError("sample_rate is for arrays; a file states its own")
     with ExitStack() as stack:
-        name = os.fspath(source) if is_path else str(getattr(source, "name", "the audio file"))
+        name = os.fsdecode(source) if is_path else str(getattr(source, "name", "the audio file"))
         file = stack.enter_context(open(source, "rb")) if is_path else source
         if not isinstance(file.read(0), bytes):
             raise TypeError(f"{name} is open as text; open it in binary mode")
+        path = _path_for_libraries(name) if is_path else None
         if not getattr(file, "seekable", bool)():
             copy = stack.enter_context(tempfile.TemporaryFile())
             shutil.copyfileobj(file, copy)
-            file, is_path = copy, False
+            file = copy
+        opened = Source(cast(BinaryIO, file), path)
+        stack.callback(opened.close)
         try:
-            decoder = FileDecoder(cast(BinaryIO, file), audio_track, remember=is_path)
+            decoder = FileDecoder(opened, audio_track)
         except ValueError as error:
             raise ValueError(f"{name} {error}") from None
         stack.callback(decoder.close)
         yield Recording(decoder, name)
+
+
+def _path_for_libraries(name: str) -> str | None:
+    """None if it cannot be opened again. soundfile takes a .raw file for one with no header."""
+    path = os.path.realpath(name)
+    return path if os.path.isfile(path) and not path.lower().endswith(".raw") else None
 
 
 def array_decoder(source: Any, rate: Any, channels: int | None = None) -> Decoder:

@@ -8,7 +8,9 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from typing import Any
 
+import av
 import numpy as np
+import soundfile
 import soxr
 from numpy.typing import NDArray
 
@@ -17,6 +19,7 @@ from .containers.survey import Loss
 Samples = NDArray[np.float32]  # [samples, channels]
 Blocks = Generator[Samples, None, None]
 BLOCK = 1 << 16
+DECODER_ERRORS = (soundfile.SoundFileError, av.FFmpegError)
 _MARGIN_SECONDS = 0.25  # before a seek's target, for the resampler's filter and MP3's bit reservoir
 
 
@@ -30,6 +33,12 @@ class Decoder(ABC):
     @abstractmethod
     def blocks(self, start: int = 0) -> Blocks:
         """The samples from `start` on."""
+
+    def look_for_damage(self, everywhere: bool) -> None:  # noqa: B027
+        """Finds the losses that reading would pass over or, with `everywhere`, all of them."""
+
+    def close(self) -> None:  # noqa: B027
+        """Lets go of whatever was kept open between readings."""
 
 
 class ArrayDecoder(Decoder):
@@ -56,6 +65,22 @@ def between(blocks: Iterable[Samples], start: int, stop: float = math.inf) -> Bl
         start, stop = start - len(block), stop - len(block)
         if stop <= 0:
             return
+
+
+def gathered(blocks: Blocks) -> Blocks:
+    """In blocks of at least BLOCK samples, but for the last. A codec's may be milliseconds each."""
+    pending = []
+    count = 0
+    with closing(blocks):
+        for block in blocks:
+            pending.append(block)
+            count += len(block)
+            if count >= BLOCK:
+                yield block if len(pending) == 1 else np.concatenate(pending)
+                pending = []
+                count = 0
+    if pending:
+        yield np.concatenate(pending)
 
 
 def resample(blocks: Iterable[Samples], channels: int, own: int, rate: float) -> Blocks:

@@ -6,16 +6,14 @@ import itertools
 import numbers
 from collections import deque
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..io.audio import Recording, array_decoder
-from ..io.decoders import BLOCK, Samples, resample
+from ..io.decoders import BLOCK, Blocks, Samples, gathered, resample
 from ..io.events import Event
+from ..io.worker import Worker
 from .tuning import STANDARD, choose_tuning
 
 
@@ -36,32 +34,27 @@ class Sound(NamedTuple):
 @contextmanager
 def hear(recording: Recording, tuning: str | float, rate: int, ahead: int) -> Iterator[Sound]:
     """A thread decodes about `ahead` samples before they are asked for, from now on."""
-    recording.check_samples()
+    recording.check_samples(everywhere=False)
     speed = STANDARD / (choose_tuning(recording) if tuning == "auto" else float(tuning))
-    blocks, pool = _gathered(recording.stream(rate / speed)), ThreadPoolExecutor(1)
-    try:
-        reads = deque(pool.submit(next, blocks, None) for _ in range(ahead // BLOCK + 1))
-
-        def ready() -> Iterator[Samples]:
-            while (block := reads.popleft().result()) is not None:
-                reads.append(pool.submit(next, blocks, None))
-                yield block
-
-        name, channels = recording.name, recording.channels
-        yield Sound(name, channels, ready(), speed, recording.start, recording.seconds)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with _read_ahead(gathered(recording.stream(rate / speed)), ahead // BLOCK + 1) as blocks:
+        yield Sound(
+            recording.name, recording.channels, blocks, speed, recording.start, recording.seconds
+        )
 
 
-def _gathered(blocks: Iterable[Samples]) -> Iterator[Samples]:
-    """A codec's blocks may be a few milliseconds each."""
-    pending, count = [], 0
-    for block in blocks:
-        pending.append(block)
-        if (count := count + len(block)) >= BLOCK:
-            yield np.concatenate(pending)
-            pending, count = [], 0
-    yield from pending
+@contextmanager
+def _read_ahead(blocks: Blocks, count: int) -> Iterator[Iterator[Samples]]:
+    def read() -> Samples | None:
+        return next(blocks, None)
+
+    def ready() -> Iterator[Samples]:
+        while (block := reads.popleft().result()) is not None:
+            reads.append(worker.submit(read))
+            yield block
+
+    with closing(blocks), closing(Worker()) as worker:
+        reads = deque(worker.submit(read) for _ in range(count))
+        yield ready()
 
 
 def hear_blocks(blocks: Iterable[Any], own: int, tuning: str | float, rate: int) -> Sound:

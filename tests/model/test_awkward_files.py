@@ -29,6 +29,7 @@ def sound(path, **options):
         ("cut_short.aac", 1.83, True),
         ("stale_length.wav", 2.0, False),
         ("gap.webm", 2.0, True),
+        ("jpeg2000.mov", 4.01, False),
     ],
 )
 def test_lengths(data, caplog, name, seconds, warns):

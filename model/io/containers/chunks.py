@@ -36,6 +36,12 @@ class _Samples(NamedTuple):
     size: str  # and in which format
 
 
+def is_as_stated(view: View) -> bool:
+    """Whether this is one file of these formats, whose header needs no correction."""
+    found = read_part(view, 0)
+    return found is not None and found[0] == Part((range(view.size),))
+
+
 def read_part(view: View, start: int) -> tuple[Part, int] | None:
     """The file that begins at `start`, with its stated length put right, and where it ends."""
     head = view.at(start, 12)

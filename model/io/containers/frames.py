@@ -8,7 +8,7 @@ its bytes, which is exact at a constant bit rate.
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import Any, NamedTuple
 
 import av
@@ -107,6 +107,24 @@ def _summary(view: View, position: int) -> tuple[int, int] | None:
     return frames, (int.from_bytes(data[place + 21 : place + 23]) >> 4) + _DECODER_DELAY
 
 
+def unbroken_mp3_length(view: View) -> int | None:
+    """The samples in the frames of an MP3, if they are all alike and follow without a hole."""
+    position = view.after_tags(0)
+    opening = _header(view, position)
+    if opening is None or opening.kind[0] == "aac":
+        return None
+    summary = _summary(view, position)
+    count = -1 if summary else 0
+    for place, header in _frames(view, position):
+        if place != position or header.kind != opening.kind:
+            return None
+        position += header.size
+        count += 1
+    is_whole = view.is_tag(position, view.size) or view.is_padding(position, view.size)
+    stated = summary[0] if summary else 0
+    return count * opening.samples if is_whole and stated in (0, count) else None
+
+
 class FramePackets(Packets):
     def __init__(self, view: View) -> None:
         self._view = view
@@ -119,7 +137,7 @@ class FramePackets(Packets):
     def origin(self, first: float | None, longest_wait: float) -> float:
         return 0.0
 
-    def read(self, number: int = 0, key: Key = (-1, -1)) -> Iterator[Packet]:
+    def read(self, number: int = 0, key: Key = (-1, -1)) -> Generator[Packet, None, None]:
         assert self._opening is not None
         view, (first, header) = self._view, self._opening
         summary = _summary(view, first)

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from array import array
 from contextlib import suppress
-from typing import BinaryIO, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import av
 import soundfile
 
 from .frames import FramePackets
-from .packets import ContainerPackets, NoSuchTrackError, Packets
+from .packets import ContainerPackets, NoSuchTrackError, Packets, open_view
 from .parts import split
-from .survey import Clock, Loss, Run, Survey
+from .source import Source
+from .survey import Clock, Loss, Marks, Run, Survey
 from .view import Part, Spans, View
 
 _UNCOMPRESSED = b"RIFF", b"RIFX", b"RF64", b"riff", b"FORM", b"caff", b".snd"
@@ -23,7 +24,7 @@ _MP3_PADDING = 2304  # samples
 class Stretch(NamedTuple):
     run: Run
     spans: Spans  # the part of the file that holds it
-    marks: array[int] | None  # of its survey; None where libsndfile reads it
+    marks: Marks | None  # of its survey; None where libsndfile reads it
 
 
 class Layout(NamedTuple):
@@ -35,7 +36,7 @@ class Layout(NamedTuple):
 
 class _Sound(NamedTuple):
     runs: list[Run]
-    marks: array[int] | None
+    marks: Marks | None
     is_float: bool
 
 
@@ -46,19 +47,20 @@ class SequentialSoundFile(soundfile.SoundFile):
 
 
 def open_packets(view: View, track: int | None) -> Packets:
-    packets = ContainerPackets(view, track)
+    packets = ContainerPackets(partial(open_view, view), track)
     return (packets.format in ("mp3", "aac") and FramePackets(view)) or packets
 
 
-def find_layout(file: BinaryIO, track: int | None) -> Layout:
+def find_layout(source: Source, track: int | None) -> Layout:
     """Raises ValueError if there is no such track, or nothing in it can be read."""
-    whole, clock = View(file), Clock()
+    whole = View(source)
+    clock = Clock()
     stretches: list[Stretch] = []
     is_float, reason = False, None if whole.size else "it is empty"
     for part in split(whole):
         before = clock.now
         try:
-            sound = _read_part(View(file, part.spans), part, track, clock)
+            sound = _read_part(View(source, part.spans), part, track, clock)
         except NoSuchTrackError:
             raise
         except (av.FFmpegError, ValueError) as error:

@@ -49,6 +49,17 @@ def _pages(view: View, position: int) -> Iterator[_Page]:
         position = page.stop
 
 
+def is_one_whole_stream(view: View) -> bool:
+    """Whether the file is nothing but the pages of one stream, all there and in order."""
+    page = _page(view, 0)
+    while page is not None and not page.flags & _LAST:
+        following = _page(view, page.stop)
+        if following and (following.serial, following.number) != (page.serial, page.number + 1):
+            return False
+        page = following
+    return page is not None and page.stop == view.size
+
+
 def split(view: View, start: int) -> Iterator[Part]:
     link = begin = stop = start
     headers = range(0)  # of this link, once its sound has begun

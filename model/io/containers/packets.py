@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import av
+import numpy as np
+from numpy.typing import NDArray
 
+from .source import Source
 from .view import View
 
 Key = tuple[int, int]  # a packet's timestamp and its place in the file; -1 where it has none
@@ -17,6 +20,8 @@ Key = tuple[int, int]  # a packet's timestamp and its place in the file; -1 wher
 _DEFAULT, _PICTURE = 1, 1024  # FFmpeg's dispositions of a stream
 _RETRIES = 100  # errors in a row before a container counts as ended
 _SOUGHT_PACKETS = 5000
+# A playlist could send FFmpeg to other files, or to the network. These formats name none.
+_SELF_CONTAINED = "aac,aiff,ape,asf,au,avi,caf,flac,flv,matroska,mov,mp3,mpegts,ogg,w64,wav,wv"
 _PYAV = int(av.__version__.partition(".")[0])
 # PyAV 19 dropped this argument. Before it, a tag that is not UTF-8 fails the whole file without.
 _LENIENT: dict[str, Any] = {"metadata_errors": "ignore"} if _PYAV < 19 else {}
@@ -36,7 +41,7 @@ class Packets(ABC):
     end: float | None = None  # the time at which the file says that the track ends
 
     @abstractmethod
-    def read(self, number: int = 0, key: Key = (-1, -1)) -> Iterator[Packet]:
+    def read(self, number: int = 0, key: Key = (-1, -1)) -> Generator[Packet, None, None]:
         """From the packet with this number and key. Times are for a reading from the start."""
 
     @abstractmethod
@@ -50,9 +55,38 @@ class NoSuchTrackError(ValueError):
         super().__init__(f"has no audio track {wanted}; it has {expected}")
 
 
-def open_container(file: IO[bytes]) -> av.container.InputContainer:
-    # A playlist could otherwise send FFmpeg to other files, or to the network.
-    return av.open(file, "r", options={"protocol_whitelist": "none"}, **_LENIENT)
+def open_container(source: Source) -> av.container.InputContainer:
+    """The whole file, which FFmpeg opens by itself if it has a path."""
+    return open_view(View(source)) if source.path is None else open_path(source.path)
+
+
+def open_path(path: str) -> av.container.InputContainer:
+    options = {"protocol_whitelist": "file", "format_whitelist": _SELF_CONTAINED}
+    return av.open(f"file:{path}", "r", options=options, **_LENIENT)
+
+
+def open_view(view: View) -> av.container.InputContainer:
+    return av.open(view.buffered(), "r", options={"protocol_whitelist": "none"}, **_LENIENT)
+
+
+class FloatSamples:
+    """Turns frames of any format into float32 [samples, channels]."""
+
+    def __init__(self) -> None:
+        self._format: tuple[str, str, int] | None = None
+
+    def __call__(self, frame: av.AudioFrame) -> NDArray[np.float32]:
+        own = frame.format.name, frame.layout.name, frame.sample_rate
+        if own != self._format:
+            self._format = own
+            # Packed samples: PyAV cannot hand over more than eight planes.
+            self._converter = av.AudioResampler("flt", frame.layout, frame.sample_rate)
+        frame.pts = None
+        channels = len(frame.layout.channels)
+        parts = [
+            part.to_ndarray().reshape(-1, channels) for part in self._converter.resample(frame)
+        ]
+        return np.concatenate(parts or [np.zeros((0, channels))], dtype=np.float32)
 
 
 def _has(stream: Any, disposition: int) -> bool:
@@ -66,9 +100,11 @@ def _start(stream: Any) -> float | None:
 class ContainerPackets(Packets):
     """Raises ValueError or FFmpegError if there is no such track."""
 
-    def __init__(self, view: View, track: int | None) -> None:
-        self._view = view
-        with open_container(view.buffered()) as container:
+    def __init__(
+        self, opener: Callable[[], av.container.InputContainer], track: int | None
+    ) -> None:
+        self._open = opener
+        with opener() as container:
             streams = container.streams.audio
             if track is not None and 0 < len(streams) <= track:
                 raise NoSuchTrackError(track, len(streams))
@@ -105,9 +141,9 @@ class ContainerPackets(Packets):
             return 0.0
         return start
 
-    def read(self, number: int = 0, key: Key = (-1, -1)) -> Iterator[Packet]:
+    def read(self, number: int = 0, key: Key = (-1, -1)) -> Generator[Packet, None, None]:
         if number and key[0] >= 0:
-            with open_container(self._view.buffered()) as container:
+            with self._open() as container:
                 packets = self._demux(container)
                 with suppress(av.FFmpegError):
                     container.seek(key[0], stream=container.streams[self._index])
@@ -115,10 +151,15 @@ class ContainerPackets(Packets):
                     if packet is not None and _key(packet) == key:
                         yield from map(_decode, itertools.chain([packet], packets))
                         return
-        with open_container(
-            self._view.buffered()
-        ) as container:  # no index, or a wrong one: count the packets
+        with self._open() as container:  # no index, or a wrong one: count the packets
             yield from map(_decode, itertools.islice(self._demux(container), number, None))
+
+    def read_from(self, seconds: float) -> Generator[Packet, None, None]:
+        """From the last packet that the container's index has at or before this time."""
+        with self._open() as container:
+            stream: Any = container.streams[self._index]
+            container.seek(int(seconds / stream.time_base), stream=stream)
+            yield from map(_decode, self._demux(container))
 
     def _demux(self, container: Any) -> Iterator[av.Packet | None]:
         """None stands for a packet that cannot be read."""

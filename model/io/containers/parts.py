@@ -3,61 +3,84 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
-from itertools import pairwise
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
-from . import chunks, ogg
+from . import chunks, extents, flac, ogg
 from .view import Part, Spans, View
 
-_ASF, _AVI = rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11", rb"RIFF....AVI "
-_MP4 = rb"ftyp(?<=\0\0\0[\x10-\x40]ftyp)[\w ]{4}"
+
+class _Kind(NamedTuple):
+    signature: bytes
+    inset: int  # how far into a file the signature lies
+    stated_end: Callable[[View, int], int | None] = lambda view, start: None
+
+
+MP4 = _Kind(rb"ftyp(?<=\0\0\0[\x10-\x40]ftyp)[\w ]{4}", 4, extents.mp4_end)
+MATROSKA = _Kind(rb"\x1a\x45\xdf\xa3.{1,40}\x42\x82.{1,8}(webm|matroska)", 0, extents.matroska_end)
+FLAC = _Kind(rb"fLaC[\0\x80]\0\0\x22", 0)
+_FLV = _Kind(rb"FLV\x01.\0\0\0\x09", 0)
+_ASF = _Kind(rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11", 0, extents.asf_end)
+_AVI = _Kind(rb"RIFF....AVI ", 0, extents.avi_end)
+
 _FRAGMENT = rb"moof\0\0\0\x10mfhd"
-# How files begin, and how far into the file each pattern lies.
-_BEGINNINGS = {
-    rb"fLaC[\0\x80]\0\0\x22": 0,
-    rb"\x1a\x45\xdf\xa3.{1,40}\x42\x82.{1,8}(webm|matroska)": 0,
-    rb"FLV\x01.\0\0\0\x09": 0,
-    _MP4: 4,
-    _ASF: 0,
-    _AVI: 0,
-}
+# What follows `ftyp` in a movie. In a JPEG 2000 picture, it is another box.
+_SECOND_BOXES = b"moov", b"mdat", b"free", b"skip", b"wide", b"uuid", b"pdin", b"meta", b"beam"
+
+
+def kind_at(view: View, position: int) -> _Kind | None:
+    head = view.at(position, 128)
+    if head[4:8] == b"ftyp":
+        return MP4
+    kinds = FLAC, MATROSKA, _FLV, _ASF, _AVI
+    return next((kind for kind in kinds if re.match(kind.signature, head, re.DOTALL)), None)
 
 
 def split(view: View) -> Iterator[Part]:
     start = view.after_tags(0)
     if found := chunks.read_part(view, start):
         while found:
-            yield found[0]
-            found = chunks.read_part(view, found[1])
-        return
-    head = view.at(start, 128)
-    if head.startswith(ogg.SIGNATURE):
+            part, stop = found
+            yield part
+            found = chunks.read_part(view, stop)
+    elif view.at(start, len(ogg.SIGNATURE)) == ogg.SIGNATURE:
         yield from ogg.split(view, start)
-        return
-    kind = next((p for p, n in _BEGINNINGS.items() if re.match(p, head[n:], re.DOTALL)), None)
-    kind = _MP4 if head[4:8] == b"ftyp" else kind
-    if kind is None:
+    elif kind := kind_at(view, start):
+        while start < view.size:
+            stop = _next_beginning(view, start, kind)
+            yield _part(view, start, stop, kind)
+            start = stop
+    else:
         yield Part((range(view.before_tags(view.size)),))
-        return
-    inset = _BEGINNINGS[kind]
-    starts = [start, *(place - inset for place in view.find(kind, start + inset + 1))]
-    for first, stop in pairwise([*starts, view.size]):
-        if kind == _MP4:
-            yield Part(_mended_boxes(view, first, stop))
-        else:
-            missing = max(_stated_size(view, first, kind) / (stop - first) - 1, 0.0)
-            yield Part((range(first, view.before_tags(stop)),), missing=missing)
 
 
-def _stated_size(view: View, start: int, kind: bytes) -> int:
-    """For the containers whose duration FFmpeg forgets once they are cut short; otherwise 0."""
-    if kind == _AVI:
-        size = int.from_bytes(view.at(start + 4, 4), "little")
-        return 0 if size == 0xFFFFFFFF else size
-    if kind == _ASF:
-        properties = next(view.find(rb"\xa1\xdc\xab\x8c\x47\xa9\xcf\x11", start), view.size)
-        return int.from_bytes(view.at(properties + 40, 8), "little")
-    return 0
+def _next_beginning(view: View, start: int, kind: _Kind) -> int:
+    """A file's content may hold its own kind's signature, so a size that fits is believed."""
+    end = kind.stated_end(view, start)
+    if end is not None and end <= view.size:
+        if kind_at(view, end) is kind:
+            return end
+        if view.is_padding(end, view.before_tags(view.size)):
+            return view.size
+    first = flac.after_metadata(view, start) if kind is FLAC else start + kind.inset + 1
+    for place in view.find(kind.signature, first):
+        if kind is not MP4 or _is_movie(view, place - kind.inset):
+            return place - kind.inset
+    return view.size
+
+
+def _is_movie(view: View, start: int) -> bool:
+    second = start + int.from_bytes(view.at(start, 4))
+    return view.at(second + 4, 4) in _SECOND_BOXES
+
+
+def _part(view: View, start: int, stop: int, kind: _Kind) -> Part:
+    if kind is MP4:
+        return Part(_mended_boxes(view, start, stop))
+    # FFmpeg forgets the duration of these two once they are cut short.
+    end = kind.stated_end(view, start) if kind in (_AVI, _ASF) else None
+    missing = max(((end or stop) - stop) / (stop - start), 0.0)
+    return Part((range(start, view.before_tags(stop)),), missing=missing)
 
 
 def _mended_boxes(view: View, start: int, stop: int) -> Spans:
@@ -65,14 +88,15 @@ def _mended_boxes(view: View, start: int, stop: int) -> Spans:
     spans: list[range | bytes] = []
     position = start
     while position < stop:
-        head = view.at(position, 16)
-        size = int.from_bytes(head[:4])
-        size = int.from_bytes(head[8:]) if size == 1 else size
-        if not (8 <= size <= stop - position and head[4:8].isalnum()):
-            size = next(view.find(_FRAGMENT, position + 12), stop + 4) - 4 - position
-            if position + size >= stop or size >= 2**32 or head[:8] == b"\0\0\0\0mdat":
-                break
-            spans += [range(start, position), size.to_bytes(4) + b"free"]
-            start = position + 8
-        position += size
+        if box := extents.box_at(view, position, stop):
+            position = box.stop
+            continue
+        fragment = next(view.find(_FRAGMENT, position + 12), stop + 4) - 4
+        size = fragment - position
+        runs_to_the_end = view.at(position, 8) == b"\0\0\0\0mdat"
+        if fragment >= stop or size >= 2**32 or runs_to_the_end:
+            break
+        spans += [range(start, position), size.to_bytes(4) + b"free"]
+        start = position + 8
+        position = fragment
     return (*spans, range(start, stop))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from array import array
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -13,10 +14,10 @@ from .packets import Packets
 
 MAX_GAP, MAX_FILLED = 600.0, 6 * 3600.0  # seconds of silence for one gap, and for all of a file
 
-_JITTER = 0.015  # seconds by which timestamps may stray; less than a packet of Opus or AAC
+JITTER = 0.015  # seconds by which timestamps may stray; less than a packet of Opus or AAC
 _ROUNDING = 0.0015  # the same after a bad packet, when a gap is to be expected
 _RESTART = 0.5  # a clock that goes back further has started anew
-_PADDING = 0.15  # by which a stated length may exceed the sound
+PADDING = 0.15  # by which a stated length may exceed the sound
 _LOOKAHEAD = 8  # frames that must agree on a jump of the clock
 
 
@@ -36,6 +37,37 @@ class Run(NamedTuple):
     channels: int
     first: int  # among all the samples that the track's packets decode to
     length: int
+
+
+class Mark(NamedTuple):
+    """A packet from which decoding can begin."""
+
+    sample: int  # the first that it decodes to
+    packet: int  # its number
+    timestamp: int  # with the next, its key
+    place: int
+
+
+START = Mark(0, 0, -1, -1)
+
+
+class Marks:
+    """One for each second, in 32 bytes each."""
+
+    def __init__(self) -> None:
+        self._columns = [array("q") for _ in Mark._fields]
+
+    def append(self, mark: Mark) -> None:
+        for column, value in zip(self._columns, mark, strict=True):
+            column.append(value)
+
+    def __getitem__(self, index: int) -> Mark:
+        return Mark(*(column[index] for column in self._columns))
+
+    def index_at(self, sample: int) -> int:
+        """Of the last mark at or before this sample, or -1."""
+        samples, *_ = self._columns
+        return bisect_right(samples, sample) - 1
 
 
 class _Frame(NamedTuple):
@@ -74,7 +106,7 @@ class Survey:
 
     def __init__(self, packets: Packets, clock: Clock, continues: bool) -> None:
         self.runs: list[Run] = []
-        self.marks = array("q")  # every second: (first sample, packet number, the packet's key)
+        self.marks = Marks()
         self._damaged = False
         frames = self._frames(packets)
         ahead = deque(itertools.islice(frames, _LOOKAHEAD))
@@ -86,9 +118,9 @@ class Survey:
             frame, expected = ahead[0], clock.now - clock.shift - elapsed
             leads = [other.lead for other in ahead]
             gap, overlap = min(leads) - expected, expected - max(leads)
-            if jumps := gap > (_ROUNDING if frame.after_damage else _JITTER):
+            if jumps := gap > (_ROUNDING if frame.after_damage else JITTER):
                 clock.wait(gap, is_loss=bool(count) or continues or frame.after_damage)
-            elif not count and not clock.now and _JITTER < overlap < MAX_GAP:
+            elif not count and not clock.now and JITTER < overlap < MAX_GAP:
                 clock.now = -overlap  # sound from before the clock's zero is not meant to be heard
             elif overlap > _RESTART and not continues:
                 clock.shift += overlap
@@ -101,9 +133,9 @@ class Survey:
             ahead.popleft()
             ahead.extend(itertools.islice(frames, 1))
         short = 0.0 if packets.end is None else packets.end + clock.shift - clock.now
-        self.overruns = short < -_PADDING  # the stated length
-        clock.padding = -short if packets.format == "mov" and -_PADDING <= short < 0 else 0.0
-        if self._damaged or short > _PADDING:
+        self.overruns = short < -PADDING  # the stated length
+        clock.padding = -short if packets.format == "mov" and -PADDING <= short < 0 else 0.0
+        if self._damaged or short > PADDING:
             clock.end_early(short if short > _ROUNDING else None)
 
     def _frames(self, packets: Packets) -> Iterator[_Frame]:
@@ -112,7 +144,7 @@ class Survey:
             self._damaged |= packet.frames is None or packet.after_damage
             # A packet that knows its place in the file is worth waiting for.
             if not self._damaged and elapsed >= marked + 1 + (packet.key[1] < 0):
-                self.marks.extend((count, number, *packet.key))
+                self.marks.append(Mark(count, number, *packet.key))
                 marked = elapsed
             times = itertools.chain(packet.times, itertools.repeat(None))
             for frame, time in zip(packet.frames or (), times, strict=False):

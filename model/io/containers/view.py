@@ -8,6 +8,8 @@ import re
 from collections.abc import Iterator
 from typing import Any, BinaryIO, NamedTuple
 
+from .source import Source
+
 Spans = tuple[range | bytes, ...]  # bytes of the file, or bytes that stand in for wrong ones
 
 _WINDOW = 1 << 16
@@ -24,9 +26,10 @@ class Part(NamedTuple):
 class View(io.RawIOBase):
     """The spans of a file, one after the other. It has no name, which FFmpeg takes as a hint."""
 
-    def __init__(self, file: BinaryIO, spans: Spans | None = None) -> None:
-        self._file, self._position = file, 0
-        self._spans = spans or (range(file.seek(0, os.SEEK_END)),)
+    def __init__(self, source: Source, spans: Spans | None = None) -> None:
+        self._source = source
+        self._spans = spans or (range(source.size),)
+        self._position = 0
         self.size = sum(map(len, self._spans))
 
     def at(self, position: int, count: int) -> bytes:
@@ -37,8 +40,7 @@ class View(io.RawIOBase):
             if isinstance(piece, bytes):
                 data += piece
             elif piece:
-                self._file.seek(piece.start)
-                data += self._file.read(len(piece))
+                data += self._source.read(piece.start, len(piece))
             position -= len(span)
         return data
 
@@ -78,7 +80,8 @@ class View(io.RawIOBase):
         return all(window == filler * len(window) for window in windows)
 
     def buffered(self) -> BinaryIO:
-        return io.BufferedReader(View(self._file, self._spans), _WINDOW)
+        """For a library, whose calls must then be sheltered by the source."""
+        return io.BufferedReader(View(self._source, self._spans), _WINDOW)
 
     def readable(self) -> bool:
         return True
@@ -87,7 +90,11 @@ class View(io.RawIOBase):
         return True
 
     def readinto(self, buffer: Any) -> int:
-        data = self.at(self._position, len(buffer))
+        try:
+            data = self.at(self._position, len(buffer))
+        except BaseException as error:  # it could not pass through the library that called
+            self._source.failure = error
+            return 0
         buffer[: len(data)] = data
         self._position += len(data)
         return len(data)
