@@ -122,6 +122,20 @@ def tuning(audio: Path | None) -> Task:
     return Task(lambda: {"times": by_turns({"ours": estimate}, 5)})
 
 
+def reading(path: Path, rate: int) -> Task:
+    """Opens a ten-minute file and reads 16 s from its middle, beside soundfile alone."""
+    start = 300 * rate
+    count = 16 * rate
+
+    def ours() -> object:
+        path.touch()  # so that nothing is remembered of it
+        with open_recording(path) as recording:
+            return recording.span(start, count, rate)
+
+    calls = {"ours": ours, "yardstick": lambda: soundfile.read(path, count, start, dtype="float32")}
+    return Task(lambda: {"times": by_turns(calls, 21)})
+
+
 def write_repeated(path: Path, audio: Path | None, seconds: int, rate: int) -> None:
     """The music in stereo, over and over."""
     samples = soxr.resample(music(audio).samples[:, [0, -1]], RATE, rate)

@@ -120,6 +120,7 @@ TABLES: dict[str, tuple[str, Callable[[Results], Rows]]] = {
     "boundaries": ("Ours|torch-struct|Speed-up", _turn_rows("boundaries", "yardstick", "ours")),
     "path": ("Ours|Transkun|Speed-up", _turn_rows("path", "yardstick", "ours")),
     "band": ("Time|At a tenth of T|Ratio|Memory|Its ratio", _band_rows),
+    "reading": ("Ours|soundfile alone|Ratio", _turn_rows("reading", "ours", "yardstick")),
     "training": ("One step|Speed-up|Peak memory", _model_rows("training")),
     "transcription": ("Two minutes of music|Speed-up|Peak memory", _model_rows("transcription")),
     "loader": ("Segments a second", _loader_rows),

@@ -52,3 +52,8 @@ def test_command_memory(record, minutes, device, audio, tmp_path, pytestconfig):
         return {"peak_bytes": 1024 * int(peak)}
 
     record("command", f"{minutes} min", run)
+
+
+def test_reading(record, audio, tmp_path):
+    model_tasks.write_repeated(tmp_path / "long.flac", audio, 600, 44100)
+    record("reading", "FLAC", measure, False, model_tasks.reading, tmp_path / "long.flac", 44100)
