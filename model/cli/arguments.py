@@ -4,185 +4,444 @@ from __future__ import annotations
 
 import argparse
 import importlib.metadata
-import math
-from collections.abc import Callable
+from argparse import ArgumentParser
 from pathlib import Path
-from typing import Any
 
 from .streams import path_or_stream
+from .values import between, named_path, time, tuning
 
 
-def _between(
-    kind: type, low: float, high: float = math.inf, other: str = ""
-) -> Callable[[str], float]:
-    def parse(text: str) -> float:
-        try:
-            value = kind(text)
-        except ValueError:
-            value = math.nan
-        if not (low <= value <= high and math.isfinite(value)):
-            noun = "a whole number" if kind is int else "a number"
-            limits = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
-            raise argparse.ArgumentTypeError(f"expected {other}{noun} {limits}, not {text!r}")
-        return value
-
-    return parse
-
-
-def _tuning(text: str) -> str | float:
-    return text if text == "auto" else _between(float, 220, 880, "auto, or ")(text)
+def _add_hardware(parser: ArgumentParser, precision: str | None) -> None:
+    default = precision or "as configured"
+    group = parser.add_argument_group("hardware")
+    group.add_argument(
+        "--device",
+        default="auto",
+        help="where the network runs: auto (the default), cpu, cuda, cuda:N or mps",
+    )
+    group.add_argument(
+        "--threads", metavar="N", type=between(int, 1, 4096), help="how many CPU threads to use"
+    )
+    group.add_argument(
+        "--precision",
+        choices=["float32", "bfloat16"],
+        default=precision,
+        help=f"the precision of the network (default: {default})",
+    )
 
 
-def _named(text: str) -> Path:
-    if text == "-":
-        raise argparse.ArgumentTypeError("this cannot be a standard stream; give a name")
-    return Path(text)
+def _add_decoding(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("decoding")
+    group.add_argument(
+        "--mode",
+        choices=["paper", "fast", "best"],
+        default="paper",
+        help="how to decode: paper (the default) is Transkun's way, fast is twice as quick, "
+        "and best is the most accurate",
+    )
+    group.add_argument(
+        "--tuning",
+        metavar="auto|HZ",
+        type=tuning,
+        default="auto",
+        help="the piano's A4 in Hz, or auto (the default) to estimate and follow it",
+    )
 
 
-def _adder(parser: argparse.ArgumentParser, group: str | None = None) -> Callable[..., object]:
-    """add("--flag --alias METAVAR", "its help", **options). Without a value, a flag is a switch."""
-    target = parser.add_argument_group(group) if group else parser
-
-    def add(usage: str, summary: str, **options: Any) -> object:
-        names = [word for word in usage.split() if word.startswith("-") or word.islower()]
-        if usage.split()[-1] not in names:
-            options["metavar"] = usage.split()[-1]
-        elif names[0].startswith("-") and not options:
-            options["action"] = "store_true"
-        return target.add_argument(*names, help=summary, **options)
-
-    return add
-
-
-def _add_hardware(parser: argparse.ArgumentParser, precision: str | None) -> None:
-    add = _adder(parser, "hardware")
-    add("--device DEVICE", "auto (the default), cpu, cuda, cuda:N or mps", default="auto")
-    add("--threads N", "CPU threads", type=_between(int, 1, 4096))
-    summary = f"of the network (default: {precision or 'as configured'})"
-    add("--precision", summary, choices=["float32", "bfloat16"], default=precision)
-
-
-def _add_mode(add: Callable[..., object]) -> None:
-    summary = "paper (the default) is Transkun's decoding; fast is twice as quick; best is finest"
-    add("--mode", summary, choices=["paper", "fast", "best"], default="paper")
-
-
-def _add_transcribe(parser: argparse.ArgumentParser) -> None:
+def _add_transcribe(parser: ArgumentParser) -> None:
     parser.usage = "%(prog)s IN... -o OUT [options]\n       %(prog)s IN OUT.mid [options]"
-    add = _adder(parser)
-    add(
-        "inputs IN",
-        "audio or video files, folders, or - for a pipe",
+    parser.add_argument(
+        "inputs",
+        metavar="IN",
         nargs="+",
         type=path_or_stream,
+        help="audio or video files, folders of them, or - for a pipe",
     )
-    add("-o --output OUT", "a .mid, .csv or .json file, a folder, or -", type=path_or_stream)
-    add("--format", "for a folder or for - (default: mid)", choices=["mid", "csv", "json"])
-    _add_mode(add)
-    add("--skip-existing", "leave out inputs whose output is there")
-    add = _adder(parser, "recording")
-    add("--tuning auto|HZ", "A4; auto (the default) estimates it", type=_tuning, default="auto")
-    add("--audio-track N", "counted from 0 (default: the file's choice)", type=_between(int, 0))
-    add("--start SECONDS", "hear it from here; times stay the file's", type=_between(float, 0))
-    add("--end SECONDS", "and up to here", type=_between(float, 0))
-    add = _adder(parser, "result")
-    add(
-        "--min-confidence P",
-        "leave out less probable notes",
-        type=_between(float, 0, 1),
-        default=0.0,
+    parser.add_argument(
+        "-o",
+        "--output",
+        metavar="OUT",
+        type=path_or_stream,
+        help="write to this .mid, .csv or .json file, to this folder, or to - for a pipe",
     )
-    add("--min-duration SECONDS", "leave out shorter notes", type=_between(float, 0), default=0.0)
-    add("--min-velocity V", "leave out softer notes", type=_between(int, 0, 127), default=0)
-    add("--offsets", "notes end with the key or the pedal", choices=["release", "sounding"])
-    add("--tempo BPM", "of the MIDI file", type=_between(float, 4, 1000), default=120.0)
-    add("--plot FILE.png", "draw a piano roll; a folder for many inputs", type=_named)
-    add = _adder(parser, "model")
-    add("--weight WEIGHTS", "a run folder, .safetensors or Transkun's .pt (default: released)")
-    add("--conf FILE", "Transkun's configuration, for its checkpoints", type=Path)
-    add("--segment-seconds --segmentSize SECONDS", "what the network hears at once", type=float)
-    add("--step-seconds --segmentHopSize SECONDS", "from one segment to the next", type=float)
-    add("--batch-size N", "segments at a time", type=_between(int, 1, 256))
+    parser.add_argument(
+        "--format",
+        choices=["mid", "csv", "json"],
+        help="the format to write to a folder or a pipe (default: mid)",
+    )
+    parser.add_argument(
+        "--skip-existing",
+        action="store_true",
+        help="leave out the inputs whose output already exists",
+    )
+    _add_decoding(parser)
+    _add_recording(parser)
+    _add_result(parser)
+    _add_model(parser)
     _add_hardware(parser, "float32")
 
 
-def _add_evaluate(parser: argparse.ArgumentParser) -> None:
-    add = _adder(parser)
-    add("estimate", "a MIDI, CSV or JSON file, a folder of them, or -", type=path_or_stream)
-    add("reference", "likewise; note lists and a MAESTRO folder work too", type=path_or_stream)
-    add("--json --outputJSON FILE", "write every figure here, or to -", type=path_or_stream)
-    add("--per-file", "print each recording's figures")
-    add("--plot FILE.png", "draw the timing deviations", type=_named)
-    add("--deviations --computeDeviations", "list them in the JSON")
-    add("--split", "use this part of the reference", choices=["train", "validation", "test"])
-    add("--weight WEIGHTS", "first transcribe missing estimates with these weights, or 'released'")
-    add("--tuning auto|HZ", "A4, when transcribing (default: auto)", type=_tuning, default="auto")
-    _add_mode(add)
-    add("--processes --nProcess N", "files at a time", type=_between(int, 1, 256), default=1)
-    add = _adder(parser, "labels")
-    add("--no-pedal-extension --noPedalExtension", "keep the reference's key releases")
-    add("--extend-estimate --applyPedalExtensionOnEstimated", "hold its notes by its own pedal")
-    add(
-        "--pedal-offset --pedalOffset S",
-        "delay the reference's pedal by this many seconds",
-        type=_between(float, -10, 10),
-        default=0.0,
+def _add_recording(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("recording")
+    group.add_argument(
+        "--audio-track",
+        metavar="N",
+        type=between(int, 0),
+        help="read this audio track, counted from 0 (default: the file's own choice)",
     )
-    add("--cut-to-audio", "end each reference with its recording")
-    add = _adder(parser, "timing, in seconds")
-    tolerance = _between(float, 0, 10)
-    add("--onset-tolerance --onsetTolerance S", "of a right onset", type=tolerance, default=0.05)
-    add("--align --alignOnset", "take off each recording's median deviation, up to 0.8")
-    add("--latencies FILE", "name,latency: taken off the reference", type=Path)
-    add("--dither S", "jitter the estimate this far", type=tolerance, default=0.0)
+    group.add_argument(
+        "--start",
+        "--from",
+        metavar="TIME",
+        type=time,
+        help="transcribe from this time on, such as 90 or 1:30; under torchrun, write --from",
+    )
+    group.add_argument(
+        "--end",
+        "--to",
+        metavar="TIME",
+        type=time,
+        help="transcribe up to this time; times in the result stay those of the file",
+    )
+
+
+def _add_result(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("result")
+    group.add_argument(
+        "--min-confidence",
+        metavar="P",
+        type=between(float, 0, 1),
+        default=0.0,
+        help="leave out notes whose confidence is below this",
+    )
+    group.add_argument(
+        "--min-duration",
+        metavar="SECONDS",
+        type=between(float, 0),
+        default=0.0,
+        help="leave out notes that are shorter than this",
+    )
+    group.add_argument(
+        "--min-velocity",
+        metavar="V",
+        type=between(int, 0, 127),
+        default=0,
+        help="leave out notes whose velocity is below this",
+    )
+    group.add_argument(
+        "--offsets",
+        choices=["release", "sounding"],
+        help="end each note at the key's release, or when the pedal stops it sounding",
+    )
+    group.add_argument(
+        "--tempo",
+        metavar="BPM",
+        type=between(float, 4, 1000),
+        default=120.0,
+        help="the tempo of the MIDI file, which moves no note (default: 120)",
+    )
+    group.add_argument(
+        "--plot",
+        metavar="FILE.png",
+        type=named_path,
+        help="draw a piano roll into this file, or for many inputs into this folder",
+    )
+
+
+def _add_model(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("model")
+    group.add_argument(
+        "--weight",
+        metavar="WEIGHTS",
+        help="use this run folder, .safetensors file or Transkun .pt (default: the released)",
+    )
+    group.add_argument(
+        "--conf", metavar="FILE", type=Path, help="the configuration file of a Transkun checkpoint"
+    )
+    group.add_argument(
+        "--segment-seconds",
+        "--segmentSize",
+        metavar="SECONDS",
+        type=float,
+        help="how much sound the network hears at once",
+    )
+    group.add_argument(
+        "--step-seconds",
+        "--segmentHopSize",
+        metavar="SECONDS",
+        type=float,
+        help="the time from one segment's start to the next",
+    )
+    group.add_argument(
+        "--batch-size",
+        metavar="N",
+        type=between(int, 1, 256),
+        help="how many segments pass through the network at once",
+    )
+
+
+def _add_evaluate(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "estimate",
+        type=path_or_stream,
+        help="the transcription: a MIDI, CSV or JSON file, a folder of them, or - for a pipe",
+    )
+    parser.add_argument(
+        "reference",
+        type=path_or_stream,
+        help="the labels: such a file or folder, a note list, or a MAESTRO folder",
+    )
+    parser.add_argument(
+        "--json",
+        "--outputJSON",
+        metavar="FILE",
+        type=path_or_stream,
+        help="write every figure to this file, or to - for a pipe",
+    )
+    parser.add_argument("--per-file", action="store_true", help="print each recording's figures")
+    parser.add_argument(
+        "--plot",
+        metavar="FILE.png",
+        type=named_path,
+        help="draw the timing deviations into this file",
+    )
+    parser.add_argument(
+        "--deviations",
+        "--computeDeviations",
+        action="store_true",
+        help="list the timing deviations in the JSON",
+    )
+    parser.add_argument(
+        "--split",
+        choices=["train", "validation", "test"],
+        help="use only this split of the reference",
+    )
+    parser.add_argument(
+        "--weight",
+        metavar="WEIGHTS",
+        help="first transcribe the missing estimates with these weights, or with 'released'",
+    )
+    parser.add_argument(
+        "--processes",
+        "--nProcess",
+        metavar="N",
+        type=between(int, 1, 256),
+        default=1,
+        help="how many files to score at once",
+    )
+    _add_labels(parser)
+    _add_timing(parser)
+    _add_decoding(parser)
     _add_hardware(parser, "float32")
 
 
-def _add_train(parser: argparse.ArgumentParser) -> None:
-    add, either = _adder(parser), argparse.BooleanOptionalAction
-    add("dataset", "a MAESTRO folder or index, or a folder of audio and labels", type=Path)
-    add("--out RUN", "the run folder; resumed if there", type=_named, required=True)
-    add(
-        "--config CONFIG",
-        "paper, released, finetune, tiny or a file (default: the run's, or paper)",
+def _add_labels(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("labels")
+    group.add_argument(
+        "--no-pedal-extension",
+        "--noPedalExtension",
+        action="store_true",
+        help="end the reference's notes at the key's release, not with the pedal",
     )
-    add("--init WEIGHTS", "start from 'released', a run folder or a weight file")
-    add = _adder(parser, "changes to the configuration")
-    add("--steps N", "of the optimiser, in the whole run", type=int)
-    add("--batch-size N", "segments a step, over all processes", type=int)
-    add("--learning-rate RATE", "at its peak", type=float)
-    add("--seed N", "of the first weights and the order of segments", type=int)
-    add("--best-by", "the validation figure that picks the best weights", choices=["loss", "f1"])
-    add("--latencies FILE", "taken off the labels: name,latency, or evaluate --align's JSON")
-    add("--pedal-extension", "train on notes that the sustain pedal holds", action=either)
-    add("--augment", "detune, filter, and add rooms and noise", action=either)
-    add("--noise FOLDER", "recordings of noise; turns augmentation on")
-    add("--impulse-responses FOLDER", "of rooms; turns augmentation on")
-    add = _adder(parser, "memory and speed")
-    add("--accumulate N", "passes a step", type=_between(int, 1), default=1)
-    add("--workers N", "that load audio (default: 4 beside a GPU)", type=_between(int, 0, 256))
-    add("--activation-checkpointing", "compute each layer twice, for half the memory")
-    add("--compile", "torch.compile the encoder's layers")
-    add("--allow-tf32 --allow_tf32", "let a GPU's tensor cores round float32 factors to 10 bits")
+    group.add_argument(
+        "--extend-estimate",
+        "--applyPedalExtensionOnEstimated",
+        action="store_true",
+        help="hold the estimate's notes by its own sustain pedal",
+    )
+    group.add_argument(
+        "--pedal-offset",
+        "--pedalOffset",
+        metavar="SECONDS",
+        type=between(float, -10, 10),
+        default=0.0,
+        help="delay the reference's pedal by this much",
+    )
+    group.add_argument(
+        "--cut-to-audio", action="store_true", help="end each reference where its recording ends"
+    )
+
+
+def _add_timing(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("timing")
+    group.add_argument(
+        "--onset-tolerance",
+        "--onsetTolerance",
+        metavar="SECONDS",
+        type=between(float, 0, 10),
+        default=0.05,
+        help="how far a right onset may be from its label (default: 0.05)",
+    )
+    group.add_argument(
+        "--align",
+        "--alignOnset",
+        action="store_true",
+        help="take off each recording's median deviation, up to 0.8 s",
+    )
+    group.add_argument(
+        "--latencies",
+        metavar="FILE",
+        type=Path,
+        help="take the latencies in this table of name,latency off the reference",
+    )
+    group.add_argument(
+        "--dither",
+        metavar="SECONDS",
+        type=between(float, 0, 10),
+        default=0.0,
+        help="move the estimate's times at random by up to this much",
+    )
+
+
+def _add_train(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "dataset", type=Path, help="a MAESTRO folder or index, or a folder of audio and labels"
+    )
+    parser.add_argument(
+        "--out",
+        metavar="RUN",
+        type=named_path,
+        required=True,
+        help="the run folder; a run that is already there is resumed",
+    )
+    parser.add_argument(
+        "--config",
+        help="the configuration: paper, released, finetune, tiny or a file (default: the "
+        "run's own, or else paper)",
+    )
+    parser.add_argument(
+        "--init", metavar="WEIGHTS", help="start from 'released', a run folder or a weight file"
+    )
+    _add_changes(parser)
+    _add_resources(parser)
     _add_hardware(parser, None)
 
 
-def _add_export(parser: argparse.ArgumentParser) -> None:
-    add = _adder(parser)
-    add("weights", "a run folder, a weight file or 'released'")
-    add("output", "a .pt file, with a .conf beside it, or .safetensors", type=_named)
+def _add_changes(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("changes to the configuration")
+    group.add_argument(
+        "--steps", metavar="N", type=int, help="how many optimiser steps the whole run takes"
+    )
+    group.add_argument(
+        "--batch-size",
+        metavar="N",
+        type=int,
+        help="how many segments make a step, over all processes",
+    )
+    group.add_argument(
+        "--learning-rate", metavar="RATE", type=float, help="the learning rate at its peak"
+    )
+    group.add_argument(
+        "--seed",
+        metavar="N",
+        type=int,
+        help="the seed of the first weights and of the order of segments",
+    )
+    group.add_argument(
+        "--best-by",
+        choices=["loss", "f1"],
+        help="the validation figure that picks the best weights",
+    )
+    group.add_argument(
+        "--latencies",
+        metavar="FILE",
+        help="take latencies off the labels, from a table of name,latency or from the JSON of "
+        "evaluate --align",
+    )
+    group.add_argument(
+        "--pedal-extension",
+        action=argparse.BooleanOptionalAction,
+        help="train on notes as the sustain pedal holds them",
+    )
+    group.add_argument(
+        "--augment",
+        action=argparse.BooleanOptionalAction,
+        help="detune and filter the sound, and add rooms and noise",
+    )
+    group.add_argument(
+        "--noise",
+        metavar="FOLDER",
+        help="add the noise recorded in this folder; this turns augmentation on",
+    )
+    group.add_argument(
+        "--impulse-responses",
+        metavar="FOLDER",
+        help="add the rooms in this folder; this turns augmentation on",
+    )
 
 
-def _add_synthesise(parser: argparse.ArgumentParser) -> None:
-    add = _adder(parser)
-    add("output", "a .wav file for the demo piece, or a folder for random pieces", type=_named)
-    add("--pieces N", "how many, in a folder", type=_between(int, 1), default=1)
-    add("--seconds SECONDS", "of each piece", type=_between(float, 2, 3600), default=30.0)
-    add("--seed N", "of the first piece", type=_between(int, 0), default=0)
+def _add_resources(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("memory and speed")
+    group.add_argument(
+        "--accumulate",
+        metavar="N",
+        type=between(int, 1),
+        default=1,
+        help="divide each step into this many passes, to save memory",
+    )
+    group.add_argument(
+        "--workers",
+        metavar="N",
+        type=between(int, 0, 256),
+        help="how many processes load audio (default: 4 beside a GPU, else 0)",
+    )
+    group.add_argument(
+        "--activation-checkpointing",
+        action="store_true",
+        help="compute each layer twice, for half the memory",
+    )
+    group.add_argument(
+        "--compile", action="store_true", help="compile the encoder's layers with torch.compile"
+    )
+    group.add_argument(
+        "--allow-tf32",
+        "--allow_tf32",
+        action="store_true",
+        help="let a GPU's tensor cores round float32 factors to 10 bits",
+    )
 
 
-def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="semicrf", description="Piano transcription.")
+def _add_export(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "weights", help="the weights to export: a run folder, a weight file or 'released'"
+    )
+    parser.add_argument(
+        "output",
+        type=named_path,
+        help="write to this .safetensors file, or to this .pt file with a .conf beside it",
+    )
+
+
+def _add_synthesise(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "output",
+        type=named_path,
+        help="write the demo piece to this .wav file, or random pieces to this folder",
+    )
+    parser.add_argument(
+        "--pieces",
+        metavar="N",
+        type=between(int, 1),
+        default=1,
+        help="how many random pieces to make (default: 1)",
+    )
+    parser.add_argument(
+        "--seconds",
+        type=between(float, 2, 3600),
+        default=30.0,
+        help="the length of each random piece (default: 30)",
+    )
+    parser.add_argument(
+        "--seed",
+        metavar="N",
+        type=between(int, 0),
+        default=0,
+        help="the seed of the first random piece",
+    )
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(prog="semicrf", description="Piano transcription.")
     version = importlib.metadata.version("semicrf-kernels")
     parser.add_argument("--version", action="version", version=f"semicrf-kernels {version}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
