@@ -42,7 +42,7 @@ def run(arguments: Namespace) -> int:
         owners = divide([job_seconds(job, *part) for job in jobs], team.size)
         jobs = [job for job, owner in zip(jobs, owners, strict=True) if owner == team.rank]
         log.info("Process %d of %d takes %d files", team.rank, team.size, len(jobs))
-        arguments.device = team.device(arguments.device)
+        arguments.device = team.launch.device(arguments.device)
     if arguments.skip_existing and output != STREAM:
         count = len(jobs)
         jobs = [j for j in jobs if not (j.output.exists() and plots.get(j, j.output).exists())]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -13,6 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..devices import resolve_device
+from ..torchrun import current_launch
 
 T = TypeVar("T")
 
@@ -42,16 +42,17 @@ class Processes(NamedTuple):
 
 @contextmanager
 def join_processes(device_name: str) -> Iterator[Processes]:
-    device, size = resolve_device(device_name), int(os.environ.get("WORLD_SIZE", "1"))
-    if size == 1:
+    launch = current_launch()
+    device = launch.device(device_name)
+    if launch.size == 1:
         yield Processes(0, 1, device)
         return
     if device.type == "cuda":
-        device = resolve_device(f"cuda:{os.environ['LOCAL_RANK']}")
+        device = resolve_device(f"cuda:{launch.local_rank}")  # even if one card is named for all
         torch.cuda.set_device(device)
     # The others wait while the main process reads a whole data set's labels.
     dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timedelta(hours=2))
     try:
-        yield Processes(dist.get_rank(), size, device)
+        yield Processes(launch.rank, launch.size, device)
     finally:
         dist.destroy_process_group()

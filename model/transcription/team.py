@@ -9,10 +9,9 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 
-import torch
 import torch.distributed as dist
 
-from ..devices import resolve_device
+from ..torchrun import Launch, current_launch
 
 
 def divide(seconds: Sequence[float], count: int) -> list[int]:
@@ -26,27 +25,18 @@ def divide(seconds: Sequence[float], count: int) -> list[int]:
 
 class Team:
     def __init__(self, alone: bool = False) -> None:
-        self.rank, self.size = 0, 1
-        if not alone and {"RANK", "WORLD_SIZE"} <= os.environ.keys():
-            self.rank, self.size = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
-        if not 0 <= self.rank < self.size:
-            raise ValueError(f"RANK is {self.rank}; expected one below WORLD_SIZE, {self.size}")
+        self.launch = Launch() if alone else current_launch()
+        self.rank = self.launch.rank
+        self.size = self.launch.size
         self._counts: Counter[str] = Counter()
         self._store = None
-        if self.size > 1 and dist.is_torchelastic_launched():
+        if self.size > 1:
             attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
             self._store = dist.PrefixStore(attempt, next(dist.rendezvous("env://"))[0])
 
     @property
     def is_connected(self) -> bool:
         return self._store is not None
-
-    def device(self, name: str) -> torch.device:
-        """One card for each process of a machine, unless a card is named."""
-        device = resolve_device(name)
-        if self.size > 1 and device == torch.device("cuda"):
-            return resolve_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}")
-        return device
 
     def count(self, key: str, more: int = 0) -> int:
         """Adds to a count that all processes share, and returns it."""

@@ -1,5 +1,6 @@
 """Many files, in one process and in several."""
 
+import argparse
 import os
 import shutil
 import subprocess
@@ -7,10 +8,14 @@ import sys
 import threading
 
 import pytest
+import torch
+from torch.distributed.run import get_args_parser
 
 from semicrf_model import Transcriber
+from semicrf_model.cli.arguments import build_parser
 from semicrf_model.cli.collection import JobBar
 from semicrf_model.io.audio import stated_seconds
+from semicrf_model.training.processes import join_processes
 from semicrf_model.transcription import transcriber
 from semicrf_model.transcription.team import divide
 
@@ -46,13 +51,38 @@ def test_two_processes_give_the_files_of_one_despite_a_bad_file(command, semicrf
 def test_machines_that_start_at_different_times_resume_their_own_shares(
     command, semicrf, monkeypatch
 ):
+    monkeypatch.setenv("TORCHELASTIC_RUN_ID", "a run")
     monkeypatch.setenv("WORLD_SIZE", "2")
     counts = []
     for rank in 1, 0, 1:
+        store = torch.distributed.HashStore()
+        store.add("0/finished", 1)  # the other machine
+        monkeypatch.setattr(torch.distributed, "rendezvous", lambda _, s=store: iter([(s,)]))
         monkeypatch.setenv("RANK", str(rank))
         counts.append(semicrf(*command, "out", "--skip-existing")[1].count("pedal presses"))
     assert counts == [1, 2, 0]
     assert sorted(os.listdir("out")) == ["0.csv", "1.csv", "2.csv"]
+
+
+def test_ranks_inherited_without_torchrun_skip_no_file(command, semicrf, monkeypatch):
+    inherited = {"RANK": "5", "WORLD_SIZE": "8", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "1"}
+    for name, value in inherited.items():
+        monkeypatch.setenv(name, value)
+    status, output = semicrf(*command, "out")
+    assert (status, sorted(os.listdir("out"))) == (0, ["0.csv", "1.csv", "2.csv"])
+    assert "torchrun did not start this process" in output
+    with join_processes("cpu") as processes:
+        assert (processes.rank, processes.size) == (0, 1)
+
+
+def test_every_flag_has_a_spelling_that_torchrun_lets_through():
+    launcher = get_args_parser()
+    launcher.error = lambda message: pytest.fail(message)
+    commands = next(a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
+    for name in "transcribe", "train":
+        for action in commands.choices[name]._actions:
+            words = [name, *action.option_strings[-1:], "1"]
+            assert launcher.parse_args(["-m", "semicrf_model", *words]).training_script_args == words
 
 
 def test_the_next_file_opens_while_the_network_runs(command, semicrf, monkeypatch):
