@@ -164,11 +164,14 @@ class TestReleasedWeights:
         index = (tmp_path / "index").as_uri()
         if setting == "uv.toml":
             (tmp_path / "uv.toml").write_text(f'[[index]]\nurl = "{index}"\ndefault = true')
+            elsewhere = (tmp_path / "ignored").as_uri()  # as uv ignores it beside a uv.toml
+            (tmp_path / "pyproject.toml").write_text(f'[[tool.uv.index]]\nurl = "{elsewhere}"')
         else:
             monkeypatch.setenv("UV_DEFAULT_INDEX" if "uv" in setting else "PIP_INDEX_URL", index)
         monkeypatch.setattr(installers, "find_spec", lambda name: None)
         monkeypatch.setenv("PATH", "")
         if tool == "uv":
             monkeypatch.setenv("UV", pytest.importorskip("uv").find_uv_bin())
-            monkeypatch.setattr(installers, "_pip", lambda: None)
         assert source.released_weights().read_bytes() == b"genuine"
+        uses_uv = "install" in installers._command("folder")
+        assert uses_uv == (tool == "uv" and setting != "pip's variable")
