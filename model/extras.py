@@ -6,7 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _EXTRAS = {
-    "model": "av mido mir_eval platformdirs pydantic safetensors scipy soundfile soxr tqdm",
+    "model": (
+        "av mido mir_eval platformdirs pretty_midi pydantic safetensors scipy soundfile soxr tqdm"
+    ),
     "train": "filelock tensorboard",
     "augment": "audiomentations",
     "plot": "matplotlib",

@@ -19,8 +19,10 @@ from .midi_tracks import TEMPO, Message, read_tracks
 
 MIN_TEMPO, MAX_TEMPO = 4.0, 1000.0  # a file cannot hold a beat longer than 16.7 s
 _TICKS_PER_BEAT = 960
+_MOST_TICKS = 9_990_000  # pretty_midi refuses a file that reaches ten million
+_LONGEST_LIMITED = 12 * 3600  # seconds; past this, keeping to that limit would move notes too far
 _DRUM_CHANNEL = 9
-_NOTE_OFF, _NOTE_ON, _CONTROL = 0x80, 0x90, 0xB0
+_NOTE_OFF, _NOTE_ON, CONTROL = 0x80, 0x90, 0xB0
 _SOUND_OFF, _RESET = 120, 121
 _NOTES_OFF = _SOUND_OFF, 123, 124, 125, 126, 127  # every change of mode implies All Notes Off
 _Clock = Callable[[int], float]  # from ticks to seconds
@@ -35,15 +37,25 @@ def check_tempo(tempo: float) -> None:
         )
 
 
+def ticks_per_beat(tempo: float, seconds: float) -> int:
+    """A tick is about half a millisecond, or longer if the file would otherwise have too many."""
+    fine = _TICKS_PER_BEAT * math.ceil(120 / tempo)
+    beats = seconds * tempo / 60
+    if fine * beats <= _MOST_TICKS or seconds > _LONGEST_LIMITED:
+        return fine
+    coarse = int(_MOST_TICKS / beats)
+    return coarse // 12 * 12 or coarse  # so that semiquavers and triplets fall on ticks
+
+
 def write_midi(file: BinaryIO, events: Iterable[Event], tempo: float) -> None:
     """One piano track. `tempo`, in beats a minute, moves the bar lines and not the times."""
     check_tempo(tempo)
+    events = cut_at_restrike(events)
     beat = mido.bpm2tempo(tempo)
-    # Slow tempos get more ticks, so that a tick stays near half a millisecond.
-    resolution = _TICKS_PER_BEAT * math.ceil(120 / tempo)
+    resolution = ticks_per_beat(tempo, max((event.offset for event in events), default=0.0))
     rate = resolution * 1e6 / beat
     timed = []
-    for pitch, track in by_pitch(cut_at_restrike(events)).items():
+    for pitch, track in by_pitch(events).items():
         end = 0
         for event in track:
             start = max(end, round(event.onset * rate))
@@ -80,10 +92,20 @@ def read_midi(path: Path) -> list[Event]:
     if not notes and any(m.status == _NOTE_ON + _DRUM_CHANNEL for m in merged):
         log.warning("%s has only drums (channel 10), which are left out", path)
     last = seconds(merged[-1].tick) if merged else 0.0
+    controls = [message for message in played if message.kind == CONTROL]
+    return with_pedals(notes, controls, seconds, last)
+
+
+def with_pedals(
+    notes: list[tuple[int, Event]], controls: list[Message], seconds: _Clock, last: float
+) -> list[Event]:
+    """Notes, each given with its channel, and the presses that the controls make, in order.
+
+    A pedal that is never lifted ends with the last note or, if there is none, at `last`.
+    """
     end = max((note.offset for _, note in notes), default=last)
-    controls = [message for message in played if message.kind == _CONTROL]
-    sustains, softs = (_presses(controls, pitch, seconds, end) for pitch in (SUSTAIN, SOFT))
-    events = sustains + softs
+    sustains = _presses(controls, SUSTAIN, seconds, end)
+    events = sustains + _presses(controls, SOFT, seconds, end)
     for channel in {channel for channel, _ in notes}:
         own = [message for message in controls if message.channel == channel]
         presses = tuple(_presses(own, SUSTAIN, seconds, end, until_silenced=True))
@@ -133,7 +155,7 @@ def _notes(
             yield from (note(strike, message.tick) for strike in strikes if strike in ended)
             gone = ended or set(own)
             keys[message.key] = [strike for strike in strikes if strike not in gone]
-        elif message.kind == _CONTROL and message.key in _NOTES_OFF:
+        elif message.kind == CONTROL and message.key in _NOTES_OFF:
             for key, strikes in keys.items():
                 yield from (note(s, message.tick) for s in strikes if s.tick < message.tick)
                 keys[key] = [strike for strike in strikes if strike.tick == message.tick]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 from ..extras import explain_missing
 from .events import Event, extend_by_pedal, in_order
@@ -13,6 +13,9 @@ from .files import PathLike, atomic_write, json_bytes
 from .midi import read_midi, write_midi
 from .midi_tracks import is_midi
 from .note_lists import as_json, read_json_events, read_note_list, write_csv
+
+if TYPE_CHECKING:
+    from pretty_midi import PrettyMIDI
 
 MIDI_SUFFIXES = ".mid", ".midi"
 WRITTEN_SUFFIXES = *MIDI_SUFFIXES, ".csv", ".json"
@@ -45,6 +48,27 @@ class Performance:
             return cls.from_events(read_midi(path))
         is_json = path.suffix.lower() == ".json" or head.lstrip().startswith(b"{")
         return cls.from_events((read_json_events if is_json else read_note_list)(path))
+
+    @classmethod
+    def from_pretty_midi(cls, midi: PrettyMIDI) -> Performance:
+        """The notes and both pedals of all its instruments but the drums.
+
+        Raises:
+            TypeError: `midi` is no `pretty_midi.PrettyMIDI`.
+        """
+        with explain_missing():
+            from .pretty import from_pretty_midi
+        return cls.from_events(from_pretty_midi(midi))
+
+    def to_pretty_midi(self, *, tempo: float = 120.0) -> PrettyMIDI:
+        """One piano, with the pedals as controllers 64 and 67. Confidences are left out.
+
+        Raises:
+            ValueError: a tempo outside 4 to 1000.
+        """
+        with explain_missing():
+            from .pretty import to_pretty_midi
+        return to_pretty_midi(self.events, tempo)
 
     @property
     def events(self) -> list[Event]:

@@ -20,7 +20,7 @@ check() { # Python, uv's resolution
     "$BIN/uv" pip install --quiet --resolution "$2" -e . -r pyproject.toml \
       --extra model --extra train --extra augment --extra plot --extra triton
     "$BIN/uv" pip freeze --quiet --exclude-editable >"$work/held"
-    "$BIN/uv" pip install --quiet -c "$work/held" hypothesis pretty_midi pytest pytest-xdist setuptools uv
+    "$BIN/uv" pip install --quiet -c "$work/held" hypothesis pytest pytest-xdist setuptools uv
     "$work/env/bin/python" --version
     grep -iE '^(av|matplotlib|numpy|pydantic|scipy|soundfile|soxr|torch|triton)==' "$work/held" | xargs
     "$work/env/bin/pytest" -q -rfE -n 2 --dist loadgroup -m "not slow" ${TESTS:-}

@@ -147,3 +147,44 @@ def test_an_interrupted_write_leaves_the_old_file_and_nothing_else(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         interrupted()
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+@pytest.mark.parametrize("minutes", [45, 90, 360])
+@pytest.mark.parametrize("tempo", [4, 100, 119, 120, 1000])
+def test_a_long_file_has_few_enough_ticks_for_pretty_midi(tmp_path, minutes, tempo):
+    times = np.linspace(0.123, 60 * minutes - 0.5, 40)
+    Performance.from_events(Event(t, t + 0.5, 60, 64) for t in times).write(
+        tmp_path / "a.mid", tempo=tempo
+    )
+    (track,) = mido.MidiFile(tmp_path / "a.mid").tracks
+    assert sum(message.time for message in track) + 1 <= pretty_midi.pretty_midi.MAX_TICK
+    found = [note.onset for note in Performance.read(tmp_path / "a.mid").notes]
+    assert found == pytest.approx(times, abs=0.0013)
+    if tempo == 119:  # opening one takes 80 MB
+        (piano,) = pretty_midi.PrettyMIDI(str(tmp_path / "a.mid")).instruments
+        assert [note.start for note in piano.notes] == pytest.approx(times, abs=0.0013)
+
+
+def test_to_and_from_pretty_midi(tmp_path):
+    notes = [Event(0.1234567, 0.5, 60, 64), Event(0.5, 1.0, 60, 1), Event(0.2, 3.0, 21, 127)]
+    pedals = [Event(0.3, 0.9, -64, 127), Event(0.9, 2.0, -64, 127), Event(0.0, 1.5, -67, 127)]
+    played = Performance.from_events(notes + pedals)
+    midi = played.to_pretty_midi(tempo=90)
+    assert Performance.from_pretty_midi(midi) == played
+    assert midi.get_tempo_changes()[1] == pytest.approx([90])
+    midi.write(str(tmp_path / "a.mid"))
+    opened = Performance.from_pretty_midi(pretty_midi.PrettyMIDI(str(tmp_path / "a.mid")))
+    assert agreement(opened.events, Performance.read(tmp_path / "a.mid").events, 1e-6, 0) == 1
+    assert agreement(opened.events, played.events, 1e-3, 0) == 1
+    assert Performance.from_pretty_midi(Performance([], []).to_pretty_midi()).events == []
+    with pytest.raises(TypeError, match=r"must be a pretty_midi\.PrettyMIDI, not str"):
+        Performance.from_pretty_midi("a.mid")
+
+
+def test_each_instrument_of_pretty_midi_has_its_own_pedal_and_drums_are_left_out():
+    midi = Performance([Event(0, 0.5, 60, 64)], [Event(0.1, 2, -64, 127)]).to_pretty_midi()
+    for pitch, is_drum in (48, False), (36, True):
+        midi.instruments.append(pretty_midi.Instrument(0, is_drum))
+        midi.instruments[-1].notes.append(pretty_midi.Note(64, pitch, 0, 0.5))
+    sounding = Performance.from_pretty_midi(midi).sounding().notes
+    assert {note.pitch: note.offset for note in sounding} == {60: 2, 48: 0.5}

@@ -1,0 +1,54 @@
+"""Events to and from the objects of pretty_midi, with their times unrounded."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import pretty_midi
+
+from .events import Event, cut_at_restrike
+from .midi import CONTROL, check_tempo, ticks_per_beat, with_pedals
+from .midi_tracks import Message
+
+_CHANNELS = 16
+
+
+def to_pretty_midi(events: Iterable[Event], tempo: float) -> pretty_midi.PrettyMIDI:
+    check_tempo(tempo)
+    events = cut_at_restrike(events)
+    piano = pretty_midi.Instrument(program=0)
+    for event in events:
+        if event.pitch >= 0:
+            velocity = max(event.velocity, 1)
+            piano.notes.append(pretty_midi.Note(velocity, event.pitch, event.onset, event.offset))
+        else:
+            piano.control_changes.append(pretty_midi.ControlChange(-event.pitch, 127, event.onset))
+            piano.control_changes.append(pretty_midi.ControlChange(-event.pitch, 0, event.offset))
+    piano.control_changes.sort(key=lambda change: (change.time, change.value))
+    seconds = max((event.offset for event in events), default=0.0)
+    midi = pretty_midi.PrettyMIDI(resolution=ticks_per_beat(tempo, seconds), initial_tempo=tempo)
+    midi.instruments.append(piano)
+    return midi
+
+
+def from_pretty_midi(midi: pretty_midi.PrettyMIDI) -> list[Event]:
+    """As `read_midi`. Each instrument stands for a channel, whose notes its own pedal holds."""
+    if not isinstance(midi, pretty_midi.PrettyMIDI):
+        raise TypeError(f"midi must be a pretty_midi.PrettyMIDI, not {type(midi).__name__}")
+    instruments = [instrument for instrument in midi.instruments if not instrument.is_drum]
+    notes = []
+    changes = []
+    for number, instrument in enumerate(instruments):
+        channel = number % _CHANNELS
+        for note in instrument.notes:
+            event = Event(float(note.start), float(note.end), int(note.pitch), int(note.velocity))
+            notes.append((channel, event))
+        changes += [(channel, change) for change in instrument.control_changes]
+    changes.sort(key=lambda item: item[1].time)
+    # Each change gets a tick of its own, which stands for its time.
+    times = [float(change.time) for _, change in changes]
+    controls = [
+        Message(tick, 0, CONTROL + channel, change.number, change.value)
+        for tick, (channel, change) in enumerate(changes)
+    ]
+    return with_pedals(notes, controls, times.__getitem__, float(midi.get_end_time()))
