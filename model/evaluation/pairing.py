@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import functools
-import glob
 from collections import Counter, defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
 from ..io.audio import AUDIO_SUFFIXES
-from ..io.corpus import Piece, label_files, preferred, read_corpus
+from ..io.corpus import Piece, bare_name, label_files, preferred, read_corpus
+from ..io.files import composed
 from ..io.latencies import latencies_of
 
 
@@ -45,7 +45,7 @@ def pair_files(estimate: Path, reference: Path, split: str | None = None) -> Pai
         wanted = {piece.labels for piece in pieces_of(reference, split)}
         references = {name: path for name, path in references.items() if path in wanted}
         absent = sorted(wanted - set(references.values()))
-        references |= {path.relative_to(reference).with_suffix(""): path for path in absent}
+        references |= {bare_name(path.relative_to(reference)): path for path in absent}
     partners = {name: name for name in estimates if name in references}
     left, right = estimates.keys() - partners.keys(), references.keys() - partners.keys()
     counts, namesakes = Counter(name.name for name in left), defaultdict[str, dict](dict)
@@ -67,16 +67,20 @@ def pair_files(estimate: Path, reference: Path, split: str | None = None) -> Pai
 
 def _by_name(path: Path) -> dict[Path, Path]:
     if path.is_file():
-        return {Path(path.stem): path}
-    return {name.relative_to(path): file for name, file in label_files(path).items()}
+        return {bare_name(Path(path.name)): path}
+    return label_files(path)
 
 
 def find_audio(pairs: list[Pair], reference: Path) -> list[Path | None]:
     """Each reference's recording: beside it, its partner in the data set, or in a sibling."""
 
-    def namesakes(path: Path, pattern: str, folder: Path) -> list[Path]:
-        files = sorted(folder.glob(f"{pattern}{glob.escape(path.stem)}.*"))
-        return [f for f in files if f.stem == path.stem and f.suffix.lower() in AUDIO_SUFFIXES]
+    @functools.cache
+    def recordings(folder: Path, pattern: str) -> dict[str, list[Path]]:
+        by_name = defaultdict(list)
+        for file in sorted(folder.glob(pattern)):
+            if file.suffix.lower() in AUDIO_SUFFIXES:
+                by_name[composed(file.stem)].append(file)
+        return by_name
 
     @functools.cache
     def in_data_set() -> dict[Path, Path]:
@@ -84,11 +88,12 @@ def find_audio(pairs: list[Pair], reference: Path) -> list[Path | None]:
         return {piece.labels: piece.audio for piece in pieces}
 
     def find(path: Path) -> Path | None:
-        if beside := namesakes(path, "", path.parent):
+        name = composed(path.stem)
+        if beside := recordings(path.parent, "*")[name]:
             return beside[0]
         if path in in_data_set():
             return in_data_set()[path]
-        siblings = namesakes(path, "*/", path.absolute().parent.parent)
+        siblings = recordings(path.absolute().parent.parent, "*/*")[name]
         return siblings[0] if len(siblings) == 1 else None
 
     return [find(pair.reference) for pair in pairs]

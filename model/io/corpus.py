@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 from .audio import AUDIO_SUFFIXES
-from .files import read_json, visible_files
+from .files import composed, read_json, visible_files
 from .performance import READ_SUFFIXES
 from .tables import Row, read_table
 
@@ -60,9 +61,20 @@ def read_index(path: Path) -> list[Piece]:
             raise ValueError(f"{row.place}: split is {split!r}; expected {', '.join(SPLITS)}")
         if not labels or not audio:
             raise ValueError(f"{row.place}: expected an audio_filename and a midi_filename")
-        files = (path.parent / name.replace("\\", "/") for name in (audio, labels))
-        pieces.append(Piece(next(files), next(files), split.lower()))
+        pieces.append(Piece(_named(path.parent, audio), _named(path.parent, labels), split.lower()))
     return list(dict.fromkeys(pieces))
+
+
+def _named(folder: Path, name: str) -> Path:
+    """The file that an index means, whichever way its slashes and accents are written."""
+    name = name.replace("\\", "/")
+    forms = [folder / form for form in (name, composed(name), unicodedata.normalize("NFD", name))]
+    return next((path for path in forms if name.isascii() or path.exists()), forms[0])
+
+
+def bare_name(path: Path) -> Path:
+    """What a recording and its labels have in common."""
+    return Path(composed(path.with_suffix("")))
 
 
 def _json_rows(path: Path) -> list[Row]:
@@ -82,25 +94,29 @@ def _json_rows(path: Path) -> list[Row]:
 
 
 def label_files(folder: Path) -> dict[Path, Path]:
-    """For each name without its suffix, the preferred file of events."""
+    """For each name below the folder, without its suffix, the preferred file of events."""
     files = [path for path in visible_files(folder) if path.suffix.lower() in READ_SUFFIXES]
     files.sort(key=lambda path: -READ_SUFFIXES.index(path.suffix.lower()))
-    return dict(sorted({path.with_suffix(""): path for path in files}.items()))
+    return dict(sorted({bare_name(path.relative_to(folder)): path for path in files}.items()))
 
 
 def _pair_by_name(folder: Path) -> Corpus:
     """Labels lie beside their audio, or else elsewhere under a name that is unique."""
     labels = label_files(folder)
     audio = [path for path in visible_files(folder) if path.suffix.lower() in AUDIO_SUFFIXES]
-    partners = {path: labels[name] for path in audio if (name := path.with_suffix("")) in labels}
+    names = {path: bare_name(path.relative_to(folder)) for path in audio}
+    partners = {path: labels[name] for path, name in names.items() if name in labels}
     taken = set(partners.values())
     namesakes = defaultdict(list)
     for path in (*audio, *labels.values()):
         if path not in partners and path not in taken:
-            namesakes[path.stem].append(path)
+            namesakes[composed(path.stem)].append(path)
     pieces, unpaired = [], []
     for path in audio:
-        found = [path, partners[path]] if path in partners else _nearest(path, namesakes[path.stem])
+        if path in partners:
+            found = [path, partners[path]]
+        else:
+            found = _nearest(path, namesakes[composed(path.stem)])
         parents = [part.lower() for part in path.relative_to(folder).parts[:-1]]
         split = next((part for part in parents if part in SPLITS), None)
         if len(found) == 2:
@@ -111,11 +127,11 @@ def _pair_by_name(folder: Path) -> Corpus:
         else:
             unpaired.append(f"{path} has no MIDI file or note list of the same name")
     taken = {piece.labels for piece in pieces}
-    heard = {path.stem for path in audio if path not in partners}
+    heard = {composed(path.stem) for path in audio if path not in partners}
     unpaired += [
         f"{path} has no audio of the same name"
         for path in labels.values()
-        if path not in taken and path.stem not in heard and path.suffix.lower() in _SURELY_LABELS
+        if path not in taken and composed(path.stem) not in heard and path.suffix.lower() in _SURELY_LABELS
     ]
     return Corpus(pieces, unpaired)
 
@@ -130,7 +146,8 @@ def _nearest(audio: Path, namesakes: list[Path]) -> list[Path]:
         sounds = [path for path in near if path.suffix.lower() in AUDIO_SUFFIXES]
         if labels := preferred(path for path in near if path not in sounds):
             found = sounds + labels
-            mirrored = [path for path in found if path.parent.name == audio.parent.name]
+            own_folder = composed(audio.parent.name)
+            mirrored = [path for path in found if composed(path.parent.name) == own_folder]
             is_pair = len(mirrored) == 2 and mirrored[1] in labels
             return mirrored if is_pair else found
     return []

@@ -9,6 +9,7 @@ import os
 import re
 import secrets
 import tempfile
+import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,7 +22,10 @@ _PARTIAL = ".partial"
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
-    """A file that replaces `path` once the block has ended without an error."""
+    """A file that replaces `path` once the block has ended without an error.
+
+    A symbolic link stays, and the file that it points to is replaced.
+    """
     path = Path(path)
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; expected the name of a file to write")
@@ -29,20 +33,29 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         with open(path, "wb") as file:
             yield file
         return
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{secrets.token_hex(8)}{_PARTIAL}")
+    target = _link_target(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{secrets.token_hex(8)}{_PARTIAL}")
     try:
         with open(partial, "xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        partial.replace(target)
     except OSError as error:
         if error.filename in (None, str(partial)):
             error.filename = str(path)
         raise
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _link_target(path: Path) -> Path:
+    """It need not exist yet."""
+    target = Path(os.path.realpath(path))
+    if target.is_symlink():
+        raise OSError(errno.ELOOP, os.strerror(errno.ELOOP), str(path))
+    return target
 
 
 def remove_partial_files(folder: Path) -> None:
@@ -66,7 +79,7 @@ def refuse_unwritable(outputs: Iterable[Path]) -> None:
     for path in outputs:
         if path.is_dir():
             raise IsADirectoryError(f"{path} is a folder; expected the name of a file to write")
-        folder = next(parent for parent in path.absolute().parents if os.path.lexists(parent))
+        folder = next(parent for parent in _link_target(path).parents if os.path.lexists(parent))
         try:
             if folder not in probed and not _is_device(path):
                 probed.add(folder)
@@ -97,18 +110,33 @@ def refuse_overwrite(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
             raise ValueError(f"{output} would overwrite the input {taken[identity(output)]}")
 
 
+def is_hidden(name: str) -> bool:
+    """As .git and ._a.wav are. A title may begin with dots, as "...And Then" and ".38 Blues" do."""
+    return re.match(r"\.[^.\d\s]", name) is not None or name.endswith(_PARTIAL)
+
+
 def visible_files(folder: Path) -> list[Path]:
-    """The files below a folder, sorted, without hidden ones. Linked folders are entered once."""
-    found, seen = [], set()
+    return [path for path in all_files(folder) if not is_hidden(path.name)]
+
+
+def all_files(folder: Path) -> list[Path]:
+    """Those below a folder, sorted, but none in hidden folders. Linked folders are entered once."""
+    found = []
+    seen = set()
     for parent, folders, names in os.walk(folder, followlinks=True):
         real = os.path.realpath(parent)
         if real in seen:
             folders.clear()
             continue
         seen.add(real)
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
-        found += [Path(parent, name) for name in names if not name.startswith(".")]
+        folders[:] = sorted(name for name in folders if not is_hidden(name))
+        found += [Path(parent, name) for name in names]
     return sorted(found)
+
+
+def composed(name: PathLike) -> str:
+    """For comparing names. A Mac may store an accented letter as the letter and then the accent."""
+    return unicodedata.normalize("NFC", os.fspath(name))
 
 
 def read_text(path: Path) -> str:
@@ -148,8 +176,13 @@ def read_json(path: Path) -> Any:
         raise ValueError(f"{path} is not valid JSON: {error}") from None
 
 
+def is_version(found: object, known: int) -> bool:
+    """Some programs write every number as 1.0, and some formats hold only text."""
+    return re.fullmatch(rf"{known}(\.0*)?", str(found).strip()) is not None
+
+
 def check_version(path: Path, found: object, known: int) -> None:
-    if str(found) != str(known):
+    if not is_version(found, known):
         raise ValueError(
             f"{path} has format version {found}; this release reads version {known}. "
             "A later release of semicrf-kernels may have written it."

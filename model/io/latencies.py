@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from .audio import AUDIO_SUFFIXES
-from .files import check_version, read_json
+from .files import check_version, composed, read_json
 from .performance import READ_SUFFIXES
 from .tables import read_table
 
@@ -25,11 +25,15 @@ def latencies_of(labels: list[Path], path: Path) -> list[float]:
         if not abs(latency) <= 1:
             raise ValueError(f"{place}: latency is {latency:g}; expected seconds, -1 to 1")
         stem = name.stem if is_file else name.name
-        if known.setdefault(stem.casefold(), latency) != latency:
+        if known.setdefault(_key(stem), latency) != latency:
             raise ValueError(f"{place}: {stem} has another latency already; names must be unique")
-    if absent := [file.stem for file in labels if file.stem.casefold() not in known]:
+    if absent := [file.stem for file in labels if _key(file.stem) not in known]:
         raise ValueError(f"{path} gives no latency for {', '.join(absent)}")
-    return [known[file.stem.casefold()] for file in labels]
+    return [known[_key(file.stem)] for file in labels]
+
+
+def _key(name: str) -> str:
+    return composed(name).casefold()
 
 
 def _of_table(path: Path) -> Iterator[tuple[str, str, float]]:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from ..io.files import check_version, read_json, read_text
+from ..io.files import check_version, is_version, read_json, read_text
 from ..network.config import PRESETS as NETWORKS
 from ..network.config import NetworkConfig, Settings
 
@@ -163,7 +163,7 @@ def load_recipe(name: str, version: int = VERSION, start: NetworkConfig | None =
     if not isinstance(values, dict):
         raise ValueError(f"{path}: expected the sections network, training and augment")
     stated = values.pop("version", 1)
-    version = 1 if str(stated) == "1" else VERSION
+    version = 1 if is_version(stated, 1) else VERSION
     check_version(path, stated, version)
     preset = values.pop("preset", "paper")
     if not isinstance(preset, str) or preset not in PRESETS:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import logging
-import unicodedata
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from ..io.audio import AUDIO_SUFFIXES
-from ..io.files import visible_files
+from ..io.files import all_files, composed, is_hidden
 from ..io.performance import READ_SUFFIXES, WRITTEN_SUFFIXES
 
 log = logging.getLogger(__name__)
@@ -41,10 +41,10 @@ def plan_jobs(inputs: Sequence[Path], output: Path, suffix: str | None = None) -
         )
     else:
         jobs = [Job(audio, output / name.with_suffix(suffix or ".mid")) for audio, name in found]
-    # Some file systems ignore case and Unicode form.
+    # Some file systems ignore case and Unicode form, and an output may be a link to another.
     claimed: dict[str, Job] = {}
     for job in jobs:
-        other = claimed.setdefault(unicodedata.normalize("NFC", str(job.output)).casefold(), job)
+        other = claimed.setdefault(composed(os.path.realpath(job.output)).casefold(), job)
         if other.audio.resolve() != job.audio.resolve():
             raise ValueError(
                 f"{other.audio} and {job.audio} would both be written to {job.output}; "
@@ -57,7 +57,12 @@ def _expand(source: Path) -> list[tuple[Path, Path]]:
     """(audio, its name below the output folder)"""
     if not source.is_dir():
         return [(source, Path(source.name))]
-    files = visible_files(source)
+    found = all_files(source)
+    files = [path for path in found if not is_hidden(path.name)]
+    # A Mac keeps a file's attributes in a ._ file of the same suffix.
+    hidden = [path for path in found if is_hidden(path.name) and not path.name.startswith("._")]
+    if sounds := [str(path) for path in hidden if path.suffix.lower() in AUDIO_SUFFIXES]:
+        log.info("Hidden, and left out unless named: %s", ", ".join(sounds))
     known = AUDIO_SUFFIXES | set(READ_SUFFIXES)
     if others := [str(path) for path in files if path.suffix.lower() not in known]:
         log.info("Not named like audio, and left out: %s", ", ".join(others))
