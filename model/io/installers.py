@@ -1,4 +1,4 @@
-"""Fetches a wheel's file through pip or uv, each of which reads its own index and proxy settings."""
+"""Fetches a wheel's file through pip or uv, which read their own index and proxy settings."""
 
 from __future__ import annotations
 
@@ -79,8 +79,8 @@ def _uv_index() -> str | None:
             usable = [index for index in settings.get("index", []) if not index.get("explicit")]
             if usable:
                 return min(usable, key=lambda index: bool(index.get("default")))["url"]
-            if url := settings.get("pip", {}).get("index-url") or settings.get("index-url"):
-                return url
+            if named := settings.get("pip", {}).get("index-url") or settings.get("index-url"):
+                return named
     return None
 
 
