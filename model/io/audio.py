@@ -7,6 +7,7 @@ import math
 import numbers
 import os
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -56,26 +57,37 @@ class Recording:
             )
         self.rate = decoder.rate
         self.channels = decoder.channels
-        self.start = 0.0  # in seconds
-        self._first = 0
+        self._first = 0  # of the samples that are read
         self._stop = math.inf
+        self._wanted = range(sys.maxsize)  # those of them that are not just context
         self._is_checked = False
         self._has_reported = False
 
     @property
-    def seconds(self) -> float:
-        """Its length. Damage that shows only while a file is read may change this."""
-        return (min(self._stop, self._decoder.length) - self._first) / self.rate
+    def start(self) -> float:
+        """The time of the first sample that is read."""
+        return self._first / self.rate
 
-    def narrow(self, start: float | None, end: float | None) -> None:
-        """From now on, only the part between these times is read, by seeking."""
+    @property
+    def seconds(self) -> float:
+        """Its length, without any context. Damage that shows only in reading may change this."""
+        return (min(self._wanted.stop, self._decoder.length) - self._wanted.start) / self.rate
+
+    def narrow(self, start: float | None, end: float | None, context: float = 0.0) -> None:
+        """From now on, only the part between these times is read, by seeking.
+
+        So are `context` seconds on either side, but their faults pass in silence.
+        """
         check_range(start, end)
         seconds = self.seconds
-        self._first = round((start or 0) * self.rate)
-        if start and self._first >= self._decoder.length:
+        first = round((start or 0) * self.rate)
+        if start and first >= self._decoder.length:
             raise ValueError(f"start is {start:g} s, but {self.name} ends at {seconds:.2f} s")
-        self._stop = math.inf if end is None or end >= seconds else round(end * self.rate)
-        self.start = self._first / self.rate
+        stop = sys.maxsize if end is None or end >= seconds else round(end * self.rate)
+        margin = round(context * self.rate)
+        self._wanted = range(first, stop)
+        self._first = max(first - margin, 0)
+        self._stop = stop + margin
 
     def _report_losses(self) -> None:
         """Warns, once, of the sound that the file is known to have lost."""
@@ -85,7 +97,8 @@ class Recording:
         losses = [
             loss
             for loss in self._decoder.losses
-            if loss.start * self.rate < self._stop and loss.start + (loss.length or 0) >= self.start
+            if loss.start < self._wanted.stop / self.rate
+            and loss.start + (loss.length or 0) >= self._wanted.start / self.rate
         ]
         for loss in losses[:_LISTED_LOSSES]:
             log.warning("%s: %s", self.name, _describe(loss))
@@ -141,10 +154,18 @@ class Recording:
                 if block is None:
                     return
                 if not np.isfinite(block).all():
-                    time = (position + np.isfinite(block).all(1).argmin()) / self.rate
-                    raise ValueError(f"{self.name} has a sample that is not finite at {time:.3f} s")
+                    block = self._refuse_or_silence(block, position)
                 position += len(block)
                 yield block
+
+    def _refuse_or_silence(self, block: Samples, position: int) -> Samples:
+        """For a block with samples that are not finite."""
+        places = position + np.flatnonzero(~np.isfinite(block).all(1))
+        wanted = places[(places >= self._wanted.start) & (places < self._wanted.stop)]
+        if len(wanted):
+            time = wanted[0] / self.rate
+            raise ValueError(f"{self.name} has a sample that is not finite at {time:.3f} s")
+        return np.nan_to_num(block, nan=0, posinf=0, neginf=0)
 
     @contextmanager
     def _naming_errors(self, position: int) -> Iterator[None]:

@@ -90,6 +90,15 @@ def extend_by_pedal(events: list[Event], delay: float = 0.0) -> list[Event]:
     return cut_at_restrike(map(extended, events))
 
 
+def cut_from(events: Iterable[Event], seconds: float) -> list[Event]:
+    """The notes that are struck from `seconds` on, and the pedals for as long as they are down."""
+    return [
+        event if event.onset >= seconds else replace(event, onset=seconds)
+        for event in events
+        if event.onset >= seconds or (event.pitch < 0 and event.offset > seconds)
+    ]
+
+
 def cut_to(events: Iterable[Event], seconds: float) -> list[Event]:
     """What lies before `seconds`."""
     return [

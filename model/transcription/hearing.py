@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import numbers
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,32 +14,41 @@ from ..io.audio import Recording, array_decoder
 from ..io.decoders import BLOCK, Blocks, Samples, gathered, resample
 from ..io.events import Event
 from ..io.worker import Worker
-from .tuning import STANDARD, choose_tuning
+from .partials import STANDARD
+from .tuning import choose_tuning
+from .varispeed import OVERSAMPLING, Varispeed
 
 
 class Sound(NamedTuple):
     name: str
     channels: int
     blocks: Iterator[Samples]
-    speed: float  # seconds of the recording in one that the network hears
-    start: float = 0.0
-    seconds: float = 0.0  # if known
-    end: float | None = None  # if one was asked for
+    clock: Callable[[float], float]  # from a time that the network hears to the recording's
+    seconds: float = 0.0  # that were asked for, if known
+    start: float = 0.0  # of the part that was asked for. More may be heard
+    end: float | None = None
 
     def on_its_clock(self, event: Event) -> Event:
-        onset, offset = (self.start + time * self.speed for time in (event.onset, event.offset))
-        return replace(event, onset=onset, offset=offset)
+        return replace(event, onset=self.clock(event.onset), offset=self.clock(event.offset))
 
 
 @contextmanager
 def hear(recording: Recording, tuning: str | float, rate: int, ahead: int) -> Iterator[Sound]:
     """A thread decodes about `ahead` samples before they are asked for, from now on."""
     recording.check_samples(everywhere=False)
-    speed = STANDARD / (choose_tuning(recording) if tuning == "auto" else float(tuning))
-    with _read_ahead(gathered(recording.stream(rate / speed)), ahead // BLOCK + 1) as blocks:
-        yield Sound(
-            recording.name, recording.channels, blocks, speed, recording.start, recording.seconds
-        )
+    chosen = choose_tuning(recording) if tuning == "auto" else float(tuning)
+    if isinstance(chosen, Varispeed):
+        blocks = chosen.play(recording.stream(OVERSAMPLING * rate), rate)
+    else:
+        blocks = recording.stream(rate / (STANDARD / chosen))
+
+    def clock(time: float) -> float:
+        if isinstance(chosen, Varispeed):
+            return recording.start + chosen.recorded_time(time)
+        return recording.start + time * (STANDARD / chosen)
+
+    with _read_ahead(gathered(blocks), ahead // BLOCK + 1) as ready:
+        yield Sound(recording.name, recording.channels, ready, clock, recording.seconds)
 
 
 @contextmanager
@@ -64,7 +73,7 @@ def hear_blocks(blocks: Iterable[Any], own: int, tuning: str | float, rate: int)
     channels = first[0].shape[1] if first else 1
     speed = STANDARD / float(tuning) if isinstance(tuning, numbers.Real) else 1.0
     resampled = resample(itertools.chain(first, checked), channels, own, rate / speed)
-    return Sound("the stream", channels, resampled, speed)
+    return Sound("the stream", channels, resampled, lambda time: time * speed)
 
 
 def _checked(blocks: Iterable[Any], rate: int) -> Iterator[Samples]:

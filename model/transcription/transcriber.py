@@ -12,7 +12,7 @@ import torch
 
 from ..devices import autocast, resolve_device
 from ..io.audio import check_range, check_rate, open_recording
-from ..io.events import Event, cut_to
+from ..io.events import Event, cut_from, cut_to
 from ..io.files import PathLike
 from ..io.performance import Performance
 from ..io.weights import load_network
@@ -20,6 +20,7 @@ from ..memory import release_freed_memory
 from ..network.config import NetworkConfig
 from ..network.network import Network
 from ..network.spectrogram import frame_count
+from .doubt import warn_if_doubtful
 from .hearing import Sound, hear, hear_blocks
 from .joining import Joiner
 from .segments import Segment, Segmentation
@@ -30,6 +31,7 @@ Progress = Callable[[float, float], object]  # (seconds done, seconds in all)
 
 MODES = "paper", "fast", "best"
 _STEPS = {"fast": 15 / 16, "best": 15 / 32}  # as shares of a segment
+_CONTEXT = 1.0  # seconds on either side of a range; a note that rings into it is then no strike
 _RELEASE_EVERY = 4  # segments; pages that are released have to be mapped again
 
 log = logging.getLogger(__name__)
@@ -109,8 +111,8 @@ class Transcriber:
             batch_size: segments per pass through the network; 1 on a CPU and 4 elsewhere.
             segment_seconds, step_seconds: the model's and the mode's own by default. In "paper"
                 mode, either is twice or half the other. Shorter segments lose notes.
-            tuning: the piano's A4 in Hz, or "auto" to estimate it for each recording and correct
-                it if it is more than 20 cents from 440. Times stay those of the recording.
+            tuning: the piano's A4 in Hz, or "auto" to estimate it along each recording and
+                correct it if it strays more than 20 cents from 440. Times stay the recording's.
             mode: "paper" decodes as Transkun does. "fast" sees most frames once and "best" twice;
                 both choose their events from the posterior.
 
@@ -152,7 +154,8 @@ class Transcriber:
             sample_rate: in Hz, for arrays and tensors.
             progress: called after each segment with the seconds done and the seconds in all.
             audio_track: which of a file's audio tracks, from 0. By default, the file's default.
-            start, end: in seconds, to hear only that part. Times stay those of the recording.
+            start, end: in seconds, to transcribe only what is struck in that part. A second more
+                is heard on either side. Times stay those of the recording.
 
         Raises:
             ValueError: the audio is unreadable or not finite, its rate is outside 4 to 384 kHz,
@@ -198,23 +201,19 @@ class Transcriber:
     ) -> Iterator[Sound]:
         check_range(start, end)
         with open_recording(audio, sample_rate, audio_track) as recording:
-            recording.narrow(start, end)
+            recording.narrow(start, end, _CONTEXT)
             ahead = self._batch_size * self._cut.length
             with hear(recording, self._tuning, self._cut.rate, ahead) as sound:
-                yield sound._replace(end=end)
+                yield sound._replace(start=start or 0.0, end=end)
 
     def _perform(self, sound: Sound, progress: Progress | None) -> Performance:
-        events = self._events(sound, self._batch_size, progress)
-        performance = Performance.from_events(
-            events if sound.end is None else cut_to(events, sound.end)
-        )
-        if not performance.notes:
-            log.warning(
-                "%s: no notes were found in its %.3g s, so the result is empty; "
-                "it may be silent or too short",
-                sound.name,
-                sound.seconds,
-            )
+        events: Iterable[Event] = self._events(sound, self._batch_size, progress)
+        if sound.start:
+            events = cut_from(events, sound.start)
+        if sound.end is not None:
+            events = cut_to(events, sound.end)
+        performance = Performance.from_events(events)
+        warn_if_doubtful(performance, sound.name, sound.seconds)
         return performance
 
     def _events(
@@ -231,8 +230,8 @@ class Transcriber:
                 if count % _RELEASE_EVERY == 0:
                     release_freed_memory()
                 if progress is not None:
-                    done = max(segment.settled, 0) * cut.hop / cut.rate * sound.speed
-                    progress(min(done, sound.seconds), sound.seconds)
+                    done = sound.clock(segment.settled * cut.hop / cut.rate) - sound.start
+                    progress(min(max(done, 0.0), sound.seconds), sound.seconds)
         except FloatingPointError:
             raise ValueError(f"{sound.name}: the network's output is not finite") from None
         yield from map(sound.on_its_clock, mode.finish())

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from semicrf_kernels import SemiCRF
 from semicrf_model import Event, Performance, Transcriber, synthesis
 from semicrf_model.evaluation.metrics import Options, evaluate
-from semicrf_model.io.events import cut_to, in_order
+from semicrf_model.io.events import cut_from, cut_to, in_order
 from semicrf_model.io.weights import load_network
 from semicrf_model.network.config import PRESETS
 from semicrf_model.network.tracks import Tracks
@@ -126,12 +126,26 @@ def test_a_wrong_mode_is_named(untrained):
 @pytest.mark.parametrize("mode", ["paper", "fast"])
 def test_a_range_is_that_part_on_the_files_clock(untrained, samples, tmp_path, mode):
     transcriber = Transcriber.from_pretrained(untrained, mode=mode)
-    spoiled = np.concatenate([[np.nan], samples[1:-1], [np.nan]])  # which seeking never meets
-    soundfile.write(tmp_path / "a.wav", spoiled[: 3 * RATE], RATE, "FLOAT")
-    found = transcriber.transcribe(tmp_path / "a.wav", start=1, end=2.5).events
-    alone = transcriber.transcribe(samples[RATE : int(2.5 * RATE)], RATE).events
-    moved = [Event(e.onset + 1, e.offset + 1, e.pitch, e.velocity) for e in alone]
-    assert agreement(found, cut_to(moved, 2.5), 1e-9, 0) == 1
+    spoilt = samples.copy()
+    spoilt[[0, RATE, -1]] = np.nan  # two that seeking never meets, and one in the context
+    soundfile.write(tmp_path / "a.wav", spoilt, RATE, "FLOAT")
+    shown = []
+    found = transcriber.transcribe(
+        tmp_path / "a.wav", start=2, end=3.5, progress=lambda *seconds: shown.append(seconds)
+    )
+    heard = transcriber.transcribe(np.nan_to_num(spoilt[RATE : int(4.5 * RATE)]), RATE).events
+    moved = [Event(e.onset + 1, e.offset + 1, e.pitch, e.velocity) for e in heard]
+    assert agreement(found.events, cut_to(cut_from(moved, 2), 3.5), 1e-9, 0) == 1
+    assert all(2 <= event.onset < event.offset <= 3.5 for event in found.events)
+    assert shown[-1] == (1.5, 1.5)
+
+
+def test_a_range_invents_no_strike_for_notes_that_still_ring(released):
+    chord = [Event(0.3, 4, pitch, 100) for pitch in (48, 55, 64)]
+    played = [*chord, Event(0.2, 4.2, -64, 127), Event(2.5, 3, 72, 90), Event(3.7, 4, 76, 90)]
+    transcriber = Transcriber(released, mode="fast")
+    found = transcriber.transcribe(synthesis.render(played), RATE, start=1.6, end=3.5)
+    assert [(note.pitch, round(note.onset, 1)) for note in found.notes] == [(72, 2.5)]
 
 
 @pytest.mark.parametrize(
@@ -160,13 +174,13 @@ def test_batches_and_silence_change_nothing(untrained, samples, mode):
 
 
 def listener(untrained, monkeypatch, incomplete=True):
-    """A network that is sure of a sustain wherever the samples are high, and of nothing else."""
+    """A network that is sure of one note wherever the samples are high, and of nothing else."""
     network = load_network(untrained)
     network.config = network.config.model_copy(update={"incomplete_events": incomplete})
 
     def forward(segments, positions):
         rows = torch.zeros(len(segments), 90, 11, network.config.width)
-        rows[:, 0].view(len(segments), -1)[:, :87] = torch.stack(segments)[:, 0, ::1024]
+        rows[:, 40].view(len(segments), -1)[:, :87] = torch.stack(segments)[:, 0, ::1024]
         return Tracks(rows, network.upsample.weight.permute(2, 1, 0), network.upsample.bias, 88)
 
     def score(tracks):
