@@ -19,6 +19,7 @@ from ..network.network import Network
 from ..network.spectrogram import frame_count
 from ..network.tracks import Tracks
 from .decoding import onset_radius
+from .pedals import PedalRules
 from .picking import TOLERANCE, Frames, Pick, Picker
 from .segments import Segment, Segmentation
 
@@ -47,6 +48,7 @@ class Joiner:
         self._sums = np.zeros((2, count, 0), np.float32)
         self._picker = Picker(TRACK_PITCHES, max(onset_radius(network.config), 1))
         self._ends = [0.0] * count
+        self._pedal_rules = PedalRules()
         self._views: list[_View] = []
         # For each event: its weighted logits, and their weights.
         self._logits: dict[Pick, NDArray] = defaultdict(lambda: np.zeros((2, _OFFSET + 1)))
@@ -83,7 +85,17 @@ class Joiner:
         count, self._settled = segment.settled - self._settled, segment.settled
         joined = self._sums[..., :count] / self._weights[:count]
         self._sums, self._weights = self._sums[..., count:], self._weights[count:]
-        return self._events(self._picker.add(joined, segment.is_last))
+        events = self._events(self._picker.add(joined, segment.is_last))
+        open_onsets = {
+            TRACK_PITCHES[track]: self._earliest(pick.onset)
+            for track, pick in self._picker.sounding.items()
+        }
+        now = math.inf if segment.is_last else self._earliest(self._picker.frame)
+        return self._pedal_rules.add(events, open_onsets, now)
+
+    def _earliest(self, frame: int) -> float:
+        """The time to which its attributes may shift an onset on this frame."""
+        return (frame - 0.5) * self._period
 
     def finish(self) -> list[Event]:
         return []  # the last segment says that it is
