@@ -213,7 +213,7 @@ class Transcriber:
         if sound.end is not None:
             events = cut_to(events, sound.end)
         performance = Performance.from_events(events)
-        warn_if_doubtful(performance, sound.name, sound.seconds)
+        warn_if_doubtful(performance, self._mode, sound.name, sound.seconds)
         return performance
 
     def _events(
