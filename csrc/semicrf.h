@@ -7,7 +7,7 @@
 
 #include <stdint.h>
 
-#define SEMICRF_API extern "C" __attribute__((visibility("default")))
+#include "system.h"
 
 enum { SEMICRF_FLOAT32, SEMICRF_FLOAT64, SEMICRF_BFLOAT16, SEMICRF_FLOAT16 };
 enum { SEMICRF_LINEAR, SEMICRF_SQRT, SEMICRF_UNSCALED };

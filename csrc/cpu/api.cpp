@@ -1,5 +1,7 @@
 // The CPU library's exports: each call goes to the build for the chosen instruction set.
-#include <sys/mman.h>
+#ifdef SEMICRF_X86
+#include <cpuid.h>
+#endif
 
 #include "../common.h"
 #include "kernels.h"
@@ -14,30 +16,39 @@ const semicrf::Kernels& kernels([[maybe_unused]] const SemicrfContext* context) 
   return semicrf::portable::kKernels;
 }
 
+#ifdef SEMICRF_X86
+// __builtin_cpu_supports would do, but it needs GCC's runtime, and says no to everything without.
+int best_x86_isa() {
+  unsigned eax, ebx, ecx, edx;
+  if (!__get_cpuid(1, &eax, &ebx, &ecx, &edx)) return SEMICRF_PORTABLE;
+  if (!(ecx & bit_OSXSAVE) || !(ecx & bit_FMA)) return SEMICRF_PORTABLE;
+  // The system also has to save the wide registers when it switches threads.
+  constexpr unsigned kAvxRegisters = 0x06, kAvx512Registers = 0xe6;
+  unsigned saved;
+  __asm__("xgetbv" : "=a"(saved), "=d"(edx) : "c"(0));
+  if ((saved & kAvxRegisters) != kAvxRegisters) return SEMICRF_PORTABLE;
+  if (!__get_cpuid_count(7, 0, &eax, &ebx, &ecx, &edx)) return SEMICRF_PORTABLE;
+  if (!(ebx & bit_AVX2)) return SEMICRF_PORTABLE;
+  constexpr unsigned kAvx512 = bit_AVX512F | bit_AVX512DQ | bit_AVX512BW | bit_AVX512VL;
+  const bool is_wide = (ebx & kAvx512) == kAvx512 && (saved & kAvx512Registers) == kAvx512Registers;
+  return is_wide ? SEMICRF_AVX512 : SEMICRF_AVX2;
+}
+#endif
+
 }  // namespace
 
 // The widest instruction set that this processor runs. It runs all narrower ones too.
 SEMICRF_API int semicrf_best_isa() {
 #ifdef SEMICRF_X86
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return SEMICRF_PORTABLE;
-  const bool wide = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-                    __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl");
-  return wide ? SEMICRF_AVX512 : SEMICRF_AVX2;
+  return best_x86_isa();
 #else
   return SEMICRF_PORTABLE;
 #endif
 }
 
 // Asks for huge pages behind a fresh buffer: faulting in small ones costs more than filling them.
-SEMICRF_API void semicrf_advise_huge_pages([[maybe_unused]] void* data,
-                                           [[maybe_unused]] int64_t bytes) {
-#ifdef MADV_HUGEPAGE
-  constexpr uintptr_t kHugePage = 2 << 20;
-  const uintptr_t address = reinterpret_cast<uintptr_t>(data);
-  const uintptr_t begin = semicrf::ceil_div(address, kHugePage) * kHugePage;
-  const uintptr_t end = (address + bytes) / kHugePage * kHugePage;
-  if (begin < end) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
-#endif
+SEMICRF_API void semicrf_advise_huge_pages(void* data, int64_t bytes) {
+  semicrf::os::advise_huge_pages(data, bytes);
 }
 
 int semicrf_log_sweep(const SemicrfContext* context, const SemicrfProblem* problem,

@@ -117,6 +117,7 @@ int run_sweep(const SemicrfContext& context, const SemicrfProblem& problem,
   const int64_t shared = count_shared<Source>(context, problem), whole = groups - shared;
   const int64_t items = whole + shared * blocks;
   Buffer<Turns> turns(shared);
+  if (is_out_of_memory) return SEMICRF_OUT_OF_MEMORY;
   for (int64_t n = 0; n < shared; ++n) turns[n] = Turns();
   ColumnPeaks<typename Source::Real> column_peaks(problem, Block::transposed(sweep));
   if constexpr (!Source::kFused) {
@@ -313,11 +314,8 @@ int dispatch(const SemicrfContext& context, const SemicrfProblem& problem, const
     return problem.scores.data ? run<Dense<Stored>>(context, problem, sweep)
                                : run<InnerProduct<Stored>>(context, problem, sweep);
   };
-  try {
-    return with_dtype<BFloat16, Float16>(problem.dtype, with);
-  } catch (const OutOfMemory&) {
-    return SEMICRF_OUT_OF_MEMORY;
-  }
+  is_out_of_memory = false;
+  return with_dtype<BFloat16, Float16>(problem.dtype, with);
 }
 
 const Kernels kKernels = {dispatch<SemicrfLogSweep>, dispatch<SemicrfMaxSweep>,

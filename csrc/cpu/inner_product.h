@@ -31,6 +31,7 @@ class InnerProduct {
         tiles_(use.banks ? use.banks * bank_size_ : 1),
         bounds_(use.banks ? use.banks * bank_size_ : 1),
         score_bound_(problem, columns_.width(), use.bounded) {
+    if (is_out_of_memory) return;
     for (int64_t n = 0; n <= span_; ++n) {
       const double length = problem.scaling == SEMICRF_LINEAR ? double(n)
                             : problem.scaling == SEMICRF_SQRT ? sqrt(double(n))

@@ -1,8 +1,6 @@
 // Moving values between a tensor's dtype and the Real vectors that the kernels compute in.
 #pragma once
 
-#include <stdlib.h>
-
 #include "vector.h"
 
 namespace semicrf::SEMICRF_ISA {
@@ -105,18 +103,22 @@ SEMICRF_INLINE void prefetch(const Stored* from, int64_t ahead) {
   __builtin_prefetch(reinterpret_cast<void*>(address), 0, 2);
 }
 
-struct OutOfMemory {};
+// Set when a buffer of this thread gets no memory. The thread is then given no work. An exception
+// would tie the library to a C++ runtime, which could clash with torch's.
+static thread_local bool is_out_of_memory = false;
 
 // Uninitialised scratch memory, aligned to a cache line.
 template <class T>
 class Buffer {
  public:
   explicit Buffer(int64_t count) {
-    if (count > 0 && posix_memalign(&data_, 64, count * sizeof(T))) throw OutOfMemory{};
+    if (count <= 0) return;
+    data_ = os::allocate(count * sizeof(T));
+    if (!data_) is_out_of_memory = true;
   }
   Buffer(const Buffer&) = delete;
   Buffer& operator=(const Buffer&) = delete;
-  ~Buffer() { free(data_); }
+  ~Buffer() { os::release(data_); }
 
   T* data() const { return static_cast<T*>(data_); }
   T& operator[](int64_t index) const { return data()[index]; }

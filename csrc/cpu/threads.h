@@ -1,17 +1,17 @@
 // Running work on torch's thread pool.
 #pragma once
 
-#include <sched.h>
-
 #include "kernels.h"
 #include "storage.h"
 
 namespace semicrf::SEMICRF_ISA {
 
-// Hands out 0, 1, 2, ... to whichever thread is free.
+// Hands out 0, 1, 2, ... to whichever thread is free. A thread without memory finds it empty.
 class WorkQueue {
  public:
-  int64_t take() { return __atomic_fetch_add(&next_, 1, __ATOMIC_RELAXED); }
+  int64_t take() {
+    return is_out_of_memory ? INT64_MAX : __atomic_fetch_add(&next_, 1, __ATOMIC_RELAXED);
+  }
 
  private:
   int64_t next_ = 0;
@@ -25,7 +25,7 @@ class Turns {
 
   template <class Stage>
   void take(int64_t step, Stage stage) {
-    while (!is_due(step)) sched_yield();
+    while (!is_due(step)) os::yield_thread();
     stage();
     __atomic_store_n(&done_, step + 1, __ATOMIC_RELEASE);
   }
@@ -37,17 +37,16 @@ class Turns {
 // Runs work() once on each of `threads` threads. It must allocate before it takes any work.
 template <class Work>
 int run_on_threads(const SemicrfContext& context, int64_t threads, Work work) {
+  if (is_out_of_memory) return SEMICRF_OUT_OF_MEMORY;  // for a buffer that the threads would share
   struct State {
     Work& work;
     int status;
   } state{work, SEMICRF_OK};
   const SemicrfTask task = [](int64_t, int64_t, void* erased) {
     State& state = *static_cast<State*>(erased);
-    try {
-      state.work();
-    } catch (const OutOfMemory&) {
-      __atomic_store_n(&state.status, SEMICRF_OUT_OF_MEMORY, __ATOMIC_RELAXED);
-    }
+    is_out_of_memory = false;
+    state.work();
+    if (is_out_of_memory) __atomic_store_n(&state.status, SEMICRF_OUT_OF_MEMORY, __ATOMIC_RELAXED);
   };
   if (threads <= 1) {
     task(0, 1, &state);

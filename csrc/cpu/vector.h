@@ -21,6 +21,7 @@
 namespace semicrf::SEMICRF_ISA {
 
 constexpr int kVectorBytes = SEMICRF_VECTOR_BYTES;
+constexpr double kLn2 = 0.693147180559945309417, kLog2E = 1.44269504088896340736;
 
 template <class T, int kCount>
 struct Pack {
@@ -154,7 +155,7 @@ SEMICRF_INLINE Vec<Real> exp_flushed(Vec<Real> x) {
   const Vec<Real> cutoff = splat<Real>(kCutoff);
 
   const Vec<Real> clamped = x < cutoff ? cutoff : x;
-  const Vec<Real> shifted = clamped * Real(M_LOG2E) + kRounder;
+  const Vec<Real> shifted = clamped * Real(kLog2E) + kRounder;
   const Vec<Real> whole = shifted - kRounder;
   const Vec<Real> rest = clamped - whole * kLn2High - whole * kLn2Low;
   double factorial = 1;
@@ -194,7 +195,7 @@ SEMICRF_INLINE Vec<Real> log1p_positive(Vec<Real> x) {
   const auto shifted = bit_cast<Vec<Real>>(bits >> kMantissa | bit_cast<Bits>(Real(kUnit)));
   const Vec<Real> exponent = shifted - Real(kUnit + kBias);
   const auto is_large = x >= 1;  // otherwise x itself is more exact than the fraction
-  const Vec<Real> whole = is_large ? exponent * Real(M_LN2) : Vec<Real>{};
+  const Vec<Real> whole = is_large ? exponent * Real(kLn2) : Vec<Real>{};
   return whole + log1p_unit<Real>(is_large ? fraction - 1 : x);
 }
 
