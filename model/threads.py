@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import ctypes
-import functools
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 
+from semicrf_kernels.torch_internals import parallel_for
+
 T = TypeVar("T")
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
-
-
-@functools.cache
-def _parallel_for() -> Any:
-    return ctypes.CDLL(torch._C.__file__).torch_parallel_for
+_BOUND = ctypes.c_int64
+_PARALLEL_FOR = ctypes.CFUNCTYPE(ctypes.c_int32, _BOUND, _BOUND, _BOUND, _TASK, ctypes.c_void_p)
 
 
 def on_every_thread(work: Callable[[], object]) -> None:
@@ -28,8 +26,10 @@ def on_every_thread(work: Callable[[], object]) -> None:
         except BaseException as error:  # none can pass through native code, Ctrl-C included
             errors.append(error)
 
-    bounds = map(ctypes.c_int64, (0, torch.get_num_threads(), 1))
-    if _parallel_for()(*bounds, _TASK(task), None):
+    address = parallel_for()
+    if address is None:
+        task()
+    elif _PARALLEL_FOR(address)(0, torch.get_num_threads(), 1, _TASK(task), None):
         raise RuntimeError("torch's thread pool reported an error")
     if errors:
         raise errors[0]

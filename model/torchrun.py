@@ -36,7 +36,9 @@ def current_launch() -> Launch:
     size = os.environ.get("WORLD_SIZE", "1")
     if not (dist.is_available() and dist.is_torchelastic_launched()):
         if size != "1":
-            log.info("WORLD_SIZE is %s, but torchrun did not start this process: it runs alone", size)
+            log.info(
+                "WORLD_SIZE is %s, but torchrun did not start this process: it runs alone", size
+            )
         return Launch()
     rank = os.environ.get("RANK", "0")
     local_rank = os.environ.get("LOCAL_RANK", "0")

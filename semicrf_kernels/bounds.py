@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .intervals import check_each, check_range, check_structure, refuse, to_array
+from .system import send
 
 PerTrack = Tensor | Sequence[int] | np.ndarray | int
 
@@ -42,7 +43,7 @@ def safe_lengths(lengths: Tensor, like: Tensor) -> tuple[Tensor, Tensor | None]:
     """int32 lengths within `like`, [tracks, frames], and which were faulty, if that is open."""
     if on_host(lengths):
         check_between("lengths", lengths, 0, like.shape[1])
-        return lengths.to(like.device, torch.int32, non_blocking=True).contiguous(), None
+        return send(lengths.int(), like.device).contiguous(), None
     safe = lengths.clamp(0, like.shape[1])
     return safe.int(), safe != lengths
 
@@ -97,7 +98,7 @@ def path_faults(
     check_path(path, lengths, max_duration, like)
     faults = like.new_zeros(like.shape[0], dtype=torch.int32)
     if not on_host(like):
-        track, onset, offset = path.to(like.device, non_blocking=True)
+        track, onset, offset = send(path, like.device)
         track = track.clamp(0, like.shape[0] - 1)
         bad = offset >= (like.shape[1] if limit is None else limit[track])
         if max_duration is not None:

@@ -98,7 +98,11 @@ class Intervals:
         return [pairs[begin:end] for begin, end in pairwise(accumulate(counts, initial=0))]
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> Intervals:
-        """The same intervals on another device."""
+        """The same intervals on another device. `non_blocking` holds for CUDA devices alone."""
+        non_blocking = non_blocking and "cuda" in (
+            torch.device(device).type,
+            self.track.device.type,
+        )
         return self._moved(lambda values: values.to(device, non_blocking=non_blocking))
 
     def pin_memory(self) -> Intervals:

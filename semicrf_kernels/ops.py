@@ -27,6 +27,7 @@ from .inputs import (
 )
 from .registration import Function, register
 from .scores import real_dtype, wide_dtype
+from .system import send
 
 Tensors = Sequence[Tensor]
 
@@ -182,7 +183,7 @@ def log_loss(inputs: Inputs, path: Tensor | None) -> Tensors:
     backend, problem = prepare(inputs)
     if path is not None:
         bounds.check_path(path, inputs.lengths, inputs.max_duration, problem.diag)
-        path = path.to(problem.diag.device, non_blocking=True).contiguous()
+        path = send(path, problem.diag.device).contiguous()
     return _state(backend.log_sweep(problem, path))
 
 
@@ -292,7 +293,7 @@ def _trace(
 ) -> Tensors:
     if start is None:
         start = problem.last if forward else torch.zeros_like(problem.last)
-    start = start.to(best.links.device, non_blocking=True)
+    start = send(start, best.links.device)
     visited = inference.trace_possible(backend, problem, best, start, forward)
     singles = problem.diag > 0
     return visited, singles

@@ -13,6 +13,7 @@ from .inputs import Inputs, like, source
 from .intervals import Intervals
 from .lists import IntervalLists, by_track, to_rows
 from .registration import values_are_hidden
+from .system import send
 
 
 class SafePath(NamedTuple):
@@ -66,11 +67,11 @@ def made_safe(rows: Tensor, inputs: Inputs) -> SafePath:
     (faults,) = ops.path_faults(diag, rows, inputs.lengths, inputs.max_duration)
     if bounds.on_host(diag) and not values_are_hidden():  # any fault has been raised
         return SafePath(rows, inputs.lengths, faults)
-    rows = rows.to(diag.device, non_blocking=True).clamp(min=0)
+    rows = send(rows, diag.device).clamp(min=0)
     rows = torch.cat([rows[:1].clamp(max=tracks - 1), rows[1:].clamp(max=frames - 1)])
     lengths = inputs.lengths
     if lengths is not None:
-        lengths = lengths.to(diag.device, non_blocking=True)
+        lengths = send(lengths, diag.device)
     return SafePath(rows, lengths, faults)
 
 

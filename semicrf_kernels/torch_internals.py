@@ -18,6 +18,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .system import TORCH_LIBRARY
+
 _PYTREE = "torch.utils._pytree"
 _NO_PYTREES = (
     "torch.export, torch.func and DDP's static_graph and find_unused_parameters cannot see into "
@@ -81,10 +83,9 @@ def mark_constant(function: Callable[..., Any]) -> None:
 def parallel_for() -> int | None:
     """The address of `torch_parallel_for`, the entry to torch's own pool of threads."""
     try:
-        # The symbol is found through the extension module, which depends on libtorch_cpu.
-        function = ctypes.CDLL(torch._C.__file__).torch_parallel_for
+        function = ctypes.CDLL(TORCH_LIBRARY or torch._C.__file__).torch_parallel_for
     except (OSError, AttributeError):
-        _warn("torch_parallel_for", "the CPU kernel runs on one thread")
+        _warn("torch_parallel_for", "its CPU kernel runs on one thread")
         return None
     return ctypes.cast(function, ctypes.c_void_p).value
 

@@ -17,6 +17,7 @@ from ..evaluation.report import as_json, as_table
 from ..io.audio import open_recording
 from ..io.files import MAX_TEXT_BYTES, json_bytes, readable, refuse_overwrite, refuse_unwritable
 from ..io.performance import Performance
+from ..system import MOST_POOL_PROCESSES
 from .main import USER_ERRORS, describe
 from .streams import STREAM, output_file, standard_input
 
@@ -91,7 +92,7 @@ def _score_all(pairs: list[Pair], arguments: Namespace) -> list[Result | str]:
     score = partial(_score, options, arguments.cut_to_audio)
     if arguments.processes == 1:
         return list(map(score, pairs, latencies, audio))
-    with ProcessPoolExecutor(arguments.processes) as pool:
+    with ProcessPoolExecutor(min(arguments.processes, MOST_POOL_PROCESSES)) as pool:
         return list(pool.map(score, pairs, latencies, audio))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import io
 import logging
 import signal
 import sys
@@ -10,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from ..extras import explain_missing
+from ..system import STOP_SIGNALS
 from .arguments import build_parser
 
 # What bad input or a bad environment raises. Anything else is a bug, and shows its traceback.
@@ -41,7 +43,9 @@ def _logging_to_terminal() -> Iterator[None]:
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     # Being told to stop unwinds as Ctrl-C does, so no partial file stays behind.
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    previous = {stop: signal.signal(stop, signal.default_int_handler) for stop in STOP_SIGNALS}
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe's encoding may lack a name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with explain_missing(), _logging_to_terminal():
             return importlib.import_module(f".{arguments.module}", __package__).run(arguments)
@@ -52,4 +56,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("semicrf: interrupted", file=sys.stderr)
         return _INTERRUPTED
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for stop, handler in previous.items():
+            signal.signal(stop, handler)

@@ -17,6 +17,7 @@ import av
 import numpy as np
 from numpy.typing import NDArray
 
+from ..system import can_seek
 from .audio_file import FileDecoder
 from .containers.packets import open_path
 from .containers.source import Source
@@ -249,7 +250,7 @@ def open_recording(
         if not isinstance(file.read(0), bytes):
             raise TypeError(f"{name} is open as text; open it in binary mode")
         path = _path_for_libraries(name) if is_path else None
-        if not getattr(file, "seekable", bool)():
+        if not can_seek(file):
             copy = stack.enter_context(tempfile.TemporaryFile())
             shutil.copyfileobj(file, copy)
             file = copy

@@ -131,7 +131,9 @@ def _pair_by_name(folder: Path) -> Corpus:
     unpaired += [
         f"{path} has no audio of the same name"
         for path in labels.values()
-        if path not in taken and composed(path.stem) not in heard and path.suffix.lower() in _SURELY_LABELS
+        if path not in taken
+        and composed(path.stem) not in heard
+        and path.suffix.lower() in _SURELY_LABELS
     ]
     return Corpus(pieces, unpaired)
 

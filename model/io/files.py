@@ -8,12 +8,13 @@ import json
 import os
 import re
 import secrets
-import tempfile
 import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
+
+from ..system import name_fault, replace_file
 
 PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 64 << 20
@@ -35,19 +36,23 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         return
     target = _link_target(path)
     target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f".{secrets.token_hex(8)}{_PARTIAL}")
+    partial = _partial_in(target.parent)
     try:
         with open(partial, "xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(target)
+        replace_file(partial, target)
     except OSError as error:
         if error.filename in (None, str(partial)):
             error.filename = str(path)
         raise
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _partial_in(folder: Path) -> Path:
+    return folder / f".{secrets.token_hex(8)}{_PARTIAL}"
 
 
 def _link_target(path: Path) -> Path:
@@ -79,15 +84,20 @@ def refuse_unwritable(outputs: Iterable[Path]) -> None:
     for path in outputs:
         if path.is_dir():
             raise IsADirectoryError(f"{path} is a folder; expected the name of a file to write")
-        folder = next(parent for parent in _link_target(path).parents if os.path.lexists(parent))
+        if _is_device(path):
+            continue
+        target = _link_target(path)
+        folder = next((x for x in target.parents if os.path.lexists(x)), Path(target.anchor))
         try:
-            if folder not in probed and not _is_device(path):
+            if folder not in probed:
                 probed.add(folder)
-                tempfile.TemporaryFile(dir=folder).close()
-            if max(len(os.fsencode(part)) for part in path.parts) > os.pathconf(
-                folder, "PC_NAME_MAX"
-            ):
-                raise OSError(errno.ENAMETOOLONG, os.strerror(errno.ENAMETOOLONG))
+                # Not by tempfile, which on Windows tries name after name where it may not write.
+                probe = _partial_in(folder)
+                probe.touch(exist_ok=False)
+                probe.unlink(missing_ok=True)
+            for name in target.relative_to(folder).parts:
+                if fault := name_fault(name, folder):
+                    raise OSError(errno.EINVAL, fault)
         except OSError as error:
             raise type(error)(f"{path} cannot be written in {folder}: {error.strerror}") from None
 

@@ -16,6 +16,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from ..system import settings_folders
+
 
 def fetch_member(requirement: str, member: str) -> bytes:
     """Nothing is installed, and no code of the package runs. Raises OSError with the reason."""
@@ -98,12 +100,8 @@ def _uv_settings() -> Iterator[dict[str, Any]]:
         if project is not None:
             yield project
             break
-    if sys.platform == "win32":
-        homes = os.environ.get("APPDATA"), os.environ.get("PROGRAMDATA")
-    else:
-        homes = os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config"), "/etc"
-    for home in filter(None, homes):
-        yield _toml(Path(home, "uv", "uv.toml"))
+    for folder in settings_folders():
+        yield _toml(folder / "uv" / "uv.toml")
 
 
 def _toml(path: Path) -> dict[str, Any]:

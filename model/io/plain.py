@@ -6,11 +6,11 @@ opened, and the rest shows while it is read.
 
 from __future__ import annotations
 
-import os
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
 from functools import partial
 
+from ..system import path_for_libsndfile
 from .containers import chunks, extents, flac, frames, ogg, parts
 from .containers.layout import SequentialSoundFile
 from .containers.packets import ContainerPackets, FloatSamples, Packet, open_container
@@ -93,8 +93,7 @@ class SoundFileDecoder(Decoder):
         path = self._source.path
         if path is None:
             return SequentialSoundFile(View(self._source).buffered())
-        # soundfile cannot encode a name that is not valid text, and Windows takes no bytes.
-        return SequentialSoundFile(path if os.name == "nt" else os.fsencode(path))
+        return SequentialSoundFile(path_for_libsndfile(path))
 
     def blocks(self, start: int = 0) -> Blocks:
         if start >= self.length:

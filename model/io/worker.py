@@ -9,8 +9,11 @@ from __future__ import annotations
 
 import _thread
 from collections.abc import Callable
-from queue import SimpleQueue
+from contextlib import suppress
+from queue import Empty, SimpleQueue
 from typing import Any, Generic, TypeVar
+
+from ..system import LONGEST_WAIT
 
 T = TypeVar("T")
 
@@ -28,7 +31,11 @@ class Task(Generic[T]):
 
     def result(self) -> T:
         """Waits for the work, and returns what it returned or raises what it raised. Once only."""
-        value, error = self._outcome.get()
+        outcome = None
+        while outcome is None:
+            with suppress(Empty):
+                outcome = self._outcome.get(timeout=LONGEST_WAIT)
+        value, error = outcome
         if error is not None:
             raise error
         return value

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -15,6 +16,8 @@ from ..devices import resolve_device
 from ..torchrun import current_launch
 
 T = TypeVar("T")
+
+log = logging.getLogger(__name__)
 
 
 class Processes(NamedTuple):
@@ -47,11 +50,18 @@ def join_processes(device_name: str) -> Iterator[Processes]:
     if launch.size == 1:
         yield Processes(0, 1, device)
         return
+    if device.type == "mps":
+        if device_name != "auto":
+            raise ValueError("processes cannot train together on mps; use one, or --device cpu")
+        log.info("Processes cannot share gradients on mps, so they train on the CPU")
+        device = torch.device("cpu")
     if device.type == "cuda":
         device = resolve_device(f"cuda:{launch.local_rank}")  # even if one card is named for all
         torch.cuda.set_device(device)
+    # Windows has no NCCL, but gloo takes CUDA tensors too.
+    backend = "nccl" if device.type == "cuda" and dist.is_nccl_available() else "gloo"
     # The others wait while the main process reads a whole data set's labels.
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timedelta(hours=2))
+    dist.init_process_group(backend, timeout=timedelta(hours=2))
     try:
         yield Processes(launch.rank, launch.size, device)
     finally:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from semicrf_kernels import Intervals
+from semicrf_kernels.system import send
 
 from ..network.attributes import Attributes
 from ..network.config import TRACK_PITCHES, NetworkConfig
@@ -46,9 +47,9 @@ class Batch(NamedTuple):
 
     def to(self, device: torch.device) -> Batch:
         return self._replace(
-            audio=[audio.to(device, non_blocking=True) for audio in self.audio],
+            audio=[send(audio, device) for audio in self.audio],
             intervals=self.intervals.to(device, non_blocking=True),
-            attributes=Attributes(*(x.to(device, non_blocking=True) for x in self.attributes)),
+            attributes=Attributes(*(send(x, device) for x in self.attributes)),
         )
 
 

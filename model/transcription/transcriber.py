@@ -10,6 +10,8 @@ from typing import Any
 
 import torch
 
+from semicrf_kernels.system import send
+
 from ..devices import autocast, resolve_device
 from ..io.audio import check_range, check_rate, open_recording
 from ..io.events import Event, cut_from, cut_to
@@ -245,7 +247,7 @@ class Transcriber:
             if sounding:
                 audio = (torch.from_numpy(batch[n].samples.T.copy()) for n in sounding)
                 with self._inference():
-                    on_device = [samples.to(self.device, non_blocking=True) for samples in audio]
+                    on_device = [send(samples, self.device) for samples in audio]
                     mode.sweep(self._network(on_device, self._positions))
             for n, segment in enumerate(batch):
                 yield segment, sounding.index(n) if n in sounding else None

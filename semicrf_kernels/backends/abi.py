@@ -11,6 +11,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..system import LIBRARY_SUFFIX
 from .interface import UnavailableError
 
 OUT_OF_MEMORY = -1
@@ -75,7 +76,7 @@ class Trace(Structure):
 
 def library_path(kind: str) -> Path:
     """Where setup.py puts the "cpu" or the "cuda" library."""
-    return Path(__file__).with_name(f"libsemicrf_{kind}.abi3.so")
+    return Path(__file__).with_name(f"libsemicrf_{kind}{LIBRARY_SUFFIX}")
 
 
 def find_library(kind: str, advice: str) -> Path:

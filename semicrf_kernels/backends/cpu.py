@@ -60,8 +60,8 @@ class CpuBackend(NativeBackend):
 @functools.cache
 def _open() -> CpuBackend:
     advice = (
-        "the C++ kernel was not built; reinstall semicrf-kernels with a C++ compiler and "
-        "without SEMICRF_BUILD_CPU=0"
+        "the C++ kernel was not built; reinstall semicrf-kernels with a C++ compiler, "
+        "or with build isolation so that pip can fetch one, and without SEMICRF_BUILD_CPU=0"
     )
     return CpuBackend(abi.open_library(abi.find_library("cpu", advice)))
 

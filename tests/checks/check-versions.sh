@@ -10,7 +10,7 @@ trap 'rm -rf "$work"' EXIT
 check() { # Python, uv's resolution
   rm -rf "$work/env" "$work/source"
   mkdir "$work/source"
-  git ls-files -co --exclude-standard -z | xargs -0 cp --parents -t "$work/source"
+  git ls-files -co --exclude-standard -z | tar --null -T - -cf - | tar -xf - -C "$work/source"
   "$BIN/uv" venv --quiet --python "$1" "$work/env"
   (
     export VIRTUAL_ENV=$work/env SEMICRF_BUILD_CUDA=0 OMP_NUM_THREADS=1

@@ -82,7 +82,9 @@ def test_every_flag_has_a_spelling_that_torchrun_lets_through():
     for name in "transcribe", "train":
         for action in commands.choices[name]._actions:
             words = [name, *action.option_strings[-1:], "1"]
-            assert launcher.parse_args(["-m", "semicrf_model", *words]).training_script_args == words
+            assert (
+                launcher.parse_args(["-m", "semicrf_model", *words]).training_script_args == words
+            )
 
 
 def test_the_next_file_opens_while_the_network_runs(command, semicrf, monkeypatch):

@@ -4,10 +4,13 @@ import functools
 import hashlib
 import os
 import shlex
+import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import filelock
+import pytest
 
 from semicrf_kernels.backends import abi
 from semicrf_kernels.backends.cuda import CudaBackend
@@ -24,6 +27,8 @@ class HostBackend(CudaBackend):
 @functools.cache
 def host_backend():
     """Built once for each state of the sources. `make sanitize` adds flags in CXXFLAGS."""
+    if sys.platform != "linux" or not shutil.which("g++"):
+        pytest.skip("the host build of the CUDA kernels needs Linux and g++")
     flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-fvisibility=hidden", "-U_FORTIFY_SOURCE"]
     flags += ["-Wall", "-Wextra", "-Werror", "-Wno-unknown-pragmas", "-fcf-protection=none"]
     flags += ["-fno-strict-aliasing"]
