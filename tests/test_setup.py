@@ -1,4 +1,4 @@
-"""What setup.py does about CUDA, with a stand-in for nvcc."""
+"""What the build does about compilers, with a stand-in for nvcc."""
 
 import os
 import subprocess
@@ -6,6 +6,8 @@ import sys
 from pathlib import Path
 
 import pytest
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the stand-ins are shell scripts")
 
 ROOT = Path(__file__).parents[1]
 NVCC = """#!/bin/sh
@@ -48,3 +50,23 @@ def test_build(tmp_path, variables, succeeds, message):
     environment = {**os.environ, **unset, **base, **variables}
     result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     assert (result.returncode == 0, message in result.stderr) == (succeeds, True), result.stderr
+
+
+@pytest.mark.parametrize(
+    ("variables", "needs_zig"),
+    [
+        ({}, False),
+        ({"PATH": ""}, True),
+        ({"CXX": "true"}, True),  # it runs, but compiles nothing
+        ({"SEMICRF_TARGET": "windows-x86_64"}, True),
+        ({"PATH": "", "SEMICRF_BUILD_CPU": "0"}, False),
+    ],
+)
+def test_zig_is_required_only_where_no_compiler_works(variables, needs_zig):
+    script = (
+        "import backend; backend.build_meta.get_requires_for_build_wheel = lambda _: []; "
+        "print(*backend.get_requires_for_build_wheel())"
+    )
+    command, folder = [sys.executable, "-c", script], ROOT / "csrc/building"
+    required = subprocess.check_output(command, cwd=folder, env=os.environ | variables, text=True)
+    assert required.startswith("ziglang") == needs_zig
