@@ -1,13 +1,14 @@
 # Each target sets up what it needs in .venv.
-PYTHON ?= python3
+PYTHON ?= $(if $(filter Windows_NT,$(OS)),python,python3)
 VENV ?= .venv
-BIN := $(VENV)/bin
+BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 PIP := $(BIN)/python -m pip install --quiet --no-compile
 # Development pins torch; the package itself takes any release from 2.10 on.
 TORCH ?= torch==2.13.0
 # The CUDA kernels take minutes to build, so they are left out where no GPU could run them.
 CUDA ?= $(if $(shell command -v nvidia-smi),,0)
-NATIVE := $(wildcard csrc/*.h csrc/*/*)
+NATIVE := $(wildcard csrc/*.h csrc/cpu/* csrc/cuda/*)
+BUILDING := pyproject.toml setup.py $(wildcard csrc/building/*.py)
 FORMATTED := $(NATIVE) $(wildcard tests/shim/*.h tests/*/*.cpp)
 # Modules are compiled on first use instead of at install, so the result has to be kept.
 unexport PYTHONDONTWRITEBYTECODE
@@ -15,16 +16,16 @@ unexport PYTHONDONTWRITEBYTECODE
 KEEP := MALLOC_TRIM_THRESHOLD_=2000000000 MALLOC_MMAP_THRESHOLD_=33554432
 PYTEST := OMP_NUM_THREADS=1 $(KEEP) $(BIN)/pytest -q -n 2 --dist loadgroup
 
-.PHONY: demo test test-all lint format bench bench-docs sanitize check-install check-neon
-.PHONY: check-newest check-versions check-without-pip gpu-report
+.PHONY: demo test test-all lint format bench bench-docs sanitize check-install check-arm
+.PHONY: check-newest check-versions check-windows check-without-pip gpu-report wheels
 
-$(VENV)/.model: pyproject.toml setup.py $(NATIVE)
+$(VENV)/.model: $(BUILDING) $(NATIVE)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	SEMICRF_BUILD_CUDA=$(CUDA) $(PIP) $(TORCH) -e ".[model,plot]"
 	touch $@
 
 # The peers' own dependencies are not needed to run them.
-$(VENV)/.dev: pyproject.toml setup.py $(NATIVE)
+$(VENV)/.dev: $(BUILDING) $(NATIVE)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	SEMICRF_BUILD_CUDA=$(CUDA) $(PIP) $(TORCH) -e ".[dev]"
 	$(PIP) --no-deps transkun==2.0.1 torch-struct==0.5 torch-optimizer==0.3.0 pytorch-ranger==0.1.1
@@ -69,5 +70,17 @@ bench-docs: $(VENV)/.dev
 gpu-report: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.gpu_report build/gpu-report.md
 
-sanitize check-install check-neon check-newest check-versions check-without-pip: $(VENV)/.dev
+# The tools that build wheels have an environment of their own, since they need no torch.
+TOOLS := build/toolchains/python
+$(TOOLS)/.ready:
+	$(PYTHON) -m venv $(TOOLS)
+	$(TOOLS)/bin/pip install --quiet auditwheel build lief patchelf wheel
+	touch $@
+
+# TARGETS may name some of the platforms, such as windows-x86_64.
+wheels: $(TOOLS)/.ready
+	$(TOOLS)/bin/python csrc/building/wheels.py $(TARGETS)
+
+CHECKS := sanitize check-arm check-install check-newest check-versions check-windows check-without-pip
+$(CHECKS): $(VENV)/.dev
 	BIN=$(abspath $(BIN)) TORCH=$(TORCH) bash tests/checks/$@.sh
