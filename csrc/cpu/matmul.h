@@ -55,6 +55,16 @@ struct Product {
   int64_t depth;
 };
 
+// Clang would start a step's loads during the step before, and spill a sum to make room for them.
+template <class V>
+SEMICRF_INLINE void keep_in_order([[maybe_unused]] V& sum) {
+#if defined(__clang__) && defined(__SSE2__)
+  asm volatile("" : "+v"(sum));
+#elif defined(__clang__) && defined(__aarch64__)
+  asm volatile("" : "+w"(sum));
+#endif
+}
+
 // Calls finish(r, c, sum) for each vector of the patch that starts at `column`. Every sum is added
 // up in the order of n, so it does not depend on how the columns are cut into patches.
 template <int kVectors, class Real, class Finish>
@@ -72,7 +82,10 @@ SEMICRF_INLINE void multiply_patch(const Product<Real>& product, int64_t column,
     for (int r = 0; r < kPatchRows; ++r) {
       const Vec<Real> down = splat(product.left[r][n * product.left_step]);
       SEMICRF_UNROLL
-      for (int v = 0; v < kVectors; ++v) sums[r][v] += down * across[v];
+      for (int v = 0; v < kVectors; ++v) {
+        sums[r][v] += down * across[v];
+        keep_in_order(sums[r][v]);
+      }
     }
   };
   uintptr_t ahead = prefetcher.take(product.depth / Prefetcher::kStepsPerLine, right);
