@@ -46,6 +46,14 @@ SEMICRF_API int semicrf_best_isa() {
 #endif
 }
 
+SEMICRF_API const char* semicrf_compiler() {
+#ifdef __clang__
+  return "Clang " __clang_version__;
+#else
+  return "GCC " __VERSION__;
+#endif
+}
+
 // Asks for huge pages behind a fresh buffer: faulting in small ones costs more than filling them.
 SEMICRF_API void semicrf_advise_huge_pages(void* data, int64_t bytes) {
   semicrf::os::advise_huge_pages(data, bytes);

@@ -39,7 +39,9 @@ class CpuBackend(NativeBackend):
 
     def describe(self) -> str:
         sets = ", ".join(self.instruction_sets)
-        return f"{self.instruction_set()} (of {sets}), {self.threads()} threads"
+        self.library.semicrf_compiler.restype = ctypes.c_char_p
+        compiler = " ".join(self.library.semicrf_compiler().decode().split()[:2])
+        return f"{self.instruction_set()} (of {sets}), {self.threads()} threads, by {compiler}"
 
     def run(self, name: str, problem: Problem, *structs: ctypes.Structure) -> int:
         isa = INSTRUCTION_SETS.index(self.instruction_set())
