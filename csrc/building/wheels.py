@@ -19,10 +19,12 @@ import zipfile
 from pathlib import Path
 
 from inspection import check_library
-from toolchains import TARGETS
+from toolchains import TARGETS, ZIG
 
 ROOT = Path(__file__).parents[2]
 DIST = ROOT / "dist"
+# A zig in one place keeps the system libraries that it builds, which take minutes.
+BUILD = sys.executable, "-m", "build", "--quiet", "--no-isolation"
 GLIBC_MINOR = 28
 GCC = ROOT / "build" / "toolchains" / "gcc"
 # A library from nvcc 13 would refuse CUDA 12's drivers. 12.9 is the last of 12, and knows sm_120.
@@ -68,7 +70,7 @@ def build_wheel(sdist: Path, name: str, folder: Path) -> Path:
     variables |= {"SEMICRF_BUILD_CPU": "1", "SEMICRF_TARGET": name}
     if name == "linux-x86_64":
         variables |= gcc_variables()
-    run(sys.executable, "-m", "build", "--quiet", "--wheel", "-o", folder, source, **variables)
+    run(*BUILD, "--wheel", "--outdir", folder, source, **variables)
     (wheel,) = folder.glob("*.whl")
     if name == "linux-x86_64":
         remove_search_paths(wheel)
@@ -115,9 +117,10 @@ def main() -> None:
         parser.error("the wheels are built on Linux x86-64; elsewhere, use `pip wheel .`")
     if "linux-x86_64" in names:
         gcc_variables()  # so that a missing tool shows before the work
+    run(sys.executable, "-m", "pip", "install", "--quiet", "setuptools>=77", ZIG)
     wheels = {}
     with tempfile.TemporaryDirectory() as work:
-        run(sys.executable, "-m", "build", "--quiet", "--sdist", "-o", work, ROOT)
+        run(*BUILD, "--sdist", "--outdir", work, ROOT)
         (sdist,) = Path(work).glob("*.tar.gz")
         DIST.mkdir(exist_ok=True)
         shutil.copy(sdist, DIST)

@@ -55,13 +55,11 @@ struct Product {
   int64_t depth;
 };
 
-// Clang would start a step's loads during the step before, and spill a sum to make room for them.
+// Clang would start a step's loads during the step before, and with 16 registers spill a sum.
 template <class V>
 SEMICRF_INLINE void keep_in_order([[maybe_unused]] V& sum) {
-#if defined(__clang__) && defined(__SSE2__)
+#if defined(__clang__) && defined(__SSE2__) && SEMICRF_VECTOR_BYTES < 64
   asm volatile("" : "+v"(sum));
-#elif defined(__clang__) && defined(__aarch64__)
-  asm volatile("" : "+w"(sum));
 #endif
 }
 
