@@ -113,6 +113,7 @@ def test_calls_from_several_python_threads():
             assert all(map(torch.equal, results, wanted))
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no fork")
 def test_calls_from_forked_loader_workers(threads):
     threads(2)
     cases = [Case("inner_product", 3, 200, seed=n) for n in range(4)]
