@@ -39,10 +39,12 @@ export SEMICRF_BUILD_CUDA=0 # the wheel has shown that build
 check "$TORCH" "$(echo dist/*.tar.gz)[model]"
 check "$TORCH" "semicrf-kernels[model] @ git+file://$repository"
 
-echo "With no compiler:"
-install=(env/bin/pip install --quiet --no-deps --no-cache-dir --force-reinstall dist/*.tar.gz)
-if CC=absent CXX=absent "${install[@]}" 2>error; then exit 1; fi
-grep SEMICRF_BUILD_CPU=0 error
-CC=absent CXX=absent SEMICRF_BUILD_CPU=0 "${install[@]}"
+echo "With no compiler on PATH:"
+mkdir bare
+ln -s "$(command -v git)" bare
+install=(env PATH="$work/bare" env/bin/pip install --verbose --no-deps --no-cache-dir --force-reinstall)
+"${install[@]}" "semicrf-kernels @ git+file://$repository" 2>&1 | grep "built the CPU kernel with zig"
+env/bin/python -m semicrf_kernels | grep '^cpu .*ok'
+SEMICRF_BUILD_CPU=0 "${install[@]}" dist/*.tar.gz 2>&1 | grep "did not build the CPU kernel"
 env/bin/python -m semicrf_kernels | grep '^cpu .*missing'
 echo "All installs work."
