@@ -33,6 +33,6 @@ def load(device: torch.device) -> Backend:
         )
     try:
         from .launch import TritonBackend
-    except ImportError as error:
+    except (ImportError, AttributeError) as error:  # an old one lacks names that we use
         raise UnavailableError(f"Triton does not load: {error}") from error
     return TritonBackend()

@@ -71,8 +71,9 @@ def _side(place, tensors, units, d0, OF_Q: tl.constexpr, S):
     for _ in tl.static_range(S.SLAB // S.CHUNK):
         sums += (tl.zeros((S.TILE, S.CHUNK), place.scale.dtype),)  # type: ignore[assignment]
     is_open = (first < place.length) & is_possible(place, alpha)
-    distance = tl.where(is_open, farthest(place, first, OF_Q, S.TILE), -1)
-    while tl.condition(distance >= 0, disable_licm=True):
+    far_tiles = tl.where(is_open, farthest(place, first, OF_Q, S.TILE), -1)
+    for n in tl.range(far_tiles + 1, disable_licm=True):
+        distance = far_tiles - n
         other0 = first + distance * S.TILE if OF_Q else first - distance * S.TILE
         earliest = tl.load(reach + row + tl.maximum(first, other0))
         if earliest < tl.minimum(first, other0) + S.TILE:
@@ -98,7 +99,6 @@ def _side(place, tensors, units, d0, OF_Q: tl.constexpr, S):
                     gradient.to(first_sum.dtype.element_ty),
                     (gradient != 0) & is_interval(place, spans(place, onsets, offsets)),
                 )
-        distance -= 1
     if S.D > 0:
         _write(place, first_sum if OF_Q else second_sum, sums, first, d0, S)
 

@@ -108,8 +108,8 @@ def _fold_far_tiles(place, first, partners, S):
     negligible, largest = limits(real)
     picked, earliest = tl.zeros((S.TILE,), real), tl.zeros((S.TILE,), tl.int32) + first
     high, low, total, base = picked - largest, picked, picked, tl.zeros((), tl.float64)
-    onset0 = first - S.TILE * farthest(place, first, False, S.TILE)
-    while tl.condition(onset0 < first, disable_licm=True):
+    farthest_onset = first - S.TILE * farthest(place, first, False, S.TILE)
+    for onset0 in tl.range(farthest_onset, first, S.TILE, disable_licm=True):
         scores = score_tile(place, first, onset0, False, S)
         picked += _pick(scores, partners, onset0, S.TILE)
         await_blocks(place, onset0 // S.TILE + 1)
@@ -121,7 +121,6 @@ def _fold_far_tiles(place, first, partners, S):
         high, low, total = column
         earliest = tl.where(lead > -negligible, onset0, earliest)
         base = new_base
-        onset0 += S.TILE
     return (high, low, total), base, earliest, picked
 
 

@@ -62,8 +62,9 @@ def _fold_far_tiles(place, first, FORWARD: tl.constexpr, S):
     """From the farthest. Returns the choices and their base."""
     none = tl.full((S.TILE,), -INFINITY, place.scale.dtype)
     choice, base = (none, none, tl.full((S.TILE,), -1, tl.int32)), tl.zeros((), tl.float64)
-    distance = farthest(place, first, not FORWARD, S.TILE)
-    while tl.condition(distance > 0, disable_licm=True):
+    count = farthest(place, first, not FORWARD, S.TILE)
+    for n in tl.range(count, disable_licm=True):
+        distance = count - n
         other0 = first - distance * S.TILE if FORWARD else first + distance * S.TILE
         others = other0 + tl.arange(0, S.TILE)[None, :]
         scores = score_tile(place, first, other0, not FORWARD, S)
@@ -72,7 +73,6 @@ def _fold_far_tiles(place, first, FORWARD: tl.constexpr, S):
         new_base = read_base(place, other0, S.TILE)
         choice = _fold(place, _rebase(choice, base, new_base), terms, others)
         base = new_base
-        distance -= 1
     return choice, base
 
 

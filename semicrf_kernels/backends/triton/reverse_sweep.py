@@ -103,8 +103,9 @@ def _cross(place, first, mass, TILE: tl.constexpr):
 def _fold_far_tiles(place, reach, first, S):
     """From the farthest. Returns each onset's probability, and its surprise."""
     mass, crossing = tl.zeros((S.TILE,), place.scale.dtype), tl.zeros((), place.scale.dtype)
-    surprise, distance = mass, farthest(place, first, True, S.TILE)
-    while tl.condition(distance > 0, disable_licm=True):
+    surprise, count = mass, farthest(place, first, True, S.TILE)
+    for n in tl.range(count, disable_licm=True):
+        distance = count - n
         offset0 = first + distance * S.TILE
         if tl.load(reach + offset0) < first + S.TILE:
             local = local_tile(place, first, offset0, True, S)
@@ -116,7 +117,6 @@ def _fold_far_tiles(place, reach, first, S):
             if has(place, EXTRA):
                 surprise -= tl.sum(tl.where(probability == 0, 0.0, probability * local), 1)
         _cross(place, offset0, crossing, S.TILE)
-        distance -= 1
     return mass, surprise
 
 
