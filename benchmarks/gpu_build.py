@@ -27,8 +27,8 @@ from .gpu_estimate import CARDS, render
 from .machine_code import Kernel, disassemble, find_loops
 
 ROOT = Path(__file__).parents[1]
-CUDA_TARGETS = "sm_75", "sm_80", "sm_89", "sm_90"
-TRITON_TARGETS = "sm_80", "sm_89", "sm_90", "gfx942"
+CUDA_TARGETS = "sm_75", "sm_80", "sm_86", "sm_89", "sm_90", "sm_100", "sm_120"  # as in a wheel
+TRITON_TARGETS = *CUDA_TARGETS, "gfx942"
 _DTYPES = {
     "float32": torch.float32,
     "tf32": torch.float32,
@@ -49,7 +49,7 @@ using namespace semicrf::gpu;
 void* kernels[] = {KERNELS(Dense<float, float>), KERNELS(InnerProduct<float, float>),
                    (void*)finish_frames<float>};
 """
-_NAMES = {"Log": "log_sweep", "Max": "max_sweep", "Reverse": "reverse_sweep"}
+SWEEP_NAMES = {"Log": "log_sweep", "Max": "max_sweep", "Reverse": "reverse_sweep"}
 
 
 def cuda_kernels(target: str, every_variant: bool) -> Iterator[Kernel]:
@@ -73,7 +73,7 @@ def cuda_kernels(target: str, every_variant: bool) -> Iterator[Kernel]:
         yield Kernel(
             "cuda",
             target,
-            _NAMES.get(name, name),
+            SWEEP_NAMES.get(name, name),
             "" if kind is None else "dense" if kind[1] == "Dense" else "inner product",
             "" if kind is None else _MANGLED[kind[2]],
             _number(r"\.maxntid (\d+)", body),
@@ -93,6 +93,15 @@ class Launch(NamedTuple):
     arguments: tuple[Any, ...]
     options: dict[str, Any]
 
+    @property
+    def name(self) -> str:
+        return self.options.get("BODY", self.kernel).__name__
+
+
+def capability_of(target: str) -> tuple[int, int] | None:
+    """(8, 9) for "sm_89", and None for a target that is not NVIDIA's."""
+    return divmod(int(target[3:]), 10) if target.startswith("sm_") else None
+
 
 def record_launches(source: Source, tf32: bool = False, target: str = "") -> dict[str, Launch]:
     """What the Triton backend would launch, by the name of each stage."""
@@ -101,13 +110,14 @@ def record_launches(source: Source, tf32: bool = False, target: str = "") -> dic
     launches = {}
 
     class Recorder(TritonBackend):
-        def has_warp_groups(self, device: torch.device) -> bool:
-            return target == "sm_90"
+        def capability(self, device: torch.device) -> tuple[int, int] | None:
+            return capability_of(target)
 
         def launch(
             self, kernel: Any, problem: Problem, grid: Any, *rest: Any, **options: Any
         ) -> None:
-            launches[options.get("BODY", kernel).__name__] = Launch(kernel, rest, options)
+            launch = Launch(kernel, rest, options)
+            launches[launch.name] = launch
 
     backend, problem = Recorder(), Problem.build(source, tf32=tf32)
     backend.reverse_sweep(problem, backend.log_sweep(problem), problem.diag[:, 0].clone())

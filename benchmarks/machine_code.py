@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 _INSTRUCTION = re.compile(r"/\*([0-9a-f]{4,})\*/\s+(?:@!?U?P\d\s+)?([A-Z][\w.]*)([^;]*);")
-# The bytes of one multiprocessor, from NVIDIA's tables of compute capabilities.
-_SHARED = {"sm_75": 64 << 10, "sm_80": 164 << 10, "sm_89": 100 << 10, "sm_90": 228 << 10}
+# The shared memory of one multiprocessor, from NVIDIA's tables of compute capabilities.
+_SHARED_KB = {"sm_75": 64, "sm_80": 164, "sm_90": 228, "sm_100": 228}
+_SHARED_KB |= dict.fromkeys(["sm_86", "sm_89", "sm_120"], 100)
 _KINDS = {
     "ffma": r"FFMA",
     "matrix": r"[HD]G?MMA",
@@ -65,7 +66,7 @@ class Kernel(NamedTuple):
     def resident(self) -> int:
         """Blocks on one multiprocessor, by its 64K registers and its shared memory."""
         registers = -(-self.registers // 8) * 8 * self.threads
-        return min(65536 // registers, _SHARED[self.target] // (self.shared + 1024))
+        return min(65536 // registers, 1024 * _SHARED_KB[self.target] // (self.shared + 1024))
 
 
 def disassemble(cubin: Path) -> dict[str, str]:

@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 import triton
-import triton.language as tl
 from torch import Tensor
 
 from ...scores import SCALINGS, Dense, InnerProduct
@@ -23,9 +22,6 @@ from .reverse_sweep import finish_frames, prepare_frames, reverse_sweep
 from .sweeps import run
 
 _SWEEPS = log_sweep, max_sweep, forward_max_sweep, reverse_sweep
-
-if not hasattr(tl.condition, "__bool__"):  # Triton 3.6's interpreter would never leave the loop
-    tl.condition.__bool__ = lambda self: bool(self.condition)
 
 
 def _aligned(values: Tensor) -> Tensor:
@@ -117,28 +113,43 @@ class TritonBackend(Backend):
             with torch.cuda.device_of(problem.diag):
                 kernel[grid](*arguments, **options)
 
-    def has_warp_groups(self, device: torch.device) -> bool:
-        """sm_90's products, which hold more registers at a time."""
+    def capability(self, device: torch.device) -> tuple[int, int] | None:
+        """NVIDIA's number for a card, such as (8, 9) for sm_89. None for any other device."""
         is_nvidia = device.type == "cuda" and not torch.version.hip
-        return is_nvidia and torch.cuda.get_device_capability(device) >= (9, 0)
+        return torch.cuda.get_device_capability(device) if is_nvidia else None
+
+    def has_warp_groups(self, device: torch.device) -> bool:
+        """Products by four warps at once, which hold more registers. sm_120 has none."""
+        capability = self.capability(device)
+        return capability is not None and (9, 0) <= capability < (12, 0)
 
     def shape(self, problem: Problem) -> place.Shape:
-        source, dtype = problem.source, problem.source.dtype
+        source, device = problem.source, problem.diag.device
+        dtype = source.dtype
         features = source.q.shape[2] if isinstance(source, InnerProduct) else -1
+        scaling = SCALINGS.index(source.scaling) if isinstance(source, InnerProduct) else 0
+        # Triton uses no tensor cores before sm_80.
+        is_early_card = (self.capability(device) or (8, 0)) < (8, 0)
         precision = "tf32" if problem.tf32 or dtype.itemsize == 2 else "tf32x3"
         # Of AMD's cards only gfx942 has TF32, so none is asked for it.
-        if dtype == torch.float64 or torch.version.hip or features <= 0:
+        if dtype == torch.float64 or torch.version.hip or is_early_card or features <= 0:
             precision = "ieee"
-        width = max(triton.next_power_of_2(max(features, 1)), 16)
-        scaling = SCALINGS.index(source.scaling) if isinstance(source, InnerProduct) else 0
-        has_table = problem.terms.duration is not None
-        # With more, registers spill.
-        tile, slab = (32, 64) if dtype == torch.float64 else (64, 128)
-        chunk = min(width, 128 // dtype.itemsize)
-        if self.has_warp_groups(problem.diag.device):
+        # With larger sizes than these, registers spill.
+        tile, slab, chunk = 64, 128, 128 // dtype.itemsize
+        if dtype == torch.float64 or is_early_card:
+            tile, slab, chunk = 32, 64, 16
+        elif self.has_warp_groups(device):
             slab, chunk = 64, 16 if precision == "tf32x3" else chunk
+        width = max(triton.next_power_of_2(max(features, 1)), 16)
         return place.Shape(
-            tile, features, chunk, min(width, slab), precision, scaling, has_table, self.interpreted
+            TILE=tile,
+            D=features,
+            CHUNK=min(width, chunk),
+            SLAB=min(width, slab),
+            PRECISION=precision,
+            SCALING=scaling,
+            DURATIONS=problem.terms.duration is not None,
+            WIDEN=self.interpreted or is_early_card,
         )
 
     def as_multiplied(self, problem: Problem) -> Problem:

@@ -24,7 +24,7 @@ class Shape(NamedTuple):
     PRECISION: Any  # of float32 products
     SCALING: Any
     DURATIONS: Any  # whether there is such a table
-    WIDEN: Any  # the interpreter multiplies bfloat16 wrongly
+    WIDEN: Any  # multiply 16 bits as float32: in the interpreter, and without tensor cores
 
 
 class Place(NamedTuple):
