@@ -173,7 +173,7 @@ class LogPass {
     reach = warp_min(reach);
     if (sweep_.score) score = warp_sum(score) + (place_.col0 ? sweep_.score[place_.track] : 0);
     const int last = place_.count() - 1;
-    score = from_lane(score, last % kWarp);  // every lane has read the sum so far
+    __syncwarp();  // every lane has read the sum so far
 #pragma unroll
     for (int h = 0; h < kHalves; ++h) {
       const int c = h * kWarp + lane();
