@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from . import backends, bounds, covariance, inference, partial, ranking
-from .backends import Backend, Best, Forward, Problem
+from .backends import Backend, Best, Forward, Part, Problem
 from .inputs import (
     BANDED,
     SCHEMA,
@@ -37,12 +37,13 @@ _STATE_SIZE = len(Forward._fields)
 _GRADIENT_COUNT = len(Gradients._fields)
 
 
-def prepare(inputs: Inputs) -> tuple[Backend, Problem]:
+def prepare(inputs: Inputs, part: Part = "sums") -> tuple[Backend, Problem]:
+    """`part` says which of the backend's kernels the caller needs."""
     check_consistent(inputs)
     problem = Problem.build(
         source(inputs), inputs.skip, terms(inputs), inputs.lengths, inputs.max_duration, inputs.tf32
     )
-    return backends.select(inputs.backend, problem), problem
+    return backends.select(inputs.backend, problem, part), problem
 
 
 def _split(arguments: Sequence[Any]) -> tuple[Inputs, Sequence[Any]]:
@@ -309,7 +310,7 @@ def trace(
 ) -> Tensors:
     """The frames that the best path from `start` stops on, and those at which it takes [t, t]."""
     bounds.check_start(start, inputs.lengths, like(inputs))
-    backend, problem = prepare(inputs)
+    backend, problem = prepare(inputs, "best forwards" if forward else "best")
     best = Best(value, links.contiguous(), margin=None)
     return _trace(backend, problem, best, start, forward)
 
@@ -323,7 +324,7 @@ def _fake_viterbi(inputs: Inputs, *_: object) -> Tensors:
 @_operator("Tensor? start, bool forward", 4, _fake_viterbi)
 def viterbi(inputs: Inputs, start: Tensor | None, forward: bool) -> Tensors:
     """Every frame's best value and link, and then the results of `trace`."""
-    backend, problem = prepare(inputs)
+    backend, problem = prepare(inputs, "best forwards" if forward else "best")
     bounds.check_start(start, inputs.lengths, problem.diag)
     best = backend.max_sweep(problem, forward)
     return best.value, best.links, *_trace(backend, problem, best, start, forward)
@@ -339,7 +340,7 @@ def _fake_topk(inputs: Inputs, count: int) -> Tensors:
 
 @_operator("int count", 4, _fake_topk)
 def topk(inputs: Inputs, count: int) -> Tensors:
-    backend, problem = prepare(inputs)
+    backend, problem = prepare(inputs, "best")
     return ranking.k_best(backend, problem, count)
 
 

@@ -3,6 +3,7 @@
 from .interface import Backend, Best, Forward, Reverse, UnavailableError, without_autocast
 from .problem import Problem
 from .selection import NAMES, load, select
+from .selfcheck import Part
 from .triton import allows_tf32
 
 __all__ = [
@@ -10,6 +11,7 @@ __all__ = [
     "Backend",
     "Best",
     "Forward",
+    "Part",
     "Problem",
     "Reverse",
     "UnavailableError",

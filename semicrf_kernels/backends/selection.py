@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 import threading
 import warnings
@@ -13,7 +14,9 @@ from . import cpu, cuda, selfcheck, triton
 from .interface import Backend, UnavailableError
 from .problem import Problem
 from .reference import ReferenceBackend
-from .selfcheck import Variant
+from .selfcheck import Part, Variant
+
+log = logging.getLogger(__name__)
 
 LOADERS: dict[str, Callable[[torch.device], Backend]] = {
     "cpu": cpu.load,
@@ -25,7 +28,7 @@ NAMES = tuple(LOADERS)
 
 _PASSING = re.compile("out of memory|captur|busy or unavailable|no space left", re.IGNORECASE)
 _lock = threading.Lock()
-_verdicts: dict[tuple[str, Variant], str | None] = {}
+_verdicts: dict[tuple[str, Variant, Part], str | None] = {}  # why a check failed, or None
 _warned: set[str] = set()
 
 
@@ -56,21 +59,32 @@ def _may_wait_for(device: torch.device) -> bool:
         return not torch.cuda.is_current_stream_capturing() and torch.cuda.get_sync_debug_mode() < 2
 
 
-def _checked(name: str, variant: Variant) -> Backend:
-    backend, key = load(name, variant.device), (name, variant)
+def _check(name: str, backend: Backend, variant: Variant, part: Part) -> str | None:
+    """Why the backend cannot be trusted, or None."""
+    if name == "triton":
+        # At this level, Python shows it even where logging is not set up.
+        message = (
+            "semicrf_kernels prepares Triton's kernels for %s; compiling may take half a minute"
+        )
+        log.warning(message, variant)
+    try:
+        selfcheck.verify(backend, variant, [part])
+    except Exception as error:  # compilers and drivers raise all kinds
+        if isinstance(error, MemoryError) or _PASSING.search(str(error)):
+            raise  # says nothing about the backend
+        return f"it failed its self-check: {type(error).__name__}: {error}"
+    return None
+
+
+def _checked(name: str, variant: Variant, part: Part) -> Backend:
+    backend = load(name, variant.device)
     if name in ("cpu", "reference") or variant.device.type == "cpu":
         return backend
+    key = name, variant, part
     with _lock:
         # Under graph capture no result can be read, so the check is left to a later call.
         if key not in _verdicts and _may_wait_for(variant.device):
-            try:
-                selfcheck.verify(backend, variant)
-            except Exception as error:  # compilers and drivers raise all kinds
-                if isinstance(error, MemoryError) or _PASSING.search(str(error)):
-                    raise  # says nothing about the backend
-                _verdicts[key] = f"it failed its self-check: {type(error).__name__}: {error}"
-            else:
-                _verdicts[key] = None
+            _verdicts[key] = _check(name, backend, variant, part)
     if verdict := _verdicts.get(key):
         raise _FailedError(verdict)
     return backend
@@ -82,17 +96,17 @@ def _warn_once(message: str) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-def choose(name: str | None, variant: Variant) -> Backend:
+def choose(name: str | None, variant: Variant, part: Part = "sums") -> Backend:
     """The named backend or an error; without a name, the best that works."""
     if name is not None:
         try:
-            return _checked(name, variant)
+            return _checked(name, variant, part)
         except UnavailableError as error:
             raise UnavailableError(f"backend {name!r} cannot be used: {error}") from None
     reasons, failed, device = [], False, variant.device
     for candidate in preference(variant):
         try:
-            backend = _checked(candidate, variant)
+            backend = _checked(candidate, variant, part)
         except UnavailableError as error:
             reasons.append(f"backend {candidate!r} cannot be used: {error}")
             failed |= isinstance(error, _FailedError)
@@ -105,5 +119,5 @@ def choose(name: str | None, variant: Variant) -> Backend:
     return ReferenceBackend()
 
 
-def select(name: str | None, problem: Problem) -> Backend:
-    return choose(name, Variant.of(problem))
+def select(name: str | None, problem: Problem, part: Part = "sums") -> Backend:
+    return choose(name, Variant.of(problem), part)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, get_args
 
 import torch
 from torch import Tensor
@@ -16,6 +17,11 @@ from .reference import ReferenceBackend
 
 _TRACKS, _FRAMES, _BAND = 2, 140, 130  # past two tiles, and no multiple of any
 _PATH = [[(3, 130), (130, 130)], [(0, 5)]]
+
+# Kernels that are checked, and so compiled, together. The sums include their gradients, since a
+# backward pass has to round as its forward pass did, and so run on the same backend.
+Part = Literal["sums", "best", "best forwards"]
+PARTS: tuple[Part, ...] = get_args(Part)
 
 
 class Variant(NamedTuple):
@@ -64,28 +70,43 @@ def _problem(variant: Variant) -> Problem:
     return Problem.build(source, draw(_TRACKS, _FRAMES - 1), terms, lengths, _BAND, variant.tf32)
 
 
-def _solve(backend: Backend, variant: Variant) -> dict[str, Tensor]:
-    problem, path = _problem(variant), Intervals.from_lists(_PATH, variant.device)
+def _sums(backend: Backend, problem: Problem) -> dict[str, Tensor]:
+    path = Intervals.from_lists(_PATH, problem.diag.device)
     forward = backend.log_sweep(problem, torch.stack([path.track, path.onset, path.offset]))
     marginals = backend.reverse_sweep(problem, forward._replace(targets=None))
     reverse = backend.reverse_sweep(problem, forward, torch.ones_like(forward.loss))
     results = {"alpha": forward.alpha, "loss": forward.loss, "marginals": marginals.single}
-    gradients = filter(torch.is_tensor, (*reverse.factors, *reverse[2:7]))
-    results |= {f"gradient {n}": gradient for n, gradient in enumerate(gradients)}
-    for is_forward in False, True:
-        value, links, _ = backend.max_sweep(problem, is_forward)
-        visited = backend.trace(problem, links, problem.last * is_forward, is_forward)
-        results["best score" + " forwards" * is_forward] = value * problem.inside
-        if variant.scaling != "sqrt":  # whose rounding may break a tie either way
-            results["best path" + " forwards" * is_forward] = torch.where(visited, links, -2)
+    terms = reverse.single, reverse.step, reverse.onset, reverse.offset, reverse.duration
+    gradients = [gradient for gradient in (*reverse.factors, *terms) if gradient is not None]
+    return results | {f"gradient {n}": gradient for n, gradient in enumerate(gradients)}
+
+
+def _best(backend: Backend, problem: Problem, part: Part, has_ties: bool) -> dict[str, Tensor]:
+    is_forward = part == "best forwards"
+    value, links, _ = backend.max_sweep(problem, is_forward)
+    visited = backend.trace(problem, links, problem.last * is_forward, is_forward)
+    results = {f"the score of the {part}": value * problem.inside}
+    if has_ties:
+        results[f"the path of the {part}"] = torch.where(visited, links, -2)
+    return results
+
+
+def solve(backend: Backend, variant: Variant, parts: Sequence[Part] = PARTS) -> dict[str, Tensor]:
+    """The results by name, in float64 on the CPU."""
+    problem = _problem(variant)
+    has_ties = variant.scaling != "sqrt"  # whose rounding may break one either way
+    results = {}
+    for part in parts:
+        is_sums = part == "sums"
+        results |= _sums(backend, problem) if is_sums else _best(backend, problem, part, has_ties)
     return {name: result.cpu().double() for name, result in results.items() if result.numel()}
 
 
-def verify(backend: Backend, variant: Variant) -> None:
-    """Raises if any primitive fails, or disagrees with the reference in float64 on the CPU."""
+def verify(backend: Backend, variant: Variant, parts: Sequence[Part] = PARTS) -> None:
+    """Raises if a primitive fails, or disagrees with the reference in float64 on the CPU."""
     exact = variant._replace(device=torch.device("cpu"), dtype=torch.float64, tf32=False)
-    expected = _solve(ReferenceBackend(), exact)
-    for name, result in _solve(backend, variant).items():
+    expected = solve(ReferenceBackend(), exact, parts)
+    for name, result in solve(backend, variant, parts).items():
         # Gradients pass through TF32 or a 16-bit type at worst.
         share = 1e-2 if name.startswith("gradient") else 1e-4
         error = (result - expected[name]).abs().max()

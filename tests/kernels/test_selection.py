@@ -13,7 +13,6 @@ from semicrf_kernels.__main__ import main
 from semicrf_kernels.backends import abi, cpu, cuda, selection, selfcheck
 from semicrf_kernels.backends.reference import ReferenceBackend
 from semicrf_kernels.backends.selfcheck import Variant
-from tests.shim import host_backend
 
 GPU = torch.device("cuda", 0)
 FUSED, DENSE = Variant(GPU, torch.float32, 24), Variant(GPU, torch.float32, None)
@@ -33,9 +32,9 @@ class Right(ReferenceBackend):
 def checks(monkeypatch):
     checks, verify = [], selfcheck.verify
 
-    def verify_on_cpu(backend, variant):
+    def verify_on_cpu(backend, variant, *parts):
         checks.append(variant)
-        verify(backend, variant._replace(device=torch.device("cpu")))
+        verify(backend, variant._replace(device=torch.device("cpu")), *parts)
 
     monkeypatch.setattr(selfcheck, "verify", verify_on_cpu)
     monkeypatch.setattr(selection, "_verdicts", {})
@@ -131,10 +130,41 @@ def test_the_check_runs_the_variant_that_was_asked_for(variant, monkeypatch):
     assert seen == {(variant, False), (variant, True)}
 
 
-def test_a_library_too_new_for_the_driver_says_so(monkeypatch):
-    library = host_backend().library
+@pytest.mark.parametrize(
+    ("query", "expected"),
+    [
+        (lambda crf: crf.log_prob([[(0, 2)]]).backward(), {"log_sweep", "reverse_sweep"}),
+        (lambda crf: crf.decode(), {"max_sweep", "trace"}),
+    ],
+    ids=["loss", "decode"],
+)
+def test_only_what_a_call_needs_is_checked_with_one_line(query, expected, monkeypatch, caplog):
+    watched = mock.Mock(wraps=Right())
+    of = Variant.of
+    monkeypatch.setitem(selection.LOADERS, "triton", lambda device: watched)
+    monkeypatch.setattr(Variant, "of", lambda problem: of(problem)._replace(device=GPU))
+    for _ in range(2):
+        query(SemiCRF.from_scores(torch.randn(1, 5, 5, requires_grad=True), backend="triton"))
+    assert {name for name, *_ in watched.method_calls} == expected
+    (line,) = caplog.messages
+    assert "Triton's kernels for dense scores" in line
+
+
+def test_a_triton_that_lacks_a_name_is_unavailable(monkeypatch):
+    language = pytest.importorskip("triton.language")
+    for name in "launch", "place":
+        monkeypatch.delitem(sys.modules, f"semicrf_kernels.backends.triton.{name}", raising=False)
+        monkeypatch.delattr(backends.triton, name, raising=False)
+    monkeypatch.delattr(language, "constexpr")
+    with pytest.raises(backends.UnavailableError, match=r"Triton does not load.*constexpr"):
+        backends.triton.load(GPU)
+
+
+def test_a_library_too_new_for_the_driver_says_so():
+    versions = [13000, 13010]  # of the library, and of the driver
+    library = mock.Mock(semicrf_cuda_version=versions.__getitem__)
     cuda.check_driver(library)
-    monkeypatch.setenv("SEMICRF_SHIM_DRIVER", "12040")
+    versions[1] = 12040
     with pytest.raises(backends.UnavailableError, match=r"nvcc 13\.0.*newer.*driver.*CUDA 12\.4"):
         cuda.check_driver(library)
 
