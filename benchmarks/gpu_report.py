@@ -100,9 +100,11 @@ def _sections(options: argparse.Namespace) -> Iterator[tuple[str, list[str]]]:
     yield "Backends", ["-m", "semicrf_kernels"]
     for backend in options.backends:
         marks = "gpu" if options.device != "cpu" else "not gpu"
-        tests = "tests/kernels" + "/conformance/test_drop_in.py::test_loss" * options.small
+        tests = ["tests/kernels", "tests/ptx/test_tensor_cores.py"]
+        if options.small:
+            tests = ["tests/kernels/conformance/test_drop_in.py::test_loss"]
         selection = [
-            tests,
+            *tests,
             "-m",
             f"{marks} and not slow",
             "-k",

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# The conformance suite on the CPU kernel and on the host build of the CUDA kernels, both under
-# AddressSanitizer and UBSan. Run it as `make sanitize`.
+# The conformance suite on the CPU kernel, under AddressSanitizer and UBSan.
+# Run it as `make sanitize`.
 set -euo pipefail
 build=$PWD/build/sanitize
 export CXXFLAGS="-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all"
@@ -13,4 +13,4 @@ export LD_PRELOAD ASAN_OPTIONS=detect_leaks=0 OMP_NUM_THREADS=1 PYTHONPATH=$buil
 "$BIN/python" -P -c "import semicrf_kernels as s; assert 'sanitize' in s.__file__, s.__file__"
 "$BIN/pytest" -n 2 -o pythonpath= tests/kernels/conformance tests/kernels/test_{cpu,score_bound}.py \
   --ignore tests/kernels/conformance/test_accuracy.py -m "not gpu" \
-  -k "not reference and not interpreted and not cuda-forward and not cuda-reverse"
+  -k "not reference and not interpreted and not cuda"

@@ -1,4 +1,4 @@
-"""The `target` fixture: every backend, instruction set and thread order that can run here."""
+"""The `target` fixture: every backend, instruction set and schedule that can run here."""
 
 import re
 from dataclasses import dataclass
@@ -8,7 +8,8 @@ import torch
 
 from semicrf_kernels import backends
 from semicrf_kernels.backends import selection
-from tests.shim import host_backend
+from tests.ptx.backends import simulated
+from tests.ptx.simulator import SCHEDULES, Simulator
 
 from . import interpreter
 
@@ -21,7 +22,7 @@ class Target:
 
     @property
     def emulated(self):
-        """Interpreted or run as fibres, and so about a thousand times slower."""
+        """Interpreted or simulated, and so about a thousand times slower."""
         return self.backend in ("triton", "cuda") and self.device == "cpu"
 
     def __str__(self):
@@ -32,7 +33,7 @@ TARGETS = [
     Target("reference"),
     *(Target("cpu", isa) for isa in ("portable", "avx2", "avx512")),
     Target("triton", "interpreted"),
-    *(Target("cuda", order) for order in ("forward", "reverse", "shuffled")),
+    *(Target("cuda", order) for order in ("in_order", "reversed", "shuffled")),
     *(
         pytest.param(Target(name, "gpu", "cuda"), marks=pytest.mark.gpu)
         for name in ("reference", "triton", "cuda")
@@ -44,8 +45,8 @@ TARGETS = [
 def target(request, monkeypatch):
     target = request.param
     if target.backend == "cuda" and target.emulated:
-        monkeypatch.setitem(selection.LOADERS, "cuda", lambda device: host_backend())
-        monkeypatch.setenv("SEMICRF_SHIM_ORDER", target.variant)
+        on_ptx = simulated("cuda:sm_89", Simulator(SCHEDULES[target.variant]))
+        monkeypatch.setitem(selection.LOADERS, "cuda", lambda device: on_ptx)
     try:
         backend = backends.load(target.backend, torch.device(target.device))
     except backends.UnavailableError as error:
@@ -54,7 +55,6 @@ def target(request, monkeypatch):
         pytest.skip(str(error))
     if target.variant == "interpreted":
         interpreter.hasten(monkeypatch)
-        interpreter.emulate_tf32(monkeypatch)
     if target.backend == "cpu":
         if target.variant not in backend.instruction_sets:
             pytest.skip(f"this processor has no {target.variant}")
@@ -65,23 +65,21 @@ def target(request, monkeypatch):
 
 
 def is_near_repeat(name, target, source, kind):
-    """To Triton the two dense layouts differ in strides alone; CUDA keeps them both when shuffled.
+    """CUDA's PTX needs one schedule, since the simulator finds a race in any.
 
     What is worked out above the backends needs only one instruction set, and one kind of source to
-    try an emulated backend. Triton's interpreter is the slowest by far, and keeps only a few tests
-    of dense scores and of boundaries.
+    try Triton's interpreter. That is the slowest by far, and keeps only a few tests of boundaries
+    and of dense scores, whose two layouts differ in strides alone.
     """
     if target.variant in ("portable", "avx512"):
         return bool(re.search("posterior_gradients|topk", name))
     if target.backend == "reference" and kind in ("track_last", "boundaries"):
         return bool(re.search("posterior_gradients|topk_and", name))
-    if not target.emulated or target.variant == "shuffled":
-        return False
+    if target.variant != "interpreted":
+        return target.variant in ("in_order", "reversed")
     is_above = re.search("posterior|topk|samples|margin|no_possible", name)
     if source == "dense" or (is_above and kind not in (None, "inner_product")):
         return True
-    if target.backend != "triton":
-        return False
     if kind == "boundaries":
         return "queries" not in name
     if "track_last" in (kind, source):

@@ -1,26 +1,6 @@
-"""Makes Triton's interpreter quicker, and its products like those of tensor cores."""
+"""Makes Triton's interpreter quicker."""
 
 import dataclasses
-
-import numpy as np
-
-
-def emulate_tf32(monkeypatch):
-    """Tensor cores cut the lowest 13 bits off float32 factors. The interpreter keeps them."""
-    from triton.runtime import interpreter
-
-    dot = interpreter.InterpreterBuilder.create_dot
-
-    def truncated(tensor):
-        bits = np.ascontiguousarray(tensor.data).view(np.int32) & -0x2000
-        return interpreter.TensorHandle(bits.view(np.float32), tensor.dtype)
-
-    def truncating_dot(builder, left, right, sums, precision, *rest):
-        if precision.name == "TF32" and left.data.dtype == np.float32:
-            left, right = truncated(left), truncated(right)
-        return dot(builder, left, right, sums, precision, *rest)
-
-    monkeypatch.setattr(interpreter.InterpreterBuilder, "create_dot", truncating_dot)
 
 
 def hasten(monkeypatch):

@@ -50,7 +50,7 @@ def test_error_is_at_most_twice_transkuns(target, standard):
     tracks = torch.arange(90)
     if target.emulated:  # one track: that which sets Transkun's error in dq
         if kind != "real" and target.variant != "shuffled":
-            pytest.skip("emulation is slow; random scores run on one CUDA thread order")
+            pytest.skip("emulation is slow; random scores run on one schedule of CUDA")
         tracks = allowed[1].argmax()[None]
     chosen = [tensor[tracks].to(target.device) for tensor in factors]
     found = errors(solve(ours(target.backend), chosen), [tensor[tracks] for tensor in exact])

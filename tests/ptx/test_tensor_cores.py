@@ -1,4 +1,4 @@
-"""Triton with TF32 allowed: on a card, or in the interpreter with its products truncated."""
+"""Triton with TF32 allowed: on a card, or in the simulator."""
 
 import contextlib
 
@@ -6,19 +6,19 @@ import pytest
 import torch
 
 from semicrf_kernels import SemiCRF
+from tests.kernels.cases import Case, assert_near
+from tests.kernels.conftest import Target
 
-from .cases import Case, assert_near
-from .conftest import Target
 
-pytestmark = pytest.mark.parametrize(
-    "target",
-    [
-        Target("triton", "interpreted"),
-        pytest.param(Target("triton", "gpu", "cuda"), marks=pytest.mark.gpu),
+@pytest.fixture(
+    params=[
+        pytest.param("simulated", marks=pytest.mark.thorough),
+        pytest.param("gpu", marks=pytest.mark.gpu),
     ],
-    ids=str,
-    indirect=True,
+    ids="triton-{}".format,
 )
+def target(request, simulate):
+    return Target("triton", "gpu", "cuda") if request.param == "gpu" else simulate("triton:sm_89")
 
 
 @contextlib.contextmanager
@@ -38,7 +38,7 @@ def rounded(values):
 
 
 def test_the_loss_is_exact_for_the_rounded_factors(target):
-    case = Case("inner_product", 1, 100, features=64, dtype=torch.float32)
+    case = Case("inner_product", 1, 100, features=256, dtype=torch.float32)
     q, k, diag, skip = (tensor.double() for tensor in case.tensors)
     exact = SemiCRF.from_inner_product(rounded(q), rounded(k), diag, skip)
     best = exact.decode()
@@ -54,7 +54,7 @@ def test_the_loss_is_exact_for_the_rounded_factors(target):
 
 @pytest.mark.parametrize("allowed", [True, False])
 def test_backward_keeps_the_precision_of_its_forward(target, allowed):
-    case = Case("inner_product", 1, 70, features=32, dtype=torch.float32)
+    case = Case("inner_product", 1, 70, features=256, dtype=torch.float32)
 
     def gradients(in_backward):
         leaves = case.leaves(target)
