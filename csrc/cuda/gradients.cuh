@@ -74,7 +74,7 @@ __global__ void __launch_bounds__(kThreads, 2)
     gradients(const __grid_constant__ SemicrfProblem problem,
               const __grid_constant__ SemicrfReverseSweep sweep) {
   using Real = typename Source::Real;
-  SEMICRF_SHARED(GradientShared<Source>, shared);
+  __shared__ GradientShared<Source> shared;
   const unsigned slabs = unsigned(Source::slabs(problem)), shares = slabs * Source::kSides;
   const unsigned blocks = ceil_div(int(problem.frames), Source::kSide);
   const unsigned share = blockIdx.x % shares, block = blockIdx.x / shares;

@@ -47,8 +47,8 @@ struct InnerProduct {
     if (features) fetcher.start(shared.chunks[0], 0);
 #pragma unroll 1
     for (int d = 0, buffer = 0; d < features; d += kChunk, buffer ^= 1) {
-      SEMICRF_WAIT(__pipeline_wait_prior(0));  // this thread's features have come
-      __syncthreads();                         // so have all, and the other buffer is free
+      __pipeline_wait_prior(0);  // this thread's features have come
+      __syncthreads();           // so have all, and the other buffer is free
       if (d + kChunk < features) fetcher.start(shared.chunks[buffer ^ 1], d + kChunk);
       multiply(shared.chunks[buffer], sums);
     }
@@ -155,8 +155,8 @@ class InnerProduct<Stored, Real>::Gradient {
     for (int part = 0; part < kParts; ++part) {
 #pragma unroll 1
       for (int half = 0; half < 2 && part * kSide < features; ++half) {
-        SEMICRF_WAIT(__pipeline_wait_prior(0));  // this thread's rows have come
-        __syncthreads();                         // so have all, and the gradients are in the tile
+        __pipeline_wait_prior(0);  // this thread's rows have come
+        __syncthreads();           // so have all, and the gradients are in the tile
         const int next = (part + half) * kSide;
         if (next < features) start(shared.halves[1 - half], row0 + (1 - half) * kSide / 2, next);
         multiply(&tile.at[half * kSide / 2], shared.halves[half], sums_[part]);

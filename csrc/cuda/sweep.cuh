@@ -50,7 +50,7 @@ __global__ void __launch_bounds__(kThreads, 2)
           const __grid_constant__ typename Pass::Arguments arguments, const Counters counters) {
   using Shared = SweepShared<Source, Pass>;
   constexpr int kSide = Source::kSide;
-  SEMICRF_SHARED(Shared, shared);
+  __shared__ Shared shared;
   if (threadIdx.x == 0) shared.ticket = int(add_atomically(counters.ticket(), 1));
   __syncthreads();  // the ticket is drawn
   int track, step;
@@ -68,7 +68,7 @@ __global__ void __launch_bounds__(kThreads, 2)
       auto& tile = n ? shared.source.tile : shared.diagonal;
       Source::fill(place, row0, shared.source, tile);
       if (threadIdx.x < kSide) {
-        if (n) SEMICRF_WAIT(await(solved, step - distance + 1));  // the rows are solved
+        if (n) await(solved, step - distance + 1);  // the rows are solved
         pass.stage(row0);
       }
       __syncthreads();  // the tile and its rows' values are ready
@@ -80,7 +80,7 @@ __global__ void __launch_bounds__(kThreads, 2)
   shared.pass.columns[threadIdx.x] = pass.column;
   __syncthreads();  // the columns' parts are ready
   if (threadIdx.x < kWarp) {
-    SEMICRF_WAIT(await(solved, step));  // the block before is solved
+    await(solved, step);  // the block before is solved
     pass.solve(shared.diagonal);
   }
   __syncthreads();  // the block is solved

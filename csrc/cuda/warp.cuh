@@ -12,11 +12,6 @@
 
 namespace semicrf::gpu {
 
-// The host shim of the tests brings its own of these four.
-#ifndef SEMICRF_SHARED
-#define SEMICRF_SHARED(Layout, name) __shared__ Layout name
-#define SEMICRF_WAIT(statement) statement
-
 SEMICRF_DEVICE int64_t load_acquire(const int64_t* address) {
   int64_t value;
   asm volatile("ld.acquire.gpu.s64 %0, [%1];" : "=l"(value) : "l"(address) : "memory");
@@ -26,7 +21,6 @@ SEMICRF_DEVICE int64_t load_acquire(const int64_t* address) {
 SEMICRF_DEVICE void store_release(int64_t* address, int64_t value) {
   asm volatile("st.release.gpu.s64 [%0], %1;" : : "l"(address), "l"(value) : "memory");
 }
-#endif
 
 constexpr int kWarp = 32;
 constexpr unsigned kAllLanes = 0xffffffffu;
