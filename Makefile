@@ -9,15 +9,17 @@ TORCH ?= torch==2.13.0
 CUDA ?= $(if $(shell command -v nvidia-smi),,0)
 NATIVE := $(wildcard csrc/*.h csrc/cpu/* csrc/cuda/*)
 BUILDING := pyproject.toml setup.py $(wildcard csrc/building/*.py)
-FORMATTED := $(NATIVE) $(wildcard tests/shim/*.h tests/*/*.cpp)
+FORMATTED := $(NATIVE) $(wildcard tests/ptx/core/* tests/*/*.cpp)
 # Modules are compiled on first use instead of at install, so the result has to be kept.
 unexport PYTHONDONTWRITEBYTECODE
 # glibc keeps freed memory for the tests, which would spend a fifth of their time on page faults.
 KEEP := MALLOC_TRIM_THRESHOLD_=2000000000 MALLOC_MMAP_THRESHOLD_=33554432
 PYTEST := OMP_NUM_THREADS=1 $(KEEP) $(BIN)/pytest -q -n 2 --dist loadgroup
+# In one process Triton either interprets or compiles, and the simulator needs it to compile.
+PYTEST_PTX := TRITON_INTERPRET=0 $(PYTEST) tests/ptx
 
 .PHONY: demo test test-all lint format bench bench-docs sanitize check-install check-arm
-.PHONY: check-newest check-versions check-windows check-without-pip gpu-report wheels
+.PHONY: check-newest check-versions check-windows check-without-pip check-ptx gpu-report wheels
 
 $(VENV)/.model: $(BUILDING) $(NATIVE)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -52,10 +54,18 @@ format: $(VENV)/.dev
 
 # check-newest has run the tests of file formats.
 test: lint check-newest
-	$(PYTEST) -m "not slow" --ignore tests/model/formats
+	$(PYTEST) -m "not slow" --ignore tests/model/formats --ignore tests/ptx
+	$(PYTEST_PTX) -m "not slow and not thorough"
 
 test-all: lint check-newest
-	$(PYTEST)
+	$(PYTEST) --ignore tests/ptx
+	$(PYTEST_PTX)
+
+check-ptx: $(VENV)/.dev
+	@# Without these its tests would only skip.
+	nvcc --version && g++ --version && $(BIN)/python -c "import triton"
+	$(PYTEST) tests/kernels/conformance -m "not gpu" -k cuda
+	$(PYTEST_PTX) -m "not slow"
 
 # BENCH takes --model, --sweep, --avx2, --audio FILE, --device cuda and pytest's own flags.
 bench: $(VENV)/.dev
