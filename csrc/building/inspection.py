@@ -19,6 +19,7 @@ _SYSTEM_LIBRARIES = {
 
 def check_library(path: Path, target: str) -> str:
     """Says what it needs. Raises SystemExit if that, or what it exports, is not as it should be."""
+    lief.logging.disable()  # it remarks on parts of a file that we do not read
     binary: Any = lief.parse(path)
     system = target.partition("-")[0]
     if system == "macos":
