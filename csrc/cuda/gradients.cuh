@@ -20,6 +20,8 @@ struct GradientShared {
   // The gradient's sums leave no registers for these.
   Real seed;
   int64_t* table;  // the duration's, or null
+  int track, col0;
+  bool transposed;
 };
 
 // One thread for each of the tile's onsets and offsets.
@@ -69,6 +71,19 @@ SEMICRF_DEVICE void differentiate(const Place<Real>& place, int row0, Real units
   if (table && lane() == 0) count(last, longer);
 }
 
+// Leaves the gradients of a tile's products in shared memory. The place is read from there anew, or
+// the compiler would keep all that follows from it in registers, through every tile.
+template <class Source>
+SEMICRF_DEVICE void make_gradients(const SemicrfProblem& problem, const SemicrfReverseSweep& sweep,
+                                   int row0, GradientShared<Source>& shared) {
+  using Real = typename Source::Real;
+  const Place<Real> place(problem, shared.track, shared.col0, shared.transposed);
+  Source::fill(place, row0, shared.source, shared.tile);
+  stage_ends(place, sweep, row0, shared);
+  __syncthreads();  // the tile and its ends' values are ready
+  differentiate(place, row0, Real(sweep.units), shared);
+}
+
 template <class Source>
 __global__ void __launch_bounds__(kThreads, 2)
     gradients(const __grid_constant__ SemicrfProblem problem,
@@ -85,16 +100,16 @@ __global__ void __launch_bounds__(kThreads, 2)
       const bool counts = sweep.duration && share == 0;
       shared.seed = static_cast<const Real*>(sweep.seed)[place.track];
       shared.table = counts ? sweep.duration + place.track * problem.durations : nullptr;
+      shared.track = int(place.track);
+      shared.col0 = place.col0;
+      shared.transposed = place.transposed;
     }
     for (int distance = place.farthest(); distance >= 0; --distance) {
       const int row0 = place.row0(distance), onset0 = lesser(row0, place.col0);
       if (sweep.reach[place.row + greater(row0, place.col0)] >= onset0 + Source::kSide) continue;
-      Source::fill(place, row0, shared.source, shared.tile);
-      stage_ends(place, sweep, row0, shared);
-      __syncthreads();  // the tile and its ends' values are ready
-      differentiate(place, row0, Real(sweep.units), shared);
+      __syncthreads();  // those values are stored, and the last tile's gradients have been used
+      make_gradients(problem, sweep, row0, shared);
       gradient.add(row0, shared.source, shared.tile);
-      __syncthreads();  // the gradients have been used
     }
   }
   gradient.write();
