@@ -95,7 +95,7 @@ def solve(backend: Backend, variant: Variant, parts: Sequence[Part] = PARTS) -> 
     """The results by name, in float64 on the CPU."""
     problem = _problem(variant)
     has_ties = variant.scaling != "sqrt"  # whose rounding may break one either way
-    results = {}
+    results: dict[str, Tensor] = {}
     for part in parts:
         is_sums = part == "sums"
         results |= _sums(backend, problem) if is_sums else _best(backend, problem, part, has_ties)

@@ -1,7 +1,7 @@
 """The source's gradients, once the nodes are known: seed * (P(i, j) - [the path has the interval]).
 
-A program owns a slab of features of one block of dk or of dq. It makes the tiles that matter to
-it again, keeps the sums in registers, and writes them once, in the stored dtype.
+A program owns a slab of features of one block of dk or of dq. Of the tiles that matter to it, it
+makes those again that were not kept. It sums in registers, and writes once, in the stored dtype.
 """
 
 import triton
@@ -10,13 +10,37 @@ import triton.language as tl
 from .log_sweep import PARTNER
 from .place import PATH, farthest, has, limits
 from .reverse_sweep import is_possible, local_tile
-from .tiles import ends, factor_rows, is_interval, multiply, round_bits, spans, weight
+from .tiles import (
+    KEPT_FROM_FEATURES,
+    KEPT_TILES,
+    ends,
+    factor_rows,
+    is_interval,
+    kept_tile,
+    multiply,
+    round_bits,
+    score_tile,
+    spans,
+    weight,
+)
 
 
 @triton.jit
-def _excess(place, targets, first, other0, LATER: tl.constexpr, S):
+def _scores(place, kept, first, other0, LATER: tl.constexpr, S):
+    if S.D < KEPT_FROM_FEATURES:  # noqa: SIM114, as only this is known when compiling
+        scores = score_tile(place, first, other0, LATER, S)
+    elif tl.abs(other0 - first) >= KEPT_TILES * S.TILE:
+        scores = score_tile(place, first, other0, LATER, S)
+    else:
+        scores = tl.load(kept_tile(place, kept, first, other0, LATER, S.TILE))
+    return scores
+
+
+@triton.jit
+def _excess(place, targets, kept, first, other0, LATER: tl.constexpr, S):
     """P less the path's intervals. The nodes are in the levels by now."""
-    excess = tl.exp(local_tile(place, first, other0, LATER, S))
+    scores = _scores(place, kept, first, other0, LATER, S)
+    excess = tl.exp(local_tile(place, scores, first, other0, LATER, S))
     onsets, offsets = ends(first, other0, LATER, S.TILE)
     at = targets + place.track * place.frames + offsets
     partners = (tl.load(at, (offsets < place.length) & has(place, PATH), 0) & PARTNER) - 1
@@ -65,7 +89,7 @@ def _write(place, total, sums, first, d0, S):
 @triton.jit
 def _side(place, tensors, units, d0, OF_Q: tl.constexpr, S):
     """dk from the tiles of earlier onsets, or dq from those of later offsets."""
-    alpha, reach, targets, seeds, table, first_sum, second_sum = tensors
+    alpha, reach, targets, seeds, table, kept, first_sum, second_sum = tensors
     first, row = place.step * S.TILE, place.track * place.frames
     sums = ()
     for _ in tl.static_range(S.SLAB // S.CHUNK):
@@ -79,7 +103,7 @@ def _side(place, tensors, units, d0, OF_Q: tl.constexpr, S):
         if earliest < tl.minimum(first, other0) + S.TILE:
             # This adds 0. If the compiler knew that, it would keep every address in a register.
             own0 = first + (earliest >> 31)
-            excess, onsets, offsets = _excess(place, targets, own0, other0, OF_Q, S)
+            excess, onsets, offsets = _excess(place, targets, kept, own0, other0, OF_Q, S)
             if S.DURATIONS and not OF_Q and d0 == 0:
                 _count_durations(place, table, units, excess, offsets - onsets)
             gradient = excess * tl.load(seeds + place.track)

@@ -20,6 +20,7 @@ from .log_sweep import log_sweep
 from .max_sweep import forward_max_sweep, max_sweep, trace
 from .reverse_sweep import finish_frames, prepare_frames, reverse_sweep
 from .sweeps import run
+from .tiles import KEPT_FROM_FEATURES, KEPT_TILES
 
 _SWEEPS = log_sweep, max_sweep, forward_max_sweep, reverse_sweep
 
@@ -38,8 +39,13 @@ def _round_to_tf32(values: Tensor) -> Tensor:
 class _Call:
     """The stages of one primitive, which share their arguments and their scratch."""
 
-    def __init__(self, backend: TritonBackend, problem: Problem, *flags: Any) -> None:
-        """`flags` are the values of PATH, SEED and EXTRA, each None where it is not given."""
+    def __init__(
+        self, backend: TritonBackend, problem: Problem, integers: Tensor, *flags: Any
+    ) -> None:
+        """`integers` is any int32 tensor, to stand in for those that are absent.
+
+        `flags` are the values of PATH, SEED and EXTRA, each None where it is not given.
+        """
         self.backend, self.problem, self.shape = backend, problem, backend.shape(problem)
         source, diag, (tracks, frames) = problem.source, problem.diag, problem.diag.shape
         if isinstance(source, Dense):
@@ -60,7 +66,7 @@ class _Call:
         size = (tile + place.SPARE_ROWS.value) * tile + place.PLANES.value * frames
         bases = diag.new_empty(tracks * self.blocks, dtype=torch.float64)
         self.scratch = block_counters(problem), bases, diag.new_empty(tracks * size)
-        self.integers = self.scratch[0].view(torch.int32)
+        self.integers = _aligned(integers)
         lengths = self.stand_in(problem.lengths, torch.int32)
         self.inputs = *factors, *map(self.stand_in, (diag, *optional[:4])), lengths
 
@@ -70,6 +76,13 @@ class _Call:
             return _aligned(values)
         dtype = dtype or self.problem.diag.dtype
         return next((x for x in self.scratch if x.dtype == dtype), self.integers)
+
+    def kept_scores(self) -> Tensor | None:
+        """Scratch for the tiles that the reverse sweep keeps for the gradients, if it keeps any."""
+        if KEPT_FROM_FEATURES.value > self.shape.D:
+            return None
+        diag, tile = self.problem.diag, self.shape.TILE
+        return diag.new_empty(len(diag), self.blocks * tile, KEPT_TILES.value * tile)
 
     def stage(self, body: Any, tensors: Sequence[Any], count: int = 0) -> None:
         problem, shape, table = self.problem, self.shape, self.problem.terms.duration
@@ -138,8 +151,10 @@ class TritonBackend(Backend):
         tile, slab, chunk = 64, 128, 128 // dtype.itemsize
         if dtype == torch.float64 or is_early_card:
             tile, slab, chunk = 32, 64, 16
+        elif precision == "tf32x3":
+            slab, chunk = 64, 16
         elif self.has_warp_groups(device):
-            slab, chunk = 64, 16 if precision == "tf32x3" else chunk
+            slab = 64
         width = max(triton.next_power_of_2(max(features, 1)), 16)
         return place.Shape(
             TILE=tile,
@@ -161,7 +176,8 @@ class TritonBackend(Backend):
         return replace(problem, source=replace(source, q=q, k=k))
 
     def log_sweep(self, problem: Problem, path: Tensor | None = None) -> Forward:
-        forward, call = Forward.blank(problem, path), _Call(self, problem, path, None, None)
+        forward = Forward.blank(problem, path)
+        call = _Call(self, problem, forward.reach, path, None, None)
         score = None if path is None else forward.alpha.new_empty(len(forward.loss))
         given = call.stand_in(path, torch.int64), call.stand_in(score, torch.float64)
         tensors = *given, *forward[:3], call.stand_in(forward.targets, torch.int32)
@@ -170,7 +186,7 @@ class TritonBackend(Backend):
 
     def max_sweep(self, problem: Problem, forward: bool, margins: bool = False) -> Best:
         best = Best.blank(problem, margins)
-        call = _Call(self, problem, None, None, best.margin)
+        call = _Call(self, problem, best.links, None, None, best.margin)
         call.stage(
             forward_max_sweep if forward else max_sweep, (*best[:2], call.stand_in(best.margin))
         )
@@ -180,12 +196,13 @@ class TritonBackend(Backend):
         self, problem: Problem, forward: Forward, seed: Tensor | None = None, surprise: bool = False
     ) -> Reverse:
         result, source = Reverse.blank(problem, seed is not None, surprise), problem.source
-        call = _Call(self, problem, forward.targets, seed, result.surprise)
+        call = _Call(self, problem, forward.reach, forward.targets, seed, result.surprise)
         alpha, reach, starting = *map(_aligned, forward[1:3]), torch.empty_like(problem.diag)
         targets, seeds = call.stand_in(forward.targets, torch.int32), call.stand_in(seed)
         surprises = call.stand_in(result.surprise, torch.float64)
+        kept = call.stand_in(None if seed is None else call.kept_scores())
         call.stage(prepare_frames, (alpha,))
-        call.stage(reverse_sweep, (alpha, reach, starting, surprises))
+        call.stage(reverse_sweep, (alpha, reach, starting, surprises, kept))
         frames = result.node, surprises, *map(call.stand_in, result[2:6])
         call.stage(finish_frames, (alpha, targets, seeds, starting, *frames))
         if seed is None:
@@ -197,7 +214,7 @@ class TritonBackend(Backend):
         sums = DurationSums.of(problem, seed)
         table = call.stand_in(sums and sums.counts, torch.int64)
         if sums or call.shape.D:
-            tensors = alpha, reach, targets, seeds, table, factors[0], factors[-1]
+            tensors = alpha, reach, targets, seeds, table, kept, factors[0], factors[-1]
             call.stage(gradients, tensors, int(sums.units) if sums else 0)
         return result._replace(duration=sums and sums.gradient(forward), factors=factors)
 

@@ -39,7 +39,7 @@ from .place import (
     two_sum,
     write_plane,
 )
-from .tiles import ends, score_tile
+from .tiles import KEPT_FROM_FEATURES, KEPT_TILES, ends, kept_tile, score_tile
 
 _CROSSING_UNITS = tl.constexpr(2.0**56)
 
@@ -80,15 +80,24 @@ def prepare_frames(place, tensors, count, S):
 
 
 @triton.jit
-def local_tile(place, first, other0, LATER: tl.constexpr, S):
+def local_tile(place, scores, first, other0, LATER: tl.constexpr, S):
     """log(P(i, j) / node[j]). Terms round as in the forward sweep, so a column adds up to 1."""
-    terms = score_tile(place, first, other0, LATER, S)
     onsets, offsets = ends(first, other0, LATER, S.TILE)
-    terms += read_plane(place, FROM, onsets)
+    terms = scores + read_plane(place, FROM, onsets)
     shift = read_base(place, other0, S.TILE) - read_base(place, first, S.TILE)
     more, less = split(shift if LATER else -shift, terms.dtype)
     high, lost = two_sum(read_plane(place, HIGH, offsets), more)
     return terms - high - (read_plane(place, LOW, offsets) + (less + lost))
+
+
+@triton.jit
+def _make_tile(place, kept, first, offset0, S):
+    """The local tile. Its scores are kept if the gradients will read them."""
+    scores = score_tile(place, first, offset0, True, S)
+    if S.D >= KEPT_FROM_FEATURES:  # noqa: SIM102, as only this is known when compiling
+        if has(place, SEED) & (offset0 - first < KEPT_TILES * S.TILE):
+            tl.store(kept_tile(place, kept, first, offset0, True, S.TILE), scores)
+    return local_tile(place, scores, first, offset0, True, S)
 
 
 @triton.jit
@@ -100,7 +109,7 @@ def _cross(place, first, mass, TILE: tl.constexpr):
 
 
 @triton.jit
-def _fold_far_tiles(place, reach, first, S):
+def _fold_far_tiles(place, reach, kept, first, S):
     """From the farthest. Returns each onset's probability, and its surprise."""
     mass, crossing = tl.zeros((S.TILE,), place.scale.dtype), tl.zeros((), place.scale.dtype)
     surprise, count = mass, farthest(place, first, True, S.TILE)
@@ -108,7 +117,7 @@ def _fold_far_tiles(place, reach, first, S):
         distance = count - n
         offset0 = first + distance * S.TILE
         if tl.load(reach + offset0) < first + S.TILE:
-            local = local_tile(place, first, offset0, True, S)
+            local = _make_tile(place, kept, first, offset0, S)
             await_blocks(place, place.step - distance + 1)
             nodes = read_plane(place, NODE, offset0 + tl.arange(0, S.TILE))
             probability = tl.exp(local) * nodes[None, :]
@@ -148,12 +157,12 @@ def _ending_surprise(place, offsets, TILE: tl.constexpr):
 
 @triton.jit
 def reverse_sweep(place, tensors, count, S):
-    alpha, reach, starting, surprises = tensors
+    alpha, reach, starting, surprises, kept = tensors
     row, first = place.track * place.frames, S.TILE * ((place.length - 1) // S.TILE - place.step)
     real: tl.constexpr = place.scale.dtype
     frames, lanes = first + tl.arange(0, S.TILE), tl.arange(0, HALF)
-    diagonal = tl.exp(local_tile(place, first, first, True, S))
-    mass, surprise = _fold_far_tiles(place, reach + row, first, S)
+    diagonal = tl.exp(_make_tile(place, kept, first, first, S))
+    mass, surprise = _fold_far_tiles(place, reach + row, kept, first, S)
     await_blocks(place, place.step)
     stay = tl.exp(_log_stay(place, alpha, frames))
     hand_over(place, diagonal, (mass, stay, surprise), S.TILE)

@@ -10,6 +10,11 @@ import triton.language as tl
 from .place import INFINITY, OFFSET, ONSET, has, read
 
 _LINEAR, _SQRT = tl.constexpr(0), tl.constexpr(1)  # as in scores.SCALINGS
+# The reverse sweep keeps the scores of each block's two nearest tiles, which are most of those that
+# matter, so that the gradients need not make them again. With fewer features than these, they are
+# quickly made, and would take more memory than the gradients themselves.
+KEPT_TILES = tl.constexpr(2)
+KEPT_FROM_FEATURES = tl.constexpr(128)
 
 
 @triton.jit
@@ -98,7 +103,11 @@ def _products(place, first, other0, LATER: tl.constexpr, S):
     for d0 in tl.range(0, place.features, S.CHUNK, num_stages=3):
         own = factor_rows(place, place.first if LATER else place.second, first, d0, S)
         others = factor_rows(place, place.second if LATER else place.first, other0, d0, S)
-        sums = multiply(own, tl.trans(others), sums, LATER, S)
+        if S.PRECISION == "tf32x3":
+            # Tensor cores may truncate each sum. Those of one chunk are small, and so lose little.
+            sums += multiply(own, tl.trans(others), tl.zeros_like(sums), LATER, S)
+        else:
+            sums = multiply(own, tl.trans(others), sums, LATER, S)
     return sums
 
 
@@ -122,3 +131,15 @@ def score_tile(place, first, other0, LATER: tl.constexpr, S):
         scores += read(place, place.onset, onsets, ONSET)
         scores += read(place, place.offset, offsets, OFFSET)
     return tl.where(is_interval(place, span), scores, -INFINITY)
+
+
+@triton.jit
+def kept_tile(place, kept, first, other0, LATER: tl.constexpr, TILE: tl.constexpr):
+    """Where a tile's scores are kept: by onset, then by offset from the onset's block on."""
+    WIDTH: tl.constexpr = KEPT_TILES * TILE
+    onset0 = first if LATER else other0
+    offset0 = other0 if LATER else first
+    row = place.track * tl.cdiv(place.frames, TILE) * TILE + onset0
+    start = row * WIDTH + (offset0 - onset0) // TILE * TILE  # so that the compiler knows it aligned
+    onsets, offsets = ends(0, 0, LATER, TILE)
+    return kept + start + (onsets * WIDTH + offsets)
