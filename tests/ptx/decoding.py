@@ -111,6 +111,7 @@ class _Decoder:
         self.head, self.body = re.sub(r"//.*", "", text).split("{", 1)
         self.symbols = {"global_smem": 0}  # Triton's name for its dynamic shared memory
         self.registers = {name: n for n, name in enumerate(opcodes.SPECIAL_REGISTERS)}
+        self.declared = {"_"}  # names of registers, and the stems of numbered ones
         self.constants = {0: 0}
         self.labels: dict[str, int] = {}
         self.shared_bytes = 0
@@ -165,7 +166,9 @@ class _Decoder:
                 self.shared_bytes = offset + int(shared["size"])
             elif text.endswith(":"):
                 self.labels[text[:-1]] = len(self.code)
-            elif text and not text.startswith((".reg", ".pragma")):
+            elif text.startswith(".reg"):
+                self.declared.update(re.findall(r"(?<=[ ,])[%\w]+", text))
+            elif text and not text.startswith(".pragma"):
                 yield text, source
 
     def add(self, text: str, source: str) -> None:
@@ -233,7 +236,7 @@ class _Decoder:
             value = int(token[2:], 16)
         elif re.match(r"-?\d", token):
             value = int(token.removesuffix("U"), 0) % 2**64
-        elif re.fullmatch(r"%(r|rd|rs|f|fd|p|h|hh)\d+|_*[a-z]\w{0,11}|_", token):
+        elif token in self.declared or token.rstrip("0123456789") in self.declared:
             return self.registers.setdefault(token, len(self.registers))
         else:
             raise UnknownInstructionError(f"the operand {token}")

@@ -61,7 +61,7 @@ def _core() -> ctypes.CDLL:
     flags = "-std=c++20 -O2 -frounding-math -ffp-contract=off -fwrapv -Wall -Wextra -Werror"
     if torch.backends.cpu.get_cpu_capability().startswith("AVX"):
         flags += " -mavx2 -mfma -mf16c"
-    command = ["g++", *flags.split(), "-shared", "-fPIC", HERE / "core/grid.cpp", "-o", "core.so"]
+    command = ["g++", *flags.split(), "-shared", "-fPIC", f"{HERE}/core/grid.cpp", "-o", "core.so"]
     library = ctypes.CDLL(str(build("core", HERE.glob("core/*"), command) / "core.so"))
     library.simulate.restype = ctypes.c_char_p
     return library
