@@ -48,6 +48,11 @@ def attach(backend: Any, simulator: Simulator) -> Any:
     return backend
 
 
+def read_arguments(kernel: Kernel, pointers: Any) -> list[bytes]:
+    """From a launch's array of pointers to them."""
+    return [ctypes.string_at(pointers[n], size) for n, (_, size) in enumerate(kernel.parameters)]
+
+
 @functools.cache
 def _cuda_build(target: str) -> tuple[ctypes.CDLL, str]:
     """The real host code of csrc/cuda on runtime.cpp, and the PTX of its kernels."""
@@ -91,9 +96,7 @@ class _SimulatedCuda(CudaBackend):
             except Exception as error:
                 errors.append(error)
                 return
-            sizes = enumerate(size for _, size in kernel.parameters)
-            arguments = [ctypes.string_at(pointers[n], size) for n, size in sizes]
-            launches.append((kernel, blocks, threads, arguments))
+            launches.append((kernel, blocks, threads, read_arguments(kernel, pointers)))
 
         self.library.set_launch_hook(record)
         status = super().run(name, problem, *structs)

@@ -1,30 +1,38 @@
-"""What a loss asks of the host, beside its launches."""
+"""The host's side of the GPU backends."""
 
 import pytest
 import torch
 
 from semicrf_kernels import Intervals, SemiCRF
-from semicrf_kernels.backends import cuda, selection
+from semicrf_kernels.backends import selection, selfcheck
 from tests.kernels.cases import Case
 from tests.kernels.conftest import Target
 
+from .host import through_tritons_launcher, without_kernels
 
-class _SucceedingLibrary:
-    def __getattr__(self, name):
-        return lambda *_: 0
+
+@pytest.mark.slow
+def test_the_self_check_through_tritons_own_launcher():
+    # A target of its own, since Triton loads a kernel once, and that is when it is decoded.
+    with through_tritons_launcher("sm_86") as backend:
+        selfcheck.verify(backend, selfcheck.Variant(torch.device("cpu"), torch.bfloat16, 256))
+
+
+@pytest.fixture
+def idle(name):
+    if name == "cuda":
+        with without_kernels("cuda:sm_89") as backend:
+            return backend
+    backend = pytest.importorskip("semicrf_kernels.backends.triton.launch").TritonBackend()
+    backend.launch = lambda *_, **__: None
+    return backend
 
 
 @pytest.mark.parametrize("name", ["cuda", "triton"])
-def test_a_loss_takes_few_torch_operations(name, monkeypatch):
-    """Allocations and views included."""
-    if name == "triton":
-        backend = pytest.importorskip("semicrf_kernels.backends.triton.launch").TritonBackend()
-        backend.launch = lambda *_, **__: None
-    else:
-        backend = cuda.CudaBackend(_SucceedingLibrary())
-        backend.context = lambda device: cuda.abi.Context()
-    monkeypatch.setitem(selection.LOADERS, name, lambda device: backend)
-    leaves = Case("inner_product", 2, 20, features=16, dtype=torch.float32).leaves(Target(name))
+def test_a_loss_takes_few_torch_operations(name, idle, monkeypatch):
+    """Beside its launches. Allocations and views are included."""
+    monkeypatch.setitem(selection.LOADERS, name, lambda device: idle)
+    leaves = Case("inner_product", 2, 20, features=256, dtype=torch.float32).leaves(Target(name))
     intervals, seed = Intervals.from_lists([[(3, 9)], []]), torch.ones(2)
     with torch.profiler.profile() as profile:
         log_prob = SemiCRF.from_inner_product(*leaves[:3], backend=name).log_prob(intervals)
