@@ -1,8 +1,7 @@
 """Compiles the GPU kernels ahead of time, with no GPU, and reads their machine code.
 
-`python -m benchmarks.gpu_build TARGET...` prints what each kernel and each hot loop holds, and the
-times estimated from that. The Triton kernels are compiled from the very arguments that their
-launchers pass.
+`python -m benchmarks.gpu_build TARGET...` prints what each kernel and each hot loop holds. The
+Triton kernels are compiled from the very arguments that their launchers pass.
 """
 
 from __future__ import annotations
@@ -23,8 +22,8 @@ import torch
 from semicrf_kernels.backends import Problem
 from semicrf_kernels.scores import Dense, InnerProduct, Source
 
-from .gpu_estimate import CARDS, render
-from .machine_code import Kernel, disassemble, find_loops
+from .machine_code import Kernel, Loop, disassemble, find_loops
+from .tables import table
 
 ROOT = Path(__file__).parents[1]
 CUDA_TARGETS = "sm_75", "sm_80", "sm_86", "sm_89", "sm_90", "sm_100", "sm_120"  # as in a wheel
@@ -172,8 +171,9 @@ def triton_kernel(launch: Launch, target: str, name: str, source: str, dtype: st
 def triton_kernels(target: str, every_variant: bool) -> Iterator[Kernel]:
     """Without `every_variant`: the fused loss and decoding, in the dtypes that training uses."""
     for dense, dtype in itertools.product((False, True), _DTYPES):
-        # float32 takes long to compile, so only the targets with estimated times have it.
-        common = not dense and dtype in ("bfloat16", "float32")[: 2 if target in CARDS else 1]
+        # float32 takes long to compile, so only two targets have it.
+        usual = ("bfloat16", "float32") if target in ("sm_80", "sm_89") else ("bfloat16",)
+        common = not dense and dtype in usual
         if (dense and dtype == "tf32") or not (every_variant or common):
             continue
         with mock.patch("torch.version.hip", "any" if target.startswith("gfx") else None):
@@ -187,6 +187,20 @@ def triton_kernels(target: str, every_variant: bool) -> Iterator[Kernel]:
             if every_variant or not is_repeat:
                 kind = "" if is_small else "dense" if dense else "inner product"
                 yield triton_kernel(launch, target, name, kind, dtype if kind else "")
+
+
+def render(kernels: list[Kernel]) -> str:
+    uses, loops = [], []
+    for kernel in kernels:
+        name = " ".join(filter(None, kernel[:5]))
+        if kernel.loops:  # which AMD's have not been searched for
+            sizes = kernel.threads, kernel.registers, kernel.spilled, kernel.shared, kernel.resident
+            uses.append([name, *map(str, sizes)])
+        loops += [[f"{name}: {x.role}", *map(str, x[2:])] for x in kernel.loops if x.role]
+    usage = ["Kernel", "Threads", "Registers", "Spilled", "Shared bytes", "Resident blocks"]
+    counts = ["Loop", *(name.replace("_", " ") for name in Loop._fields[2:])]
+    loop_title = "Instructions of a warp in one round of each hot loop"
+    return f"{table('Kernels', usage, uses)}\n\n{table(loop_title, counts, loops)}"
 
 
 def main() -> None:

@@ -1,14 +1,14 @@
 """The GPU kernels, compiled ahead of time. Nothing here runs on a GPU."""
 
 import os
+import runpy
 import shutil
 import subprocess
 import sys
 
 import pytest
 
-from benchmarks.gpu_build import CUDA_TARGETS, ROOT, TRITON_TARGETS
-from benchmarks.gpu_estimate import CARDS, render, roofline, seconds
+from benchmarks.gpu_build import CUDA_TARGETS, ROOT, TRITON_TARGETS, render
 from benchmarks.machine_code import Kernel
 
 STAGES = {"log_sweep", "max_sweep", "reverse_sweep", "gradients", "finish_frames", "trace"}
@@ -46,16 +46,20 @@ def build(*arguments):
     return kernels
 
 
-def builds(targets, repeats):
-    """`make test` leaves out the targets that take sm_89's path through the source."""
+def builds(targets, usual):
     return [
-        pytest.param(t, variants, marks=[pytest.mark.slow] * bool(variants or t in repeats))
+        pytest.param(t, variants, marks=[pytest.mark.slow] * bool(variants or t not in usual))
         for t in targets
         for variants in ([], ["--all"])
     ]
 
 
-@pytest.mark.parametrize(("target", "variants"), builds(CUDA_TARGETS, ["sm_80", "sm_90"]))
+def test_every_target_of_a_wheel_is_checked():
+    built = runpy.run_path(ROOT / "csrc/building/cuda_targets.py")["CUDA_TARGETS"]
+    assert {f"sm_{number}" for number in built} == set(CUDA_TARGETS) < set(TRITON_TARGETS)
+
+
+@pytest.mark.parametrize(("target", "variants"), builds(CUDA_TARGETS, ["sm_89", "sm_120"]))
 def test_cuda(target, variants):
     if shutil.which("nvcc") is None:
         pytest.skip("no nvcc")
@@ -64,18 +68,16 @@ def test_cuda(target, variants):
     for kernel in kernels:
         for loop in loops(kernel, "product") if kernel.dtype == "float32" else []:
             assert loop.ffma >= 0.7 * loop.instructions, kernel
-    if target in CARDS:
-        passes = [
-            k for k in kernels if k[3:5] == ("inner product", "float32") and "max" not in k[2]
-        ]
-        assert sum(seconds(k, 1080)[0] for k in passes) > roofline(CARDS[target], "float32", 1080)
-        assert "estimates" in render(kernels)
+    assert f"cuda {target} gradients inner product float32: product" in render(kernels)
 
 
-@pytest.mark.parametrize(("target", "variants"), builds(TRITON_TARGETS, ["sm_80"]))
+@pytest.mark.parametrize(
+    ("target", "variants"), builds(TRITON_TARGETS, ["sm_75", "sm_89", "gfx942"])
+)
 def test_triton(target, variants):
     for kernel in build(f"triton:{target}", *variants):
-        for loop in loops(kernel, "product") if kernel.dtype != "float64" else []:
+        has_tensor_cores = kernel.dtype != "float64" and target != "sm_75"
+        for loop in loops(kernel, "product") if has_tensor_cores else []:
             assert loop.matrix >= 16 * max(loop.barriers, 1), kernel
 
 
