@@ -78,6 +78,7 @@ bench-docs: $(VENV)/.dev
 
 # On a machine with a card, for which the pinned torch has to be a CUDA build.
 gpu-report: $(VENV)/.dev
+	mkdir -p build
 	$(BIN)/python -m benchmarks.gpu_report build/gpu-report.md
 
 # The tools that build wheels have an environment of their own, since they need no torch.
