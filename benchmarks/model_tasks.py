@@ -140,8 +140,8 @@ def write_repeated(path: Path, audio: Path | None, seconds: int, rate: int) -> N
     """The music in stereo, over and over."""
     samples = soxr.resample(music(audio).samples[:, [0, -1]], RATE, rate)
     with soundfile.SoundFile(path, "w", rate, 2, "PCM_16") as file:
-        while file.tell() < seconds * rate:
-            file.write(samples[: seconds * rate - file.tell()].clip(-1, 1))
+        for written in range(0, seconds * rate, len(samples)):
+            file.write(samples[: seconds * rate - written].clip(-1, 1))
 
 
 def loader(path: Path, seconds: int, augmented: bool, audio: Path | None) -> Task:
