@@ -40,8 +40,8 @@ import tomllib
 extras = tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]
 print(*(x for x in extras["model"] + extras["train"] + extras["plot"] if "semicrf" not in x), sep="\n")
 PYTHON
-  "${install[@]}" -r "$1/.requirements" fsspec jinja2 networkx setuptools sympy typing_extensions \
-    colorama filelock hypothesis pip pytest pytest-xdist
+  "${install[@]}" -r "$1/.requirements" filelock fsspec jinja2 networkx setuptools sympy typing_extensions \
+    colorama hypothesis pip pytest pytest-xdist
   touch "$1/.ready"
 }
 

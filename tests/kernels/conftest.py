@@ -8,8 +8,6 @@ import torch
 
 from semicrf_kernels import backends
 from semicrf_kernels.backends import selection
-from tests.ptx.backends import simulated
-from tests.ptx.simulator import SCHEDULES, Simulator
 
 from . import interpreter
 
@@ -45,6 +43,9 @@ TARGETS = [
 def target(request, monkeypatch):
     target = request.param
     if target.backend == "cuda" and target.emulated:
+        from tests.ptx.backends import simulated
+        from tests.ptx.simulator import SCHEDULES, Simulator
+
         on_ptx = simulated("cuda:sm_89", Simulator(SCHEDULES[target.variant]))
         monkeypatch.setitem(selection.LOADERS, "cuda", lambda device: on_ptx)
     try:
