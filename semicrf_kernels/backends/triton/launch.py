@@ -150,7 +150,7 @@ class TritonBackend(Backend):
         # With larger sizes than these, registers spill.
         tile, slab, chunk = 64, 128, 128 // dtype.itemsize
         if dtype == torch.float64 or is_early_card:
-            tile, slab, chunk = 32, 64, 16
+            tile, slab, chunk = 32, 64, max(chunk // 2, 16)
         elif precision == "tf32x3":
             slab, chunk = 64, 16
         elif self.has_warp_groups(device):
