@@ -54,20 +54,18 @@ struct Dense {
 template <class Stored, class Real>
 class Dense<Stored, Real>::Gradient {
  public:
-  SEMICRF_DEVICE Gradient(const Place<Real>& place, const SemicrfReverseSweep& sweep, int /*slab*/)
-      : place_(place), sweep_(sweep) {}
+  SEMICRF_DEVICE Gradient(const SemicrfReverseSweep& sweep, int /*slab*/) : sweep_(sweep) {}
 
-  SEMICRF_DEVICE void add(int row0, Shared&, Scores& tile) {
+  SEMICRF_DEVICE void add(const Place<Real>& place, int row0, Shared&, Scores& tile) {
     __syncthreads();  // the tile holds gradients
-    for_entries(place_, sweep_.dscores, row0, tile, [](Real entry, Stored* gradient, int, int) {
+    for_entries(place, sweep_.dscores, row0, tile, [](Real entry, Stored* gradient, int, int) {
       if (gradient && entry != 0) *gradient = Stored(entry);
     });
   }
 
-  SEMICRF_DEVICE void write() const {}
+  SEMICRF_DEVICE void write(const Place<Real>&) const {}
 
  private:
-  const Place<Real>& place_;
   const SemicrfReverseSweep& sweep_;
 };
 

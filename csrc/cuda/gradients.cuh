@@ -71,17 +71,21 @@ SEMICRF_DEVICE void differentiate(const Place<Real>& place, int row0, Real units
   if (table && lane() == 0) count(last, longer);
 }
 
-// Leaves the gradients of a tile's products in shared memory. The place is read from there anew, or
-// the compiler would keep all that follows from it in registers, through every tile.
+// The place is read from shared memory for each tile. Otherwise the compiler would keep all that
+// follows from it in registers, through every tile.
 template <class Source>
-SEMICRF_DEVICE void make_gradients(const SemicrfProblem& problem, const SemicrfReverseSweep& sweep,
-                                   int row0, GradientShared<Source>& shared) {
+SEMICRF_DEVICE void add_tile(const SemicrfProblem& problem, const SemicrfReverseSweep& sweep,
+                             int row0, GradientShared<Source>& shared,
+                             typename Source::Gradient& gradient) {
   using Real = typename Source::Real;
-  const Place<Real> place(problem, shared.track, shared.col0, shared.transposed);
-  Source::fill(place, row0, shared.source, shared.tile);
-  stage_ends(place, sweep, row0, shared);
+  const auto place = [&] {
+    return Place<Real>(problem, shared.track, shared.col0, shared.transposed);
+  };
+  Source::fill(place(), row0, shared.source, shared.tile);
+  stage_ends(place(), sweep, row0, shared);
   __syncthreads();  // the tile and its ends' values are ready
-  differentiate(place, row0, Real(sweep.units), shared);
+  differentiate(place(), row0, Real(sweep.units), shared);
+  gradient.add(place(), row0, shared.source, shared.tile);
 }
 
 template <class Source>
@@ -94,7 +98,7 @@ __global__ void __launch_bounds__(kThreads, 2)
   const unsigned blocks = ceil_div(int(problem.frames), Source::kSide);
   const unsigned share = blockIdx.x % shares, block = blockIdx.x / shares;
   const Place<Real> place(problem, block / blocks, block % blocks * Source::kSide, share >= slabs);
-  typename Source::Gradient gradient(place, sweep, share % slabs);
+  typename Source::Gradient gradient(sweep, share % slabs);
   if (place.col0 < place.length && is_possible(place, sweep.alpha)) {
     if (threadIdx.x == 0) {
       const bool counts = sweep.duration && share == 0;
@@ -108,11 +112,10 @@ __global__ void __launch_bounds__(kThreads, 2)
       const int row0 = place.row0(distance), onset0 = lesser(row0, place.col0);
       if (sweep.reach[place.row + greater(row0, place.col0)] >= onset0 + Source::kSide) continue;
       __syncthreads();  // those values are stored, and the last tile's gradients have been used
-      make_gradients(problem, sweep, row0, shared);
-      gradient.add(row0, shared.source, shared.tile);
+      add_tile(problem, sweep, row0, shared, gradient);
     }
   }
-  gradient.write();
+  gradient.write(place);
 }
 
 }  // namespace semicrf::gpu

@@ -144,13 +144,13 @@ struct InnerProduct {
 template <class Stored, class Real>
 class InnerProduct<Stored, Real>::Gradient {
  public:
-  SEMICRF_DEVICE Gradient(const Place<Real>& place, const SemicrfReverseSweep& sweep, int slab)
-      : place_(place), sweep_(sweep), first_(slab * kSlab) {}
+  SEMICRF_DEVICE Gradient(const SemicrfReverseSweep& sweep, int slab)
+      : sweep_(sweep), first_(slab * kSlab) {}
 
   // `tile` holds the products' gradients. The whole block calls this, and needs no barrier before.
-  SEMICRF_DEVICE void add(int row0, Shared& shared, const Scores& tile) {
-    const int features = int(place_.problem.features) - first_;
-    if (features > 0) start(shared.halves[0], row0, 0);
+  SEMICRF_DEVICE void add(const Place<Real>& place, int row0, Shared& shared, const Scores& tile) {
+    const int features = int(place.problem.features) - first_;
+    if (features > 0) start(place, shared.halves[0], row0, 0);
 #pragma unroll
     for (int part = 0; part < kParts; ++part) {
 #pragma unroll 1
@@ -158,26 +158,27 @@ class InnerProduct<Stored, Real>::Gradient {
         __pipeline_wait_prior(0);  // this thread's rows have come
         __syncthreads();           // so have all, and the gradients are in the tile
         const int next = (part + half) * kSide;
-        if (next < features) start(shared.halves[1 - half], row0 + (1 - half) * kSide / 2, next);
+        if (next < features)
+          start(place, shared.halves[1 - half], row0 + (1 - half) * kSide / 2, next);
         multiply(&tile.at[half * kSide / 2], shared.halves[half], sums_[part]);
       }
     }
   }
 
-  SEMICRF_DEVICE void write() const {
-    const SemicrfProblem& problem = place_.problem;
-    Stored* gradient = static_cast<Stored*>(place_.transposed ? sweep_.dq.data : sweep_.dk.data);
+  SEMICRF_DEVICE void write(const Place<Real>& place) const {
+    const SemicrfProblem& problem = place.problem;
+    Stored* gradient = static_cast<Stored*>(place.transposed ? sweep_.dq.data : sweep_.dk.data);
 #pragma unroll
     for (int n = 0; n < kParts * kRows; ++n) {
-      const int frame = place_.col0 + own_frame() + n % kRows;
+      const int frame = place.col0 + own_frame() + n % kRows;
       const int d = first_ + n / kRows * kSide + own_feature();
       if (frame >= problem.frames || d >= problem.features) continue;
       Vector<Stored, kWidth> values;
 #pragma unroll
       for (int m = 0; m < kWidth; ++m) {
-        values.at[m] = Stored(frame < place_.length ? sums_[n / kRows][n % kRows][m] : Real(0));
+        values.at[m] = Stored(frame < place.length ? sums_[n / kRows][n % kRows][m] : Real(0));
       }
-      values.store(gradient + (place_.row + frame) * problem.features + d);
+      values.store(gradient + (place.row + frame) * problem.features + d);
     }
   }
 
@@ -189,14 +190,14 @@ class InnerProduct<Stored, Real>::Gradient {
   static SEMICRF_DEVICE int own_feature() { return threadIdx.x % 16 * kWidth; }
 
   // Features past the last read the last again, and their sums are not written.
-  SEMICRF_DEVICE void start(Half& half, int row0, int d0) const {
+  SEMICRF_DEVICE void start(const Place<Real>& place, Half& half, int row0, int d0) const {
     constexpr int kStep = Vector<Stored>::kWidth, kPieces = kSide / kStep;
     const int d = threadIdx.x % kPieces * kStep;
-    const int stored = lesser(first_ + d0 + d, int(place_.problem.features) - kStep);
+    const int stored = lesser(first_ + d0 + d, int(place.problem.features) - kStep);
 #pragma unroll
     for (int n = 0; n < kSide / 2; n += kThreads / kPieces) {
       const int r = threadIdx.x / kPieces + n;
-      fetch(&half[r][d], factor(place_, place_.transposed, row0 + r) + stored);
+      fetch(&half[r][d], factor(place, place.transposed, row0 + r) + stored);
     }
     __pipeline_commit();
   }
@@ -218,7 +219,6 @@ class InnerProduct<Stored, Real>::Gradient {
     }
   }
 
-  const Place<Real>& place_;
   const SemicrfReverseSweep& sweep_;
   const int first_;
   Real sums_[kParts][kRows][kWidth] = {};
