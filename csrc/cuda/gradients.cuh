@@ -22,6 +22,12 @@ struct GradientShared {
   int64_t* table;  // the duration's, or null
   int track, col0;
   bool transposed;
+
+  // It is read anew for each step. Otherwise the compiler would keep all that follows from it in
+  // registers, through every tile.
+  SEMICRF_DEVICE Place<Real> place(const SemicrfProblem& problem) const {
+    return {problem, track, col0, transposed};
+  }
 };
 
 // One thread for each of the tile's onsets and offsets.
@@ -71,21 +77,20 @@ SEMICRF_DEVICE void differentiate(const Place<Real>& place, int row0, Real units
   if (table && lane() == 0) count(last, longer);
 }
 
-// The place is read from shared memory for each tile. Otherwise the compiler would keep all that
-// follows from it in registers, through every tile.
+// Which block of frames of which track this is, and whether for dk or for dq.
 template <class Source>
-SEMICRF_DEVICE void add_tile(const SemicrfProblem& problem, const SemicrfReverseSweep& sweep,
-                             int row0, GradientShared<Source>& shared,
-                             typename Source::Gradient& gradient) {
-  using Real = typename Source::Real;
-  const auto place = [&] {
-    return Place<Real>(problem, shared.track, shared.col0, shared.transposed);
-  };
-  Source::fill(place(), row0, shared.source, shared.tile);
-  stage_ends(place(), sweep, row0, shared);
-  __syncthreads();  // the tile and its ends' values are ready
-  differentiate(place(), row0, Real(sweep.units), shared);
-  gradient.add(place(), row0, shared.source, shared.tile);
+SEMICRF_DEVICE void find_place(const SemicrfProblem& problem, const SemicrfReverseSweep& sweep,
+                               GradientShared<Source>& shared) {
+  const unsigned slabs = unsigned(Source::slabs(problem)), shares = slabs * Source::kSides;
+  const unsigned blocks = ceil_div(int(problem.frames), Source::kSide);
+  const unsigned share = blockIdx.x % shares, block = blockIdx.x / shares;
+  const int64_t track = block / blocks;
+  const bool counts_durations = sweep.duration && share == 0;
+  shared.seed = static_cast<const typename Source::Real*>(sweep.seed)[track];
+  shared.table = counts_durations ? sweep.duration + track * problem.durations : nullptr;
+  shared.track = int(track);
+  shared.col0 = block % blocks * Source::kSide;
+  shared.transposed = share >= slabs;
 }
 
 template <class Source>
@@ -94,28 +99,23 @@ __global__ void __launch_bounds__(kThreads, 2)
               const __grid_constant__ SemicrfReverseSweep sweep) {
   using Real = typename Source::Real;
   __shared__ GradientShared<Source> shared;
-  const unsigned slabs = unsigned(Source::slabs(problem)), shares = slabs * Source::kSides;
-  const unsigned blocks = ceil_div(int(problem.frames), Source::kSide);
-  const unsigned share = blockIdx.x % shares, block = blockIdx.x / shares;
-  const Place<Real> place(problem, block / blocks, block % blocks * Source::kSide, share >= slabs);
-  typename Source::Gradient gradient(sweep, share % slabs);
-  if (place.col0 < place.length && is_possible(place, sweep.alpha)) {
-    if (threadIdx.x == 0) {
-      const bool counts = sweep.duration && share == 0;
-      shared.seed = static_cast<const Real*>(sweep.seed)[place.track];
-      shared.table = counts ? sweep.duration + place.track * problem.durations : nullptr;
-      shared.track = int(place.track);
-      shared.col0 = place.col0;
-      shared.transposed = place.transposed;
-    }
-    for (int distance = place.farthest(); distance >= 0; --distance) {
-      const int row0 = place.row0(distance), onset0 = lesser(row0, place.col0);
-      if (sweep.reach[place.row + greater(row0, place.col0)] >= onset0 + Source::kSide) continue;
-      __syncthreads();  // those values are stored, and the last tile's gradients have been used
-      add_tile(problem, sweep, row0, shared, gradient);
-    }
+  if (threadIdx.x == 0) find_place(problem, sweep, shared);
+  __syncthreads();  // the place is found
+  typename Source::Gradient gradient(sweep, blockIdx.x % unsigned(Source::slabs(problem)));
+  const Place<Real> start = shared.place(problem);
+  const bool has_tiles = start.col0 < start.length && is_possible(start, sweep.alpha);
+  for (int distance = has_tiles ? start.farthest() : -1; distance >= 0; --distance) {
+    const Place<Real> place = shared.place(problem);
+    const int row0 = place.row0(distance), onset0 = lesser(row0, place.col0);
+    if (sweep.reach[place.row + greater(row0, place.col0)] >= onset0 + Source::kSide) continue;
+    Source::fill(place, row0, shared.source, shared.tile);
+    stage_ends(shared.place(problem), sweep, row0, shared);
+    __syncthreads();  // the tile and its ends' values are ready
+    differentiate(shared.place(problem), row0, Real(sweep.units), shared);
+    gradient.add(shared.place(problem), row0, shared.source, shared.tile);
+    __syncthreads();  // the gradients have been used
   }
-  gradient.write(place);
+  gradient.write(shared.place(problem));
 }
 
 }  // namespace semicrf::gpu
