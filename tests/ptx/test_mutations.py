@@ -11,18 +11,7 @@ from .mutations import Mutator
 from .simulator import SCHEDULES
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "dtype", "features"),
-    [
-        ("cuda:sm_89", torch.float32, 256),
-        ("cuda:sm_89", torch.float32, None),
-        ("triton:sm_89", torch.bfloat16, 256),
-    ],
-    ids=str,
-)
-def test_each_removal_is_noticed(name, dtype, features, simulate):
-    mutator = Mutator()
+def exercise(name, dtype, features, mutator, simulate):
     variant = selfcheck.Variant(torch.device("cpu"), dtype, features)
     # With no tiles beside the diagonal, a block's last wait is its only one.
     source = "inner_product" if features else "dense"
@@ -34,10 +23,21 @@ def test_each_removal_is_noticed(name, dtype, features, simulate):
         crf = case.crf(simulate(name, mutator))
         crf.log_prob(crf.decode()).sum().backward()
 
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "dtype", "sources"),
+    [("cuda:sm_89", torch.float32, (256, None)), ("triton:sm_89", torch.bfloat16, (256,))],
+    ids=["cuda", "triton"],
+)
+def test_each_removal_is_noticed(name, dtype, sources, simulate):
+    mutator = Mutator()
+    for features in sources:
+        exercise(name, dtype, features, mutator, simulate)
     sites = list(mutator.sites.values())
     operations = {site.statement.operation for site in sites}
     assert operations >= {"barrier", "load"}
-    # A barrier of an inlined function may follow another in one kernel, and be needed in the next.
+    # Kernels share their source, so a barrier may be needless in one and needed in the next.
     needed_lines = {site.statement.source for site in sites if site.is_noticed}
     missed = [
         f"{site.kernel.name}: {site.statement}"
