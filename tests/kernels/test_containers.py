@@ -107,7 +107,7 @@ def test_unlike_distributions_are_not_collated():
 def test_pinning_reaches_every_tensor(kind, monkeypatch):
     """Memory can be pinned only beside a GPU, so a marked copy stands in."""
 
-    def marked(tensor):
+    def marked(tensor, device=None):
         tensor = tensor.clone()
         tensor.is_marked = True
         return tensor
@@ -160,6 +160,8 @@ def exported(module, example, strict, shapes=None):
 
 @pytest.mark.parametrize("strict", [False, True])
 def test_a_distribution_enters_and_leaves_an_exported_program(strict):
+    if strict and torch.__version__.startswith("2.10."):
+        pytest.skip("this torch cannot trace an object's attributes; the manual states the limit")
     scorer = InnerProductScorer(4, durations=3, max_duration=5)
     any_size = torch.export.Dim.DYNAMIC
     program = exported(scorer, torch.randn(3, 2, 6, 4), strict, [{0: any_size, 2: any_size}])
