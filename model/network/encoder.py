@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,15 +11,11 @@ from torch.autograd.function import once_differentiable
 from torch.nn import functional
 
 from .config import NetworkConfig
-from .frugal import recomputed, through
-from .parts import Job
+from .frugal import Recompute, recomputed, through
+from .parts import in_parts, is_worth_dividing
 
 _INITIAL_SCALE = 0.01
-# On a CPU a block takes at most this many values at a time. The allocator then reuses the memory of
-# its activations instead of mapping fresh pages; much smaller parts slow the products down.
-_CPU_VALUES = 2300 * 256
-# With few threads, each takes whole parts of this size.
-_THREAD_VALUES = 750 * 256
+NORM_EPSILON = 1e-6
 
 
 class _RmsNorm(torch.autograd.Function):
@@ -28,7 +24,7 @@ class _RmsNorm(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor) -> Tensor:
         norm = torch.linalg.vector_norm(x, dim=-1, keepdim=True)
-        factor = (norm.square() / x.shape[-1] + 1e-6).rsqrt()
+        factor = (norm.square() / x.shape[-1] + NORM_EPSILON).rsqrt()
         output = x * factor
         ctx.save_for_backward(output, factor)
         return output
@@ -41,24 +37,42 @@ class _RmsNorm(torch.autograd.Function):
         return torch.addcmul(gradient, output, along, value=-1).mul_(factor)
 
 
-def _scaled(layer: nn.Linear, scale: Tensor) -> partial[Tensor]:
-    """`scale * layer(x)`. Scaling the weights instead spares a pass, and a saved activation."""
-    return partial(functional.linear, weight=layer.weight * scale[:, None], bias=layer.bias * scale)
+class BlockWeights(NamedTuple):
+    """A block's parameters as its products take them."""
+
+    query: Tensor
+    key_value: Tensor
+    mix: Tensor
+    mix_bias: Tensor
+    expand: Tensor
+    expand_bias: Tensor
+    contract: Tensor
+    contract_bias: Tensor
+
+
+def attend(query: Tensor, key_value: Tensor, heads: int) -> Tensor:
+    """[sequences, length, width] attends to [sequences, any length, 2 * width]."""
+    key, value = key_value.chunk(2, dim=2)
+    by_head = [x.unflatten(2, (heads, -1)).transpose(1, 2) for x in (query, key, value)]
+    return functional.scaled_dot_product_attention(*by_head).transpose(1, 2).flatten(2)
 
 
 class AxialBlock(nn.Module):
     """Attention along one axis, then a feed-forward step.
 
-    Without `keeps_hidden`, backward computes the widest activation again: two fifths less memory
-    for a tenth more products.
+    Without `keeps_hidden`, the level CHEAP computes the widest activation again: two fifths less
+    memory for a tenth more products.
     """
 
     def __init__(self, config: NetworkConfig, keeps_hidden: bool = True) -> None:
         super().__init__()
         self.keeps_hidden = keeps_hidden
-        width, hidden = config.width, config.width * config.hidden_factor
+        width = config.width
+        hidden = width * config.hidden_factor
         self.heads = config.heads
-        self.query, self.key, self.value = (nn.Linear(width, width, bias=False) for _ in range(3))
+        self.query = nn.Linear(width, width, bias=False)
+        self.key = nn.Linear(width, width, bias=False)
+        self.value = nn.Linear(width, width, bias=False)
         self.mix = nn.Linear(width, width)
         self.expand = nn.Linear(width, hidden)
         self.contract = nn.Linear(hidden, width)
@@ -67,40 +81,58 @@ class AxialBlock(nn.Module):
         for projection in self.query, self.key, self.value:
             nn.init.xavier_uniform_(projection.weight)
 
-    def forward(self, x: Tensor, memory: Tensor | None = None, recompute: bool = False) -> Tensor:
+    def weights(self) -> BlockWeights:
+        """Scaling the weights instead of the outputs spares a pass, and a saved activation."""
+        return BlockWeights(
+            query=self.query.weight,
+            key_value=torch.cat([self.key.weight, self.value.weight]),
+            mix=self.mix.weight * self.attention_scale[:, None],
+            mix_bias=self.mix.bias * self.attention_scale,
+            expand=self.expand.weight,
+            expand_bias=self.expand.bias,
+            contract=self.contract.weight * self.feed_forward_scale[:, None],
+            contract_bias=self.contract.bias * self.feed_forward_scale,
+        )
+
+    def forward(
+        self, x: Tensor, memory: Tensor | None = None, recompute: int = Recompute.CHEAP
+    ) -> Tensor:
         """x [sequences, length, width] attends to memory [sequences, any length, width], or to
-        itself. With `recompute`, only these two are kept for backward.
+        itself.
         """
-        mix = _scaled(self.mix, self.attention_scale)
-        contract = _scaled(self.contract, self.feed_forward_scale)
-
-        def transform(x: Tensor, memory: Tensor | None = None) -> Tensor:
-            x = x.contiguous()
-            x = x + mix(self._attend(x, x if memory is None else memory.contiguous()))
-            if self.keeps_hidden:
-                return x + through(contract, functional.gelu, self._expanded(x))
-            return x + through(contract, lambda x: functional.gelu(self._expanded(x)), x)
-
         inputs = [x] if memory is None else [x, memory]
-        run = partial(recomputed, transform) if recompute else transform
-        if not x.is_cpu or torch.compiler.is_compiling() or x.numel() <= _CPU_VALUES:
-            return run(*inputs)
-        count, threads = min(-(-x.numel() // _THREAD_VALUES), len(x)), torch.get_num_threads()
-        if not torch.is_autocast_enabled("cpu") and (threads == 1 or 3 * threads <= count):
-            layers = self.query, self.key, self.value, self.expand
-            weights = [p for layer in layers for p in layer.parameters()]
-            weights += [*mix.keywords.values(), *contract.keywords.values()]
-            return Job(transform, count, recompute).run(inputs, weights)
-        parts = (side.chunk(-(-x.numel() // _CPU_VALUES)) for side in inputs)
-        return torch.cat([run(*part) for part in zip(*parts, strict=True)])
+        is_whole = recompute >= Recompute.BLOCKS
+        within = Recompute.NOTHING if is_whole else recompute
 
-    def _expanded(self, x: Tensor) -> Tensor:
-        return self.expand(_RmsNorm.apply(x))
+        def transform(*tensors: Tensor) -> Tensor:
+            sides = [side.contiguous() for side in tensors[: len(inputs)]]
+            weights = BlockWeights(*tensors[len(inputs) :])
+            return self._transform(sides[0], sides[-1], weights, within)
 
-    def _attend(self, x: Tensor, memory: Tensor) -> Tensor:
-        projected = through(self.query, _RmsNorm.apply, x), self.key(memory), self.value(memory)
-        query, key, value = (p.unflatten(2, (self.heads, -1)).transpose(1, 2) for p in projected)
-        return functional.scaled_dot_product_attention(query, key, value).transpose(1, 2).flatten(2)
+        run = partial(recomputed, transform, when=is_whole)
+        if not is_worth_dividing(x):
+            return run(*inputs, *self.weights())
+        return in_parts(run, inputs, self.weights(), empty_across(x))
+
+    def _transform(self, x: Tensor, memory: Tensor, weights: BlockWeights, level: int) -> Tensor:
+        linear = functional.linear
+        query = through(partial(linear, weight=weights.query), _RmsNorm.apply, x, level)
+        attended = attend(query, linear(memory, weights.key_value), self.heads)
+        x = x + linear(attended, weights.mix, weights.mix_bias)
+
+        def expand(x: Tensor) -> Tensor:
+            return linear(_RmsNorm.apply(x), weights.expand, weights.expand_bias)
+
+        contract = partial(linear, weight=weights.contract, bias=weights.contract_bias)
+        if self.keeps_hidden:
+            return x + through(contract, functional.gelu, expand(x), level)
+        return x + through(contract, lambda x: functional.gelu(expand(x)), x, level)
+
+
+def empty_across(like: Tensor) -> Tensor:
+    """Contiguous along the other axis, as the next block wants it."""
+    sequences, length, width = like.shape
+    return like.new_empty(length, sequences, width).transpose(0, 1)
 
 
 class EncoderLayer(nn.Module):
@@ -109,15 +141,21 @@ class EncoderLayer(nn.Module):
         self.frequency = AxialBlock(config)
         self.time = AxialBlock(config, keeps_hidden=False)
 
-    def forward(self, tokens: Tensor, first_column: int = 0, recompute: bool = False) -> Tensor:
+    def forward(
+        self, tokens: Tensor, first_column: int = 0, recompute: int = Recompute.CHEAP
+    ) -> Tensor:
         """The outputs for the columns from `first_column` on.
 
         Both blocks take their keys and values from the layer's input, not normalised.
         """
-        batch = tokens.shape[0]
+        batch = len(tokens)
         wanted = tokens[:, :, first_column:] if first_column else tokens
         memory = tokens.flatten(0, 1) if first_column else None
         x = self.frequency(wanted.flatten(0, 1), memory, recompute).unflatten(0, (batch, -1))
-        x, memory = (side.transpose(1, 2).flatten(0, 1) for side in (x, wanted))
-        x = self.time(x, memory, recompute)
+        x = self.time(_columns(x), _columns(wanted), recompute)
         return x.unflatten(0, (batch, -1)).transpose(1, 2)
+
+
+def _columns(tokens: Tensor) -> Tensor:
+    """[batch * columns, rows, width]"""
+    return tokens.transpose(1, 2).flatten(0, 1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from enum import IntEnum
 from typing import Any
 
 import torch
@@ -10,21 +11,31 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 
-def recomputed(step: Callable[..., Tensor], *inputs: Any) -> Tensor:
-    """`step(*inputs)`, which may draw no random numbers. Only the inputs are kept.
+class Recompute(IntEnum):
+    """What backward computes again. A higher level takes less memory and more time.
+
+    False and True stand for CHEAP and BLOCKS.
+    """
+
+    NOTHING = -1
+    CHEAP = 0  # spectra, positions, norms, GELUs, and the widest layer of every other block
+    BLOCKS = 1  # those, the convolutions, and every block of the encoder
+
+
+def recomputed(step: Callable[..., Tensor], *inputs: Any, when: bool = True) -> Tensor:
+    """`step(*inputs)`, which may draw no random numbers. With `when`, only the inputs are kept.
 
     Backward stops repeating the step once it has all that it needs, so a product at the end is
     not computed again.
     """
-    if not torch.is_grad_enabled():
+    if not (when and torch.is_grad_enabled()):
         return step(*inputs)
     return checkpoint(step, *inputs, use_reentrant=False, preserve_rng_state=False)
 
 
 def through(
-    layer: Callable[[Tensor], Tensor], cheap: Callable[[Tensor], Tensor], x: Tensor
+    layer: Callable[[Tensor], Tensor], cheap: Callable[[Tensor], Tensor], x: Tensor, level: int
 ) -> Tensor:
-    """`layer(cheap(x))` for a linear layer or a convolution, keeping x alone."""
-    if torch.compiler.is_compiling():  # the compiler makes this choice itself
-        return layer(cheap(x))
-    return recomputed(lambda x: layer(cheap(x)), x)
+    """`layer(cheap(x))` for a linear layer or a convolution. The level CHEAP keeps x alone."""
+    is_frugal = level >= Recompute.CHEAP
+    return recomputed(lambda x: layer(cheap(x)), x, when=is_frugal)

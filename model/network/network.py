@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -10,12 +11,12 @@ from torch import Tensor, nn
 from .attributes import AttributeHeads
 from .config import TRACK_PITCHES, NetworkConfig
 from .encoder import EncoderLayer
-from .frugal import recomputed
+from .frugal import Recompute, recomputed
 from .initialisation import initialise_for_short_runs
 from .patches import FRAMES_PER_ROW, MELS_PER_COLUMN, PatchEmbedding
 from .position import PositionEmbedding
 from .scorers import build_scorer
-from .spectrogram import Spectrogram
+from .spectrogram import Spectrogram, stacked
 from .tracks import Tracks
 
 
@@ -38,7 +39,7 @@ class Network(nn.Module):
         self.scorer = build_scorer(config)
         self.attributes = AttributeHeads(config)
         self.register_buffer("pitches", torch.tensor(TRACK_PITCHES), persistent=False)
-        self.recompute = False  # activation checkpointing
+        self.recompute: int = Recompute.CHEAP
         if config.initialisation == "quick":
             initialise_for_short_runs(self)
 
@@ -48,20 +49,27 @@ class Network(nn.Module):
         columns = torch.arange(
             -(-(self.config.mels + 3) // MELS_PER_COLUMN) + 1, device=rows.device
         )
-        parts = self.patch_position(rows, columns), self.track_position(rows, self.pitches)
-        return torch.cat(parts, 1).float()
+        of_patches = self.patch_position(rows, columns, recompute=self.recompute)
+        of_tracks = self.track_position(rows, self.pitches, recompute=self.recompute)
+        return torch.cat([of_patches, of_tracks], 1).float()
 
-    def forward(self, segments: Sequence[Tensor], positions: Tensor | None = None) -> Tracks:
+    def forward(
+        self, segments: Tensor | Sequence[Tensor], positions: Tensor | None = None
+    ) -> Tracks:
         """The 90 event tracks of segments of one length, each [channels, samples].
 
         `positions` may be kept from call to call while the weights do not change.
         """
-        log_mel = torch.stack([recomputed(self.spectrogram, audio) for audio in segments])
-        frames, count = log_mel.shape[1], len(TRACK_PITCHES)
+        log_mel = self._log_mel(segments)
+        frames = log_mel.shape[1]
+        count = len(TRACK_PITCHES)
         if positions is None:
             positions = self.positions(frames)
+        if self.recompute >= Recompute.BLOCKS:
+            patches = recomputed(self.patches, log_mel, self.recompute)
+        else:
+            patches = self.patches(log_mel, self.recompute)
         # A zero row before time and a zero column before frequency; the tracks start from zero too.
-        patches = recomputed(self.patches, log_mel) if self.recompute else self.patches(log_mel)
         tokens = nn.functional.pad(patches, (0, 0, 1, count, 1, 0)) + positions
         for layer in self.layers:
             first_column = tokens.shape[2] - count if layer is self.layers[-1] else 0
@@ -69,3 +77,12 @@ class Network(nn.Module):
         rows = tokens[:, 1 : 1 + -(-frames // FRAMES_PER_ROW)].transpose(1, 2).contiguous()
         assert self.upsample.bias is not None
         return Tracks(rows, self.upsample.weight.permute(2, 1, 0), self.upsample.bias, frames)
+
+    def _log_mel(self, segments: Tensor | Sequence[Tensor]) -> Tensor:
+        """A GPU takes the batch at once. A CPU is quicker with one segment in its cache."""
+        spectrogram = partial(recomputed, self.spectrogram, when=self.recompute >= Recompute.CHEAP)
+        if not isinstance(segments, Tensor) and not segments[0].is_cpu:
+            segments = stacked(segments)
+        if isinstance(segments, Tensor):
+            return spectrogram(segments)
+        return torch.stack([spectrogram(audio) for audio in segments])

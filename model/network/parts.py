@@ -11,88 +11,133 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
-from torch.autograd.graph import GradientEdge, get_gradient_edge
+from torch.autograd.graph import get_gradient_edge, saved_tensors_hooks
 
 from ..threads import share_out
 
+Transform = Callable[..., Tensor]
 
-def _across(like: Tensor) -> Tensor:
-    """Empty, and contiguous along the other axis, as the neighbouring blocks want it."""
-    sequences, length, width = like.shape
-    return like.new_empty(length, sequences, width).transpose(0, 1)
+# A part has at most this many values, if its sequences allow. Smaller parts slow the products down.
+PART_VALUES = 750 * 256
+_FEWEST_PARTS = 3  # less work than this is not divided
 
 
-class Job(NamedTuple):
-    transform: Callable[..., Tensor]  # gives a result of its first input's shape
+def part_count(sequences: int, values: int, threads: int) -> int:
+    """A multiple of the threads, so that each has the same share, or one for each sequence."""
+    rounds = -(-values // (PART_VALUES * threads))
+    return min(rounds * threads, sequences)
+
+
+def in_parts(
+    transform: Transform, inputs: Sequence[Tensor], weights: Sequence[Tensor], result: Tensor
+) -> Tensor:
+    """`transform(*inputs, *weights)`, which treats each index of the inputs' first axis alone.
+
+    `result` is an empty tensor of the result's shape, with the strides that the caller wants.
+    """
+    count = part_count(len(result), result.numel(), torch.get_num_threads())
+    division = _Division(transform, count, len(inputs), result)
+    tensors = *inputs, *weights
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        return _InParts.apply(division, *tensors)
+    targets = result.tensor_split(count)
+    arguments = division.arguments(tensors)
+    share_out(lambda n: targets[n].copy_(transform(*arguments[n])), range(count))
+    return result
+
+
+def is_worth_dividing(values: Tensor) -> bool:
+    if not values.is_cpu or torch.compiler.is_compiling():
+        return False
+    return values.numel() > _FEWEST_PARTS * PART_VALUES
+
+
+class _Division(NamedTuple):
+    transform: Transform
     parts: int
-    recompute: bool  # whether backward makes a part's activations again
+    inputs: int  # the first arguments, which are split. Every part takes the others whole
+    result: Tensor
 
-    def split(self, tensors: Sequence[Tensor]) -> list[tuple[Tensor, ...]]:
-        return list(zip(*(x.detach().tensor_split(self.parts) for x in tensors), strict=True))
-
-    def run(self, inputs: Sequence[Tensor], weights: Sequence[Tensor]) -> Tensor:
-        """`weights` are all the other tensors that the transform uses."""
-        trained = [weight for weight in weights if weight.requires_grad]
-        if torch.is_grad_enabled() and (trained or any(x.requires_grad for x in inputs)):
-            return _InParts.apply(self, len(inputs), *inputs, *trained)
-        return self.without_graph(inputs)
-
-    def without_graph(self, inputs: Sequence[Tensor]) -> Tensor:
-        result = _across(inputs[0])
-        pieces = self.split([result, *inputs])
-        share_out(lambda piece: piece[0].copy_(self.transform(*piece[1:])), pieces)
-        return result
-
-    def with_graph(self, piece: Sequence[Tensor]) -> tuple[Tensor, _Graph]:
-        leaves = [x.detach().requires_grad_() for x in piece]
-        with torch.enable_grad():
-            output = self.transform(*leaves)
-        return output.detach(), _Graph(get_gradient_edge(output), leaves)
+    def arguments(self, tensors: Sequence[Tensor]) -> list[list[Tensor]]:
+        """Those of each part."""
+        pieces = [tensor.tensor_split(self.parts) for tensor in tensors[: self.inputs]]
+        return [[*piece, *tensors[self.inputs :]] for piece in zip(*pieces, strict=True)]
 
 
-class _Graph(NamedTuple):
-    output: GradientEdge
-    inputs: list[Tensor]
+class _Graph:
+    """One part's autograd graph, which finds its saved tensors in the list `saved`.
+
+    Between forward and backward they are with autograd, where a caller's checkpoint can drop them.
+    """
+
+    def __init__(self) -> None:
+        self.saved: list[Tensor] = []
+
+    def record(self, transform: Transform, arguments: list[Tensor], wanted: list[bool]) -> Tensor:
+        saved = self.saved  # the hooks must not hold `self`, which holds the graph
+
+        def pack(tensor: Tensor) -> int:
+            saved.append(tensor.detach())
+            return len(saved) - 1
+
+        leaves = [
+            x.detach().requires_grad_(is_wanted)
+            for x, is_wanted in zip(arguments, wanted, strict=True)
+        ]
+        with torch.enable_grad(), saved_tensors_hooks(pack, saved.__getitem__):
+            output = transform(*leaves)
+        self.leaves = [leaf for leaf in leaves if leaf.requires_grad]
+        self.output = get_gradient_edge(output)
+        return output
+
+    def gradients(self, seed: Tensor) -> Sequence[Tensor]:
+        found = torch.autograd.grad([self.output], self.leaves, [seed], retain_graph=True)
+        self.saved.clear()
+        return found
 
 
 class _InParts(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, job: Job, count: int, *tensors: Tensor) -> Tensor:
-        inputs = tensors[:count]
-        ctx.job, ctx.count, ctx.graphs = job, count, {}
-        ctx.save_for_backward(*tensors)
-        if job.recompute:
-            return job.without_graph(inputs)
-        result = _across(inputs[0])
-        pieces = job.split([result, *inputs])
+    def forward(ctx: Any, division: _Division, *tensors: Tensor) -> Tensor:
+        wanted = [tensor.requires_grad for tensor in tensors]
+        targets = division.result.tensor_split(division.parts)
+        arguments = division.arguments(tensors)
+        graphs = [_Graph() for _ in targets]
 
         def run(n: int) -> None:
-            output, ctx.graphs[n] = job.with_graph(pieces[n][1:])
-            pieces[n][0].copy_(output)
+            targets[n].copy_(graphs[n].record(division.transform, arguments[n], wanted))
 
-        share_out(run, range(job.parts), inference=False)
-        return result
+        share_out(run, range(division.parts), inference=False)
+        ctx.graphs = graphs
+        ctx.counts = [len(graph.saved) for graph in graphs]
+        ctx.inputs = [x.detach() for x in tensors[: division.inputs] if x.requires_grad]
+        ctx.save_for_backward(*(tensor for graph in graphs for tensor in graph.saved))
+        for graph in graphs:
+            graph.saved.clear()
+        return division.result
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        job, count = ctx.job, ctx.count
-        tensors = ctx.saved_tensors
-        inputs, weights = tensors[:count], tensors[count:]
-        of_inputs = [_across(inputs[0]), *(x.new_empty(x.shape) for x in inputs[1:])]
-        pieces, saved = job.split([gradient, *of_inputs]), job.split(inputs)
+        graphs = ctx.graphs
+        saved = iter(ctx.saved_tensors)
+        for graph, count in zip(graphs, ctx.counts, strict=True):
+            graph.saved.extend(next(saved) for _ in range(count))
+        seeds = gradient.tensor_split(len(graphs))
+        of_inputs = [torch.empty_like(x) for x in ctx.inputs]
+        targets = [whole.tensor_split(len(graphs)) for whole in of_inputs]
         of_weights = {}
 
         def run(n: int) -> None:
-            graph = ctx.graphs.pop(n, None) or job.with_graph(saved[n])[1]
-            wanted, given = [*graph.inputs, *weights], pieces[n][0].contiguous()
-            found = torch.autograd.grad([graph.output], wanted, [given])
-            for target, part in zip(pieces[n][1:], found, strict=False):
-                target.copy_(part)
-            of_weights[n] = found[count:]
+            found = graphs[n].gradients(seeds[n].contiguous())
+            for pieces, piece in zip(targets, found, strict=False):
+                pieces[n].copy_(piece)
+            of_weights[n] = found[len(targets) :]
 
-        share_out(run, range(job.parts), inference=False)
+        share_out(run, range(len(graphs)), inference=False)
         # In one order, so that the bits do not depend on which thread took which part.
-        for n in range(1, job.parts if weights else 0):
-            torch._foreach_add_(of_weights[0], of_weights.pop(n))
-        return None, None, *of_inputs, *of_weights[0]
+        totals = of_weights[0]
+        for n in range(1, len(graphs) if totals else 0):
+            torch._foreach_add_(totals, of_weights.pop(n))
+        gradients = iter([*of_inputs, *totals])
+        return tuple(next(gradients) if is_needed else None for is_needed in ctx.needs_input_grad)

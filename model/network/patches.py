@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from .config import NetworkConfig
-from .frugal import through
+from .convolution import convolve
+from .frugal import Recompute, through
 from .position import PositionEmbedding
 
 FRAMES_PER_ROW, MELS_PER_COLUMN = 8, 4
@@ -32,7 +33,7 @@ class PatchEmbedding(nn.Module):
         )
         self.norms = nn.ModuleList(nn.GroupNorm(4, width) for width in widths[1:])
 
-    def forward(self, log_mel: Tensor) -> Tensor:
+    def forward(self, log_mel: Tensor, recompute: int = Recompute.CHEAP) -> Tensor:
         """[batch, frames, windows, mels] to [batch, rows, columns, width]."""
         kind = log_mel.device.type
         # The sums before each norm can pass float16's range. bfloat16 has float32's.
@@ -40,9 +41,9 @@ class PatchEmbedding(nn.Module):
         with torch.autocast(kind, torch.bfloat16, enabled=reduced):
             x = log_mel.transpose(1, 2).contiguous(memory_format=torch.channels_last)
             position = self.position(torch.arange(x.shape[3], device=x.device))
-            x = nn.functional.pad(self.stem(x).add_(position.T[:, None]), (2, 1, 4, 3))
-            x = self.convolutions[0](x)
-            for n in range(1, len(_STRIDES)):
-                x = through(self.convolutions[n], partial(_activated, self.norms[n - 1]), x)
+            x = convolve(self.stem, x) + position.T[:, None]
+            x = convolve(self.convolutions[0], nn.functional.pad(x, (2, 1, 4, 3)))
+            for convolution, norm in zip(self.convolutions[1:], self.norms, strict=False):
+                x = through(partial(convolve, convolution), partial(_activated, norm), x, recompute)
             x = self.norms[-1](x)
         return x.permute(0, 2, 3, 1)

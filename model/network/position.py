@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .frugal import recomputed
+from .frugal import Recompute, recomputed
 
 
 class PositionEmbedding(nn.Module):
@@ -19,9 +19,11 @@ class PositionEmbedding(nn.Module):
         nn.init.normal_(self.phases.weight)
         nn.init.uniform_(self.phases.bias, -math.pi, math.pi)
 
-    def forward(self, *axes: Tensor) -> Tensor:
+    def forward(self, *axes: Tensor, recompute: int = Recompute.CHEAP) -> Tensor:
         """The embedding of every combination of the axes' values, [*lengths, width]."""
-        return recomputed(lambda: self.contract(self.hidden(*axes)))
+        return recomputed(
+            lambda: self.contract(self.hidden(*axes)), when=recompute >= Recompute.CHEAP
+        )
 
     def hidden(self, *axes: Tensor) -> Tensor:
         grid = torch.stack(torch.meshgrid(*(axis.float() for axis in axes), indexing="ij"), -1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 from .config import NetworkConfig
 
 _FLOOR = 1e-5
-_CPU_FRAMES = 48  # frames at a time on a CPU, so that their spectra stay in cache
+_CPU_FRAMES = 32  # frames at a time on a CPU, so that their spectra stay in cache
 
 
 def frame_count(samples: int, hop: int) -> int:
@@ -25,6 +26,17 @@ def mel_filters(config: NetworkConfig) -> Tensor:
     rising = (frequency - corners[:-2]) / corners[:-1].diff()
     falling = (corners[2:] - frequency) / corners[1:].diff()
     return torch.minimum(rising, falling).clamp(min=0).float()
+
+
+def stacked(segments: Sequence[Tensor]) -> Tensor | Sequence[Tensor]:
+    """[batch, channels, samples], if repeating channels gives every segment as many.
+
+    Mono is thus heard as stereo, which changes its spectra by rounding alone.
+    """
+    most = max(len(audio) for audio in segments)
+    if any(most % len(audio) for audio in segments):
+        return segments
+    return torch.stack([audio.repeat(most // len(audio), 1) for audio in segments])
 
 
 class Spectrogram(nn.Module):
@@ -51,31 +63,37 @@ class Spectrogram(nn.Module):
         return torch.cat([self.hann[None], exponent.clamp(min=-40).exp()])
 
     def forward(self, audio: Tensor) -> Tensor:
-        """[channels, samples] to [frames, windows, mels], always in float32."""
+        """[..., channels, samples] to [..., frames, windows, mels], always in float32."""
         with torch.autocast(audio.device.type, enabled=False):
-            channels = self._normalised_frames(audio.float())
+            frames = self._normalised_frames(audio.float())
             windows = self.windows()
-            power = sum(self._mel_power(frames, windows) for frames in channels)
-            scaled = torch.as_tensor(power) / (len(channels) * self.size * _FLOOR)
-            return scaled.log1p() / -math.log(_FLOOR)
+            is_cached = audio.is_cpu and not torch.compiler.is_compiling()
+            parts = frames.split(_CPU_FRAMES, -2) if is_cached else [frames]
+            power = torch.cat([self._mel_power(part, windows) for part in parts], -3)
+            return (power / (self.size * _FLOOR)).log1p() / -math.log(_FLOOR)
 
     def _normalised_frames(self, audio: Tensor) -> Tensor:
         """The statistics are those of the framed samples, overlaps and padding included."""
-        frames = frame_count(audio.shape[1], self.hop)
-        after = (frames - 1) * self.hop + self.size - self.size // 2 - audio.shape[1]
+        channels, samples = audio.shape[-2:]
+        frames = frame_count(samples, self.hop)
+        before = self.size // 2
+        after = (frames - 1) * self.hop + self.size - before - samples
+        whole = -2, -1  # the axes of one segment
         # Samples far outside -1..1 would overflow when squared.
-        padded = nn.functional.pad(audio / audio.abs().max().clamp(min=1), (self.size // 2, after))
-        mean = padded.unfold(1, self.size, self.hop).mean(2).mean()
-        centred = padded - mean
-        energy = centred.square().unfold(1, self.size, self.hop).sum(2).sum()
-        deviation = (energy / (len(audio) * frames * self.size - 1)).sqrt()
-        return (centred / (deviation + 1e-8)).unfold(1, self.size, self.hop)
+        peak = audio.abs().amax(whole, keepdim=True).clamp(min=1)
+        padded = nn.functional.pad(audio / peak, (before, after))
+        centred = padded - self._framed(padded).mean(-1).mean(whole, keepdim=True)
+        energy = self._framed(centred.square()).sum(-1).sum(whole, keepdim=True)
+        deviation = (energy / (channels * frames * self.size - 1)).sqrt()
+        return self._framed(centred / (deviation + 1e-8))
+
+    def _framed(self, samples: Tensor) -> Tensor:
+        return samples.unfold(-1, self.size, self.hop)
 
     def _mel_power(self, frames: Tensor, windows: Tensor) -> Tensor:
-        parts = []
-        for part in frames.split(_CPU_FRAMES) if frames.is_cpu else [frames]:
-            # A copy, so that backward does not keep the unused bins alive.
-            spectrum = torch.fft.rfft(part[:, None] * windows)[..., : self.bins].contiguous()
-            power = spectrum.real.square() + spectrum.imag.square()
-            parts.append(power @ self.filters[: self.bins])
-        return torch.cat(parts)
+        """The mean over the channels of frames [..., channels, frames, samples]."""
+        spectrum = torch.view_as_real(torch.fft.rfft(frames[..., None, :] * windows))
+        # A copy, so that backward does not keep the unused bins alive.
+        squares = spectrum[..., : self.bins, :].contiguous().square()
+        power = (squares[..., 0] + squares[..., 1]).mean(-4)
+        return power @ self.filters[: self.bins]

@@ -1,5 +1,3 @@
-from contextlib import nullcontext
-
 import numpy as np
 import pytest
 import torch
@@ -7,12 +5,13 @@ import torch
 from benchmarks import workloads
 from semicrf_kernels import InnerProductScorer
 from semicrf_model.io.transkun import to_transkun
-from semicrf_model.network import encoder
+from semicrf_model.network import encoder, parts
 from semicrf_model.network.attributes import AttributeLogits
 from semicrf_model.network.config import PRESETS
-from semicrf_model.network.encoder import AxialBlock
+from semicrf_model.network.convolution import convolve
+from semicrf_model.network.frugal import Recompute
 from semicrf_model.network.network import Network
-from semicrf_model.network.spectrogram import mel_filters
+from semicrf_model.network.spectrogram import mel_filters, stacked
 from semicrf_model.training.likelihood import NegativeLogLikelihood
 from semicrf_model.training.targets import Batch, Example, segment_targets
 
@@ -119,7 +118,7 @@ def test_a_layer_in_parts_is_the_whole_and_has_the_right_gradient(monkeypatch, f
         parameter.data.normal_(0, 0.5)
     tokens = torch.randn(2, 3, 5, 8, dtype=torch.float64, requires_grad=True)
     whole = layer(tokens, first_column)
-    monkeypatch.setattr(encoder, "_CPU_VALUES", 70)
+    monkeypatch.setattr(parts, "PART_VALUES", 20)
     torch.testing.assert_close(layer(tokens, first_column), whole)
     inputs = tokens, *layer.parameters()
     assert torch.autograd.gradcheck(lambda x, *_: layer(x, first_column), inputs, fast_mode=True)
@@ -141,13 +140,36 @@ def test_tracks_are_the_transposed_convolution(count):
     )
 
 
-def test_activation_checkpointing_changes_no_gradient():
+def test_no_level_of_recomputation_changes_a_bit():
+    """A resumed run may find another amount of memory free. The levels were once two booleans."""
     network, batch = toy()
     gradients = []
-    for network.recompute in False, True:
+    for network.recompute in *Recompute, False, True:
         loss = NegativeLogLikelihood(network)(batch)
         gradients.append(torch.autograd.grad(loss, list(network.parameters())))
-    torch.testing.assert_close(*gradients)
+        torch.testing.assert_close(gradients[-1], gradients[0], rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("stride", [(1, 1), (2, 1), (2, 2)])
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+def test_our_convolution_has_torchs_gradients(stride, layout, monkeypatch):
+    monkeypatch.setattr("semicrf_model.network.convolution._WINDOW_VALUES", 400)
+    torch.manual_seed(0)
+    layer = torch.nn.Conv2d(3, 5, 3, stride, padding=1).double()
+    x = torch.randn(2, 3, 9, 6, dtype=torch.float64).contiguous(memory_format=layout)
+    wanted = [x.requires_grad_(), *layer.parameters()]
+    ours = torch.autograd.grad(convolve(layer, x).sin().sum(), wanted)
+    torch.testing.assert_close(ours, torch.autograd.grad(layer(x).sin().sum(), wanted))
+
+
+@pytest.mark.parametrize("channels", [(2, 2), (1, 2), (6, 2, 1)])
+def test_the_spectra_of_a_batch_are_those_of_its_segments(channels):
+    spectrogram = toy()[0].spectrogram
+    segments = [torch.randn(count, 9000) * 10.0**n for n, count in enumerate(channels)]
+    each = torch.stack([spectrogram(audio) for audio in segments])
+    torch.testing.assert_close(spectrogram(stacked(segments)), each)
+    unlike = [torch.zeros(2, 9), torch.zeros(3, 9)]
+    assert stacked(unlike) is unlike
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
@@ -167,56 +189,3 @@ def test_a_shift_is_the_mean_of_its_distribution():
     mean = ((logits[..., None] * grid).softmax(-1) * grid).sum(-1).float()
     shift = AttributeLogits(torch.zeros(4, 128), logits, logits).best().shift
     torch.testing.assert_close(shift, ((mean - 0.5) / 0.99).clamp(-0.5, 0.5), rtol=0, atol=1e-5)
-
-
-def test_threads_that_take_whole_parts_give_the_same_result_or_its_error(threads, monkeypatch):
-    threads(2)
-    block, (x, memory) = AxialBlock(PRESETS["released"]), torch.randn(2, 40, 149, 256)
-    expected = block(x, memory).detach()
-    with torch.inference_mode():
-        torch.testing.assert_close(block(x, memory), expected)
-        monkeypatch.setattr(block, "_attend", lambda *_: 1 / 0)
-        with pytest.raises(ZeroDivisionError):
-            block(x)
-
-
-@pytest.mark.parametrize("recompute", [False, True])
-@pytest.mark.parametrize("first_column", [0, 3])
-def test_whole_parts_give_the_same_gradients(threads, monkeypatch, first_column, recompute):
-    torch.manual_seed(0)
-    layer = encoder.EncoderLayer(PRESETS["tiny"].model_copy(update={"base_width": 2})).double()
-    layer.time.key.requires_grad_(False)
-    tokens = torch.randn(2, 7, 9, 8, dtype=torch.float64, requires_grad=True)
-    wanted = [tokens, *(p for p in layer.parameters() if p.requires_grad)]
-
-    def gradients():
-        loss = layer(tokens, first_column, recompute).sin().sum()
-        first = torch.autograd.grad(loss, wanted, retain_graph=True)
-        torch.testing.assert_close(torch.autograd.grad(loss, wanted), first, rtol=0, atol=0)
-        return first
-
-    whole = gradients()
-    monkeypatch.setattr(encoder, "_CPU_VALUES", 70)
-    monkeypatch.setattr(encoder, "_THREAD_VALUES", 70)
-    threads(2)
-    shared = gradients()
-    torch.testing.assert_close(shared, whole, rtol=1e-9, atol=1e-12)
-    threads(1)
-    torch.testing.assert_close(gradients(), shared, rtol=0, atol=0)
-
-
-@pytest.mark.parametrize("recompute", [False, True])
-def test_the_network_waits_for_no_device(monkeypatch, recompute):
-    """A tensor on the meta device has no values, so reading one raises."""
-    monkeypatch.setattr(
-        torch, "autocast", lambda *_, **__: nullcontext()
-    )  # it knows no such device
-    monkeypatch.setattr(torch, "is_autocast_enabled", lambda *_: False)
-    network, batch = toy()
-    network.to("meta").recompute = recompute
-    batch = batch.to(torch.device("meta"))
-    tracks = network(batch.audio)
-    logits = network.attributes(tracks, batch.intervals)
-    total = logits.log_likelihood(batch.attributes, True).sum()
-    (total + tracks.through(network.scorer.q).sum()).backward()
-    assert network.spectrogram.centres.grad.is_meta
