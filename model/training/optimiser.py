@@ -17,6 +17,7 @@ from .config import TrainingConfig
 _FIRST_RATE, _LAST_RATE = 1 / 20, 1 / 40  # shares of the largest
 _FIRST_NORM = 40.0
 _BETA1, _BETA2, _EPS = 0.9, 0.999, 1e-8
+_CLIP_EPS = 1e-6  # that of torch's clip_grad_norm_
 _MOMENTS = "exp_avg", "exp_avg_var"  # their names in a checkpoint
 
 
@@ -51,9 +52,34 @@ class Update(NamedTuple):
     loss: float = math.nan
 
 
+class _Reading:
+    """Numbers on their way from the device. Waiting for them does not wait for later work."""
+
+    def __init__(self, values: Tensor) -> None:
+        self.is_deferred = not values.is_cpu
+        self._arrival = None
+        if values.is_cuda:
+            stream = torch.cuda.current_stream(values.device)
+            values = values.to("cpu", non_blocking=True)
+            self._arrival = stream.record_event()
+        self._values = values
+
+    def tolist(self) -> list[float]:
+        if self._arrival is not None:
+            self._arrival.synchronize()
+        return self._values.tolist()
+
+
+class _Started(NamedTuple):
+    limit: float
+    rate: float
+    reading: _Reading  # of the gradient's norm and the loss
+
+
 class Optimiser:
-    """Rectified AdaBelief (Zhuang et al., 2020). Each operation takes all parameters at once, which
-    no library's does.
+    """Rectified AdaBelief (Zhuang et al., 2020), in few operations and with no wait for the device.
+
+    No library's has either. The gradient and the moments are each one vector.
     """
 
     def __init__(self, network: nn.Module, config: TrainingConfig) -> None:
@@ -61,65 +87,114 @@ class Optimiser:
         self._parameters = dict(network.named_parameters())
         spared = undecayed_names(network)
         self._decayed: list[Tensor] = [p for n, p in self._parameters.items() if n not in spared]
-        self._moments = {
-            kind: {name: torch.zeros_like(p) for name, p in self._parameters.items()}
-            for kind in _MOMENTS
-        }
+        size = sum(parameter.numel() for parameter in network.parameters())
+        self._gradient = next(network.parameters()).new_zeros(size)
+        self._gradients = self._by_name(self._gradient)
+        self._moments = {kind: torch.zeros_like(self._gradient) for kind in _MOMENTS}
         self._updates = 0
         self._norms = deque([_FIRST_NORM], maxlen=config.clip_history)
+        self._started: _Started | None = None
+
+    def _by_name(self, vector: Tensor) -> dict[str, Tensor]:
+        """Views of a vector, shaped as the parameters."""
+        pieces = vector.split([parameter.numel() for parameter in self._parameters.values()])
+        named = zip(self._parameters.items(), pieces, strict=True)
+        return {name: piece.view(parameter.shape) for (name, parameter), piece in named}
+
+    def step(self, step: int, loss: float | Tensor) -> Update:
+        """`start` and `finish` at once."""
+        self.start(step, loss)
+        return self.finish()
 
     @torch.no_grad()
-    def step(self, step: int, loss: float | Tensor) -> Update:
-        """Applies the gradients, if they and the loss are finite, and clears them."""
+    def start(self, step: int, loss: float | Tensor) -> None:
+        """Applies the gradients, if they and the loss are finite, and clears them.
+
+        The device decides that by itself. The step before has to be finished.
+        """
+        assert self._started is None
         limit = float(np.quantile(self._norms, self._config.clip_quantile))
-        total = nn.utils.clip_grad_norm_(self._parameters.values(), limit)
-        loss = torch.as_tensor(loss, dtype=total.dtype, device=total.device)
-        norm, value = torch.stack([total, loss]).tolist()  # a step's only wait for the device
         rate = learning_rate(self._config, step)
-        if applied := math.isfinite(norm + value):
+        norm = self._collect_gradient()
+        loss = torch.as_tensor(loss, dtype=norm.dtype, device=norm.device)
+        is_finite = (norm + loss).isfinite()
+        self._gradient.mul_((limit / (norm + _CLIP_EPS)).clamp(max=1))
+        self._gradient.masked_fill_(~is_finite, 0)
+        self._move(rate, is_finite.to(norm.dtype))
+        self._started = _Started(limit, rate, _Reading(torch.stack([norm, loss])))
+
+    @property
+    def is_started(self) -> bool:
+        return self._started is not None
+
+    @property
+    def would_wait(self) -> bool:
+        """Whether `finish` is better called once the device has other work."""
+        return self._started is not None and self._started.reading.is_deferred
+
+    def finish(self) -> Update:
+        """Reads what the step that was started has done."""
+        assert self._started is not None
+        limit, rate, reading = self._started
+        self._started = None
+        norm, loss = reading.tolist()
+        applied = math.isfinite(norm + loss)
+        if applied:
             self._norms.append(norm)
             self._updates += 1
-            self._move(rate)
+        return Update(applied, norm, limit, rate, loss)
+
+    def _collect_gradient(self) -> Tensor:
+        """Moves the parameters' gradients into the vector, and returns its norm."""
+        reached = {name: p.grad for name, p in self._parameters.items() if p.grad is not None}
+        gradients = list(reached.values())
+        self._gradient.zero_()
+        torch._foreach_copy_([self._gradients[name] for name in reached], gradients)
         for parameter in self._parameters.values():
             parameter.grad = None
-        return Update(applied, norm, limit, rate, value)
+        return nn.utils.get_total_norm(gradients)
 
-    def _move(self, rate: float) -> None:
-        reached = {name: p.grad for name, p in self._parameters.items() if p.grad is not None}
-        weights: list[Tensor] = [self._parameters[name] for name in reached]
-        means, variances = ([self._moments[kind][name] for name in reached] for kind in _MOMENTS)
-        gradients = list(reached.values())
-        if self._decayed:
-            torch._foreach_mul_(self._decayed, 1 - self._config.weight_decay * rate)
-        torch._foreach_lerp_(means, gradients, 1 - _BETA1)
-        torch._foreach_sub_(gradients, means)
-        torch._foreach_mul_(variances, _BETA2)
-        torch._foreach_addcmul_(variances, gradients, gradients, 1 - _BETA2)
-        torch._foreach_add_(variances, _EPS)
-        size, floor = _step_size(self._updates, self._config.first_steps == "paper")
+    def _move(self, rate: float, taken: Tensor) -> None:
+        """`taken` is 1, or 0 to leave the weights and the moments as they are."""
+        mean, variance = self._moments.values()
+        mean.lerp_(self._gradient, taken * (1 - _BETA1))
+        surprise = self._gradient.sub_(mean).square_()
+        variance.lerp_(surprise, taken * (1 - _BETA2)).add_(taken * _EPS)
+        size, floor = _step_size(self._updates + 1, self._config.first_steps == "paper")
+        change = self._gradient  # its memory is free now
         if floor is None:
-            torch._foreach_add_(weights, means, alpha=-rate * size)
-            return
-        deviations = torch._foreach_sqrt(variances)
-        torch._foreach_add_(deviations, floor)
-        torch._foreach_addcdiv_(weights, means, deviations, -rate * size)
+            change.copy_(mean)
+        else:
+            deviation = torch.sqrt(variance, out=change).add_(floor)
+            torch.div(mean, deviation, out=change)
+        change.mul_(taken * (-rate * size))
+        if self._decayed:
+            torch._foreach_mul_(self._decayed, 1 - taken * (self._config.weight_decay * rate))
+        weights: list[Tensor] = list(self._parameters.values())
+        torch._foreach_add_(weights, list(self._gradients.values()))
 
     def state(self) -> dict[str, Tensor]:
         """Every name holds a slash, which sets it apart from the weights in a checkpoint."""
         return {
             "optimiser/norms": torch.tensor(list(self._norms), dtype=torch.float64),
             "optimiser/updates": torch.tensor(self._updates),
-            **{f"{kind}/{n}": x for kind in _MOMENTS for n, x in self._moments[kind].items()},
+            **self._named_moments(),
+        }
+
+    def _named_moments(self) -> dict[str, Tensor]:
+        return {
+            f"{kind}/{name}": moment
+            for kind, vector in self._moments.items()
+            for name, moment in self._by_name(vector).items()
         }
 
     def restore(self, tensors: Mapping[str, Tensor]) -> None:
         self._norms.clear()
         self._norms.extend(tensors["optimiser/norms"].tolist())
         self._updates = int(tensors["optimiser/updates"])
-        for key, tensor in tensors.items():
-            kind, _, name = key.partition("/")
-            if kind in _MOMENTS:
-                self._moments[kind][name].copy_(tensor)
+        for key, moment in self._named_moments().items():
+            if key in tensors:  # early releases stored none before the first update
+                moment.copy_(tensors[key])
 
 
 def _step_size(count: int, is_papers: bool) -> tuple[float, float | None]:

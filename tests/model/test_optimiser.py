@@ -46,6 +46,18 @@ def test_clipping_follows_the_running_quantile():
     assert layer.weight.isfinite().all()
 
 
+@pytest.mark.parametrize(("gradient", "loss"), [(math.nan, 1), (math.inf, 1), (1, math.inf)])
+def test_a_skipped_step_changes_no_bit(gradient, loss):
+    layer = torch.nn.Linear(3, 2)
+    optimiser = Optimiser(layer, TrainingConfig())
+    for step in range(8):
+        before = copy.deepcopy((layer.state_dict(), optimiser.state()))
+        layer(torch.randn(3)).sum().backward()
+        layer.bias.grad[0] = gradient if step == 7 else 1
+        assert optimiser.step(step, loss if step == 7 else 1).applied == (step < 7)
+    torch.testing.assert_close((layer.state_dict(), optimiser.state()), before, rtol=0, atol=0)
+
+
 @pytest.mark.parametrize("first_steps", ["debiased", "paper"])
 def test_it_is_the_librarys_adabelief(first_steps):
     """Version 1 ran pytorch_optimizer's, and the authors run torch_optimizer's."""
