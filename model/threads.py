@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import os
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
@@ -10,10 +11,20 @@ import torch
 
 from semicrf_kernels.torch_internals import parallel_for
 
+from .quota import usable_cores
+
 T = TypeVar("T")
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 _BOUND = ctypes.c_int64
 _PARALLEL_FOR = ctypes.CFUNCTYPE(ctypes.c_int32, _BOUND, _BOUND, _BOUND, _TASK, ctypes.c_void_p)
+
+
+def set_threads(count: int | None) -> None:
+    """Left alone, torch takes a thread for each core of the host, whatever a container's quota."""
+    if count is None and "OMP_NUM_THREADS" not in os.environ:
+        count = min(torch.get_num_threads(), usable_cores())
+    if count is not None:
+        torch.set_num_threads(count)
 
 
 def on_every_thread(work: Callable[[], object]) -> None:
@@ -36,11 +47,17 @@ def on_every_thread(work: Callable[[], object]) -> None:
 
 
 def share_out(work: Callable[[T], object], items: Iterable[T], inference: bool = True) -> None:
-    """Runs `work` on each item, on whichever thread is free, in inference mode or `no_grad`."""
+    """Runs `work` on each item, on whichever thread is free, in inference mode or `no_grad`.
+
+    The caller's autocast holds on every thread.
+    """
     waiting = iter(list(items))
+    is_reduced = torch.is_autocast_enabled("cpu")
+    dtype = torch.get_autocast_dtype("cpu")
 
     def drain() -> None:
-        with torch.inference_mode() if inference else torch.no_grad():
+        mode = torch.inference_mode() if inference else torch.no_grad()
+        with mode, torch.autocast("cpu", dtype, enabled=is_reduced):
             for item in waiting:
                 work(item)
 

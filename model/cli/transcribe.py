@@ -9,11 +9,10 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from ..io.audio import check_range
 from ..io.files import refuse_overwrite, refuse_unwritable
 from ..io.performance import WRITTEN_SUFFIXES, Performance, write_performance
+from ..threads import set_threads
 from ..transcription.jobs import Job, plan_jobs
 from ..transcription.team import Team, divide
 from ..transcription.transcriber import Transcriber
@@ -105,8 +104,7 @@ def _files(jobs: list[Job], plots: dict[Job, Path]) -> list[Path]:
 
 
 def load_transcriber(arguments: Namespace, **options: Any) -> Transcriber:
-    if arguments.threads:
-        torch.set_num_threads(arguments.threads)
+    set_threads(arguments.threads)
     return Transcriber.from_pretrained(
         arguments.weight,
         device=arguments.device,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import logging
-import os
 import zipfile
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -14,6 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from tqdm import tqdm
 
@@ -24,9 +24,11 @@ from ..io.files import atomic_write
 from ..io.latencies import latencies_of
 from ..io.performance import Performance
 from ..network.config import TRACK_PITCHES
+from ..quota import usable_cores
 
 _CACHE_VERSION = 1
 _HELD_OUT = 20  # without a validation split, one piece in this many serves as one
+_MOST_PROCESSES = 16
 _PARALLEL_FROM = 64  # pieces; below this, starting processes costs more than it saves
 
 log = logging.getLogger(__name__)
@@ -66,7 +68,9 @@ def index_dataset(
     if len(pieces) < _PARALLEL_FROM:
         results = list(bar(map(index, pieces, shifts)))
     else:
-        with ProcessPoolExecutor(min(os.cpu_count() or 1, 16)) as pool:
+        with ProcessPoolExecutor(
+            min(usable_cores(), torch.get_num_threads(), _MOST_PROCESSES)
+        ) as pool:
             results = list(bar(pool.map(index, pieces, shifts, chunksize=4)))
     faults = corpus.unpaired + [fault for r in results if isinstance(r, list) for fault in r]
     if faults:
