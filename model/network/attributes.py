@@ -52,6 +52,11 @@ class AttributeLogits(NamedTuple):
         return total
 
 
+def event_rows(intervals: Intervals) -> Tensor:
+    """[events, 3]: track, onset and offset."""
+    return torch.stack([intervals.track, intervals.onset, intervals.offset], 1)
+
+
 class Head(nn.Module):
     def __init__(self, config: NetworkConfig, hidden: int, outputs: int) -> None:
         super().__init__()
@@ -81,8 +86,12 @@ class AttributeHeads(nn.Module):
         `noise`, uniform and [events, sum(noise_widths)], turns dropout on. It comes from the caller
         so that a segment's dropout does not depend on which process or batch the segment is in.
         """
-        ends = tracks.at(intervals.track.repeat(2), torch.cat([intervals.onset, intervals.offset]))
-        first, last = ends.view(2, len(intervals), ends.shape[1])
+        return self.of_events(tracks, event_rows(intervals), noise)
+
+    def of_events(self, tracks: Tracks, events: Tensor, noise: Tensor | None) -> AttributeLogits:
+        """As `forward`, for the result of `event_rows`."""
+        ends = tracks.at(events[:, 0].repeat_interleave(2), events[:, 1:].flatten())
+        first, last = ends.view(events.shape[0], 2, ends.shape[1]).unbind(1)
         features = torch.cat([first, last, first * last], 1)
         noises = (None, None) if noise is None else noise.split(self.noise_widths, 1)
         timing = self.timing(features, noises[1])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import logging
 
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 from semicrf_kernels import SemiCRF
 
 _KERNELS = {"cpu": ("cpu",), "cuda": ("cuda", "triton")}
+_chosen: dict[torch.device, torch.device] = {}  # the compiler would trace through functools.cache
 
 log = logging.getLogger(__name__)
 
@@ -28,9 +28,14 @@ def _has_kernel(device: torch.device) -> bool:
     return False
 
 
-@functools.cache
 def crf_device(device: torch.device) -> torch.device:
     """The CPU where only the slow reference would run on `device`, as on Apple's GPUs."""
+    if device not in _chosen:
+        _chosen[device] = _choose(device)
+    return _chosen[device]
+
+
+def _choose(device: torch.device) -> torch.device:
     cpu = torch.device("cpu")
     if device == cpu or _has_kernel(device) or not _has_kernel(cpu):
         return device

@@ -34,9 +34,12 @@ class Tracks(NamedTuple):
 
     def at(self, track: Tensor, frame: Tensor) -> Tensor:
         """[len(track), track_width], with batch and track flattened in `track`."""
-        rows, row = self.rows.flatten(0, 2), track * self.rows.shape[2] + frame // FRAMES_PER_ROW
-        if len(row) < len(rows):
-            rows, row = rows.index_select(0, row), torch.arange(len(row), device=row.device)
+        rows = self.rows.flatten(0, 2)
+        row = track * self.rows.shape[2] + frame // FRAMES_PER_ROW
+        # A compiled graph has to serve any number of events.
+        if torch.compiler.is_compiling() or len(row) < len(rows):
+            rows = rows.index_select(0, row)
+            row = torch.arange(row.shape[0], device=row.device)
         frames = _upsample(rows, self.weight, self.bias)
         return frames.index_select(0, row * FRAMES_PER_ROW + frame % FRAMES_PER_ROW)
 

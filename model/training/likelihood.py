@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from semicrf_kernels import SemiCRF
 
+from ..network.attributes import AttributeLogits, event_rows
 from ..network.config import TRACK_PITCHES
 from ..network.network import Network
 from ..network.placement import crf_device
+from ..network.spectrogram import stacked
 from ..network.tracks import Tracks
 from .targets import Batch
+
+_SPARE_EVENTS = 2  # the compiler would make a graph of its own for 0 events, and another for 1
+
+Outputs = tuple[SemiCRF, AttributeLogits]
 
 
 class NegativeLogLikelihood(nn.Module):
@@ -24,23 +33,44 @@ class NegativeLogLikelihood(nn.Module):
         super().__init__()
         self.network = network
         self._tracks = slice(0 if pedals else sum(pitch < 0 for pitch in TRACK_PITCHES), None)
+        self._compiled: Callable[..., Outputs] | None = None
+
+    def compile(self, **options: Any) -> None:
+        """Makes `forward` run the whole network as one graph, for any number of events."""
+        crf_device(self.network.pitches.device)  # settled now, and not while tracing
+        self._compiled = torch.compile(self._outputs, fullgraph=True, **options)
 
     def forward(self, batch: Batch) -> Tensor:
-        return self.with_distribution(batch)[0]
+        if self._compiled is None:
+            return self.with_distribution(batch)[0]
+        events = _with_spare_rows(event_rows(batch.intervals))
+        noise = _with_spare_rows(self._dropout_noise(batch)) if self.training else None
+        crf, padded = self._compiled(stacked(batch.audio), events, noise)
+        logits = AttributeLogits(*(rows[:-_SPARE_EVENTS] for rows in padded))
+        return self._loss(crf, logits, batch)
 
     def with_distribution(self, batch: Batch) -> tuple[Tensor, SemiCRF]:
         return self.of_tracks(self.network(batch.audio), batch)
 
     def of_tracks(self, tracks: Tracks, batch: Batch) -> tuple[Tensor, SemiCRF]:
-        network = self.network
-        crf = network.scorer(tracks)
-        noise = self._dropout_noise(batch, tracks.rows.device) if self.training else None
-        logits = network.attributes(tracks, batch.intervals, noise)
-        attributes = logits.log_likelihood(batch.attributes, network.config.incomplete_events)
-        log_prob = crf.log_prob(batch.intervals.to(crf_device(attributes.device)))
-        return -log_prob[:, self._tracks].sum().to(attributes.device) - attributes.sum(), crf
+        crf = self.network.scorer(tracks)
+        noise = self._dropout_noise(batch) if self.training else None
+        logits = self.network.attributes(tracks, batch.intervals, noise)
+        return self._loss(crf, logits, batch), crf
 
-    def _dropout_noise(self, batch: Batch, device: torch.device) -> Tensor:
+    def _outputs(
+        self, audio: Tensor | Sequence[Tensor], events: Tensor, noise: Tensor | None
+    ) -> Outputs:
+        tracks = self.network(audio)
+        return self.network.scorer(tracks), self.network.attributes.of_events(tracks, events, noise)
+
+    def _loss(self, crf: SemiCRF, logits: AttributeLogits, batch: Batch) -> Tensor:
+        attributes = logits.log_likelihood(batch.attributes, self.network.config.incomplete_events)
+        log_prob = crf.log_prob(batch.intervals.to(crf_device(attributes.device)))
+        return -log_prob[:, self._tracks].sum().to(attributes.device) - attributes.sum()
+
+    def _dropout_noise(self, batch: Batch) -> Tensor:
+        device = self.network.pitches.device
         width = sum(self.network.attributes.noise_widths)
         generator = torch.Generator(device)
         parts = [
@@ -48,3 +78,9 @@ class NegativeLogLikelihood(nn.Module):
             for seed, count in zip(batch.seeds, batch.counts, strict=True)
         ]
         return torch.cat(parts)
+
+
+def _with_spare_rows(rows: Tensor) -> Tensor:
+    padded = nn.functional.pad(rows, (0, 0, 0, _SPARE_EVENTS))
+    torch._dynamo.mark_dynamic(padded, 0)
+    return padded

@@ -36,7 +36,7 @@ class Batch(NamedTuple):
     def of(cls, examples: list[Example]) -> Batch:
         count = len(TRACK_PITCHES)
         rows = [e.intervals + torch.tensor([n * count, 0, 0]) for n, e in enumerate(examples)]
-        track, onset, offset = torch.cat(rows).T
+        track, onset, offset = torch.cat(rows).T.contiguous()  # or a GPU's copy would wait
         return cls(
             [example.audio for example in examples],
             Intervals(track, onset, offset, len(examples) * count),
