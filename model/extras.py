@@ -9,7 +9,7 @@ _EXTRAS = {
     "model": (
         "av mido mir_eval platformdirs pretty_midi pydantic safetensors scipy soundfile soxr tqdm"
     ),
-    "train": "filelock tensorboard",
+    "train": "filelock psutil tensorboard",
     "augment": "audiomentations",
     "plot": "matplotlib",
 }

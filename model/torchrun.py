@@ -27,6 +27,12 @@ class Launch(NamedTuple):
         return device
 
 
+def processes_on_this_machine() -> int:
+    count = os.environ.get("LOCAL_WORLD_SIZE", "1")
+    is_launched = dist.is_available() and dist.is_torchelastic_launched()
+    return max(int(count), 1) if is_launched and count.isdecimal() else 1
+
+
 def current_launch() -> Launch:
     """RANK and WORLD_SIZE alone prove nothing: a cluster sets them for every process of a job.
 

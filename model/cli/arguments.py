@@ -20,7 +20,10 @@ def _add_hardware(parser: ArgumentParser, precision: str | None) -> None:
         help="where the network runs: auto (the default), cpu, cuda, cuda:N or mps",
     )
     group.add_argument(
-        "--threads", metavar="N", type=between(int, 1, 4096), help="how many CPU threads to use"
+        "--threads",
+        metavar="N",
+        type=between(int, 1, 4096),
+        help="how many CPU threads to use (default: the cores, within a container's quota)",
     )
     group.add_argument(
         "--precision",
@@ -383,15 +386,20 @@ def _add_resources(parser: ArgumentParser) -> None:
         "--workers",
         metavar="N",
         type=between(int, 0, 256),
-        help="how many processes load audio (default: 4 beside a GPU, else 0)",
+        help="how many processes load audio (default: up to 4 beside a GPU, else 0)",
+    )
+    levels = group.add_mutually_exclusive_group()
+    levels.add_argument(
+        "--recompute",
+        choices=["auto", "nothing", "cheap", "blocks"],
+        default="auto",
+        help="what backward computes again to save memory (default: the least that fits)",
+    )
+    levels.add_argument(
+        "--activation-checkpointing", action="store_true", help="the same as --recompute blocks"
     )
     group.add_argument(
-        "--activation-checkpointing",
-        action="store_true",
-        help="compute each layer twice, for half the memory",
-    )
-    group.add_argument(
-        "--compile", action="store_true", help="compile the encoder's layers with torch.compile"
+        "--compile", action="store_true", help="compile the whole network with torch.compile"
     )
     group.add_argument(
         "--allow-tf32",

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from argparse import Namespace
 
-import torch
-
 from ..devices import resolve_device
 from ..io.files import refuse_unwritable
 from ..io.weights import load_network
 from ..memory import keep_freed_memory
+from ..quota import usable_cores
+from ..threads import set_threads
 from ..training.config import PRESETS, Recipe, load_recipe
 from ..training.run import RunFolder
 from ..training.trainer import Resources, train
+
+_LOADERS = 4  # processes beside a GPU
 
 
 def _base_recipe(arguments: Namespace) -> Recipe:
@@ -53,12 +55,11 @@ def _recipe(arguments: Namespace) -> Recipe:
 
 def run(arguments: Namespace) -> int:
     refuse_unwritable([RunFolder(arguments.out).checkpoint])
-    if arguments.threads:
-        torch.set_num_threads(arguments.threads)
+    set_threads(arguments.threads)
     on_cpu = resolve_device(arguments.device).type == "cpu"
     if on_cpu:
-        keep_freed_memory()
-    workers = 0 if on_cpu else 4
+        keep_freed_memory(large_blocks=True)
+    workers = 0 if on_cpu else min(_LOADERS, arguments.threads or usable_cores())
     resources = Resources(
         device=arguments.device,
         accumulate=arguments.accumulate,
@@ -66,6 +67,7 @@ def run(arguments: Namespace) -> int:
         activation_checkpointing=arguments.activation_checkpointing,
         compile=arguments.compile,
         allow_tf32=arguments.allow_tf32,
+        recompute=arguments.recompute,
     )
     train(arguments.dataset, arguments.out, _recipe(arguments), resources, arguments.init)
     return 0

@@ -19,8 +19,10 @@ from ..devices import autocast
 from ..io.files import refuse_overwrite
 from ..io.weights import check_fit, find_weights, load_network
 from ..memory import release_freed_memory
+from ..network.frugal import Recompute
 from ..network.network import Network
 from .config import Recipe
+from .footprint import free_memory, named_level, quickest_level
 from .labels import Splits, index_dataset
 from .likelihood import NegativeLogLikelihood
 from .optimiser import Optimiser
@@ -44,9 +46,10 @@ class Resources:
     device: str = "auto"
     accumulate: int = 1  # passes that a process splits its share of a batch into
     workers: int = 0
-    activation_checkpointing: bool = False
+    activation_checkpointing: bool = False  # the same as recompute="blocks"
     compile: bool = False
     allow_tf32: bool = False
+    recompute: str = "auto"  # or a level of `Recompute`, in lower case
 
 
 def train(
@@ -70,6 +73,8 @@ def train(
             )
         if resources.allow_tf32:
             _allow_tf32(processes.device)
+        if processes.device.type == "cuda":
+            _prepare_card(processes, recipe.training.precision)
         run.check(recipe)
         if processes.is_main:
             stack.enter_context(run.claim())
@@ -85,6 +90,13 @@ def _allow_tf32(device: torch.device) -> None:
         torch.backends.cuda.matmul.allow_tf32 = torch.backends.cudnn.allow_tf32 = True
     else:
         log.warning("--allow-tf32 is for CUDA devices, and changes nothing on %s", device)
+
+
+def _prepare_card(processes: Processes, precision: str) -> None:
+    torch.backends.cudnn.benchmark = True  # every step has the same shapes
+    has_bfloat16 = torch.cuda.is_bf16_supported(including_emulation=False)
+    if processes.is_main and has_bfloat16 and precision == "float32":
+        log.info("This card has bfloat16: a new run would be quicker with --precision bfloat16")
 
 
 def _augmenter(recipe: Recipe) -> Augment | None:
@@ -125,45 +137,68 @@ class Trainer:
             self.network.load_state_dict(weights)
         if self.progress.step > config.steps:
             raise ValueError(f"{run.path} is at step {self.progress.step}, past {config.steps}")
-        self.network.recompute = resources.activation_checkpointing
-        if resources.compile:
-            for layer in self.network.layers:
-                layer.compile()
+        self.network.recompute = self._recomputation()
         pedals = config.unlabelled_pedals == "up" or splits.has_pedals()
         if not pedals and processes.is_main:
             log.info("The labels hold no pedal, so the pedals are left out of the loss")
         self.objective = NegativeLogLikelihood(self.network, pedals)
+        if resources.compile:
+            self.objective.compile()
+        self._skipped_in_a_row = 0
         self.parallel = None
         if processes.size > 1:
             self.parallel = DistributedDataParallel(self.objective)
+
+    def _recomputation(self) -> Recompute:
+        if self.resources.activation_checkpointing:
+            return Recompute.BLOCKS
+        if self.resources.recompute != "auto":
+            return named_level(self.resources.recompute)
+        free = free_memory(self.processes.device)
+        level, needed = quickest_level(self.network, self.micro_batch, self.config.precision, free)
+        if self.processes.is_main:
+            message = "Using --recompute %s: a pass needs about %.1f GB, and %.1f GB are free"
+            log.info(message, level.name.lower(), needed / 1e9, free / 1e9)
+            if needed > free:
+                log.warning("That may not fit; --accumulate N makes a pass N times smaller")
+        return level
 
     def fit(self) -> None:
         config, first = self.config, self.progress.step
         if self.processes.is_main:
             self.run.save_recipe(self.recipe)
         batches = self._load(self.segments, self._training_numbers(first))
-        skipped_in_a_row = 0
         with Reporter(self.run.logs, first, config.steps, self.processes.is_main) as reporter:
             if config.validate_first and self.progress.best_loss is None:
                 self._validate(reporter)
             for step in range(first, config.steps):
                 loss = self._accumulate(islice(batches, self.resources.accumulate))
-                update = self.optimiser.step(step, loss)
-                skipped = self.progress.skipped + (not update.applied)
-                self.progress = replace(self.progress, step=step + 1, skipped=skipped)
-                reporter.step(self.progress, update.loss, update)
-                skipped_in_a_row = 0 if update.applied else skipped_in_a_row + 1
-                if skipped_in_a_row == _MOST_SKIPS_IN_A_ROW:
-                    raise ValueError(f"{skipped_in_a_row} steps in a row were not finite")
-                last = step + 1 == config.steps
-                validating = last or (step + 1) % config.validate_every == 0
+                # A GPU finished the step before long ago, and has this one's work to go on with.
+                self._finish_step(reporter)
+                self.optimiser.start(step, loss)
+                validating = step + 1 == config.steps or (step + 1) % config.validate_every == 0
+                saving = validating or (step + 1) % config.save_every == 0
+                if saving or not self.optimiser.would_wait:
+                    self._finish_step(reporter)
                 if validating:
                     self._validate(reporter)
                 # After the best weights: a run killed between the two writes them again.
-                if self.processes.is_main and (validating or (step + 1) % config.save_every == 0):
+                if saving and self.processes.is_main:
                     release_freed_memory()  # the file's bytes would come on top of it
                     self.run.save(self.network, self.optimiser, self.progress)
             reporter.finish(self.progress)
+
+    def _finish_step(self, reporter: Reporter) -> None:
+        """Counts and reports the optimiser's last step, unless that has been done."""
+        if not self.optimiser.is_started:
+            return
+        update = self.optimiser.finish()
+        skipped = self.progress.skipped + (not update.applied)
+        self.progress = replace(self.progress, step=self.progress.step + 1, skipped=skipped)
+        reporter.step(self.progress, update.loss, update)
+        self._skipped_in_a_row = 0 if update.applied else self._skipped_in_a_row + 1
+        if self._skipped_in_a_row == _MOST_SKIPS_IN_A_ROW:
+            raise ValueError(f"{_MOST_SKIPS_IN_A_ROW} steps in a row were not finite")
 
     def _training_numbers(self, first_step: int) -> Iterator[range]:
         """This process's segments for each pass."""

@@ -18,6 +18,7 @@ from semicrf_model.io.weights import load_network, read_tensors
 from semicrf_model.network.network import Network
 from semicrf_model.training import trainer
 from semicrf_model.training.likelihood import NegativeLogLikelihood
+from semicrf_model.training.optimiser import Optimiser
 from semicrf_model.training.segments import Segments
 from semicrf_model.training.targets import Example, segment_targets
 from semicrf_model.training.validation import Validation
@@ -138,6 +139,18 @@ def test_a_step_that_is_not_finite_is_skipped_and_reported(command, semicrf, tmp
     assert read_tensors(tmp_path / "latest.safetensors")[0]["optimiser/updates"] == 2
 
 
+def test_reading_each_step_one_later_changes_nothing(command, unbroken, tmp_path, monkeypatch):
+    """As on a GPU."""
+    monkeypatch.setattr(Optimiser, "would_wait", True)
+    (tmp_path / "a.toml").write_text(MICRO.replace("save_every = 1", "save_every = 5"))
+    assert main(command(tmp_path / "run", "--config", tmp_path / "a.toml")) == 0
+    found, expected = (
+        read_tensors(run / "latest.safetensors") for run in (tmp_path / "run", unbroken)
+    )
+    torch.testing.assert_close(found[0], expected[0], rtol=0, atol=0)
+    assert found[1] == expected[1]
+
+
 def test_fine_tuning_needs_no_optimiser_state(semicrf, pieces, unbroken, untrained, tmp_path):
     assert "needs length_scaling = 'linear'" in semicrf("export", unbroken, tmp_path / "a.pt")[1]
     semicrf("export", untrained, tmp_path / "start.pt")
@@ -216,7 +229,7 @@ def test_a_version_1_run_resumes_under_its_presets_name(semicrf, pieces, tmp_pat
 
 
 @pytest.mark.slow
-def test_compiled_layers_give_the_same_weights(command, unbroken, tmp_path):
+def test_the_compiled_network_gives_the_same_weights(command, unbroken, tmp_path):
     assert main(command(tmp_path, "--compile")) == 0
     assert_same_but_for_rounding(tmp_path, unbroken)
 
