@@ -17,14 +17,14 @@ _AXES = {"frames": "T", "features": "D", "tracks": "tracks"}
 
 
 def draw_speed_ups(machines: list[Results], path: Path) -> None:
-    """The lowest of the machines' medians."""
+    """The lowest of the machines' medians. Except in transcription, memory is kept."""
     cases = [Case(s, q, "real") for s in ("fused", "dense") for q in ("loss", "decode")]
-    wanted = {name_of(case): (PLAIN, str(case), "ours") for case in cases}
-    wanted["training step"] = "model", "training", "ours"
-    wanted["transcription, fast"] = "model", "transcription", "fast"
+    wanted = {name_of(case): ("kept", str(case), "transkun", "ours") for case in cases}
+    wanted["training step"] = "model", "training", "transkun kept", "nothing"
+    wanted["transcription, fast"] = "model", "transcription", "transkun", "fast"
     lowest = {}
-    for label, (suite, name, who) in wanted.items():
-        found = [results.ratios(suite, name, "transkun", who) for results in machines]
+    for label, benchmark in wanted.items():
+        found = [results.ratios(*benchmark) for results in machines]
         if any(found):
             lowest[label] = min(map(statistics.median, filter(None, found)))
     figure = Figure(figsize=(8, 2.8), layout="constrained")

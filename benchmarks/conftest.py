@@ -64,8 +64,8 @@ def real(audio, tmp_path_factory):
 def record(benchmark):
     """record(suite, name, function, *arguments) runs it once, and stores the figures it returns."""
 
-    def run(suite, name, function, *arguments):
-        figures = benchmark.pedantic(function, arguments)
+    def run(suite, name, function, *arguments, **options):
+        figures = benchmark.pedantic(function, arguments, options)
         benchmark.extra_info.update(suite=suite, name=str(name), **figures)
 
     return run

@@ -83,11 +83,21 @@ def train(options: argparse.Namespace, backend: str) -> str:
     from .model_tasks import training_step
 
     length: Any = {"seconds": 0.5} if options.small else {}
-    sides = ["ours"] if options.small else ["ours", "transkun"]
-    tasks = {who: training_step(who, options.device, None, **length).run for who in sides}
-    times = medians(tasks, 1 if options.small else 7)
-    rows = ([who.capitalize(), f"{seconds:.3g}"] for who, seconds in times.items())
-    return table("One segment, by turns", ["", "Median seconds"], rows)
+    sides = ["float32", "bfloat16", "float32 compiled", "bfloat16 compiled"]
+    rows = []
+    # One of ours at a time, so that a small card holds it, and a failure spoils its row alone.
+    theirs = training_step("transkun", options.device, None, **length).run
+    for who in sides[: 1 if options.small else None]:
+        try:
+            calls = {"ours": training_step(who, options.device, None, **length).run}
+            times = medians(calls | {"theirs": theirs}, 1 if options.small else 7)
+        except Exception as error:
+            rows.append([who, f"failed: {' '.join(str(error).split())[:100]}", "", ""])
+        else:
+            speed_up = times["theirs"] / times["ours"]
+            rows.append([who, *(f"{x:.3g}" for x in times.values()), f"{speed_up:.1f}x"])
+    headings = ["", "Ours", "Transkun in float32", "Speed-up"]
+    return table("Median seconds for one segment, by turns", headings, rows)
 
 
 _TIMED = {"compare": compare, "search": search, "train": train}

@@ -13,9 +13,11 @@ from torch import Tensor
 
 from semicrf_kernels import patch_transkun
 from semicrf_model import Event, Transcriber
+from semicrf_model.devices import autocast
 from semicrf_model.io.audio import open_recording
 from semicrf_model.io.weights import load_network
 from semicrf_model.memory import keep_freed_memory
+from semicrf_model.network.frugal import Recompute
 from semicrf_model.training.config import load_recipe
 from semicrf_model.training.labels import Labelled
 from semicrf_model.training.likelihood import NegativeLogLikelihood
@@ -29,19 +31,25 @@ from .worker import Task
 from .workloads import DATA, RATE, SEGMENT_SECONDS, Music, music
 
 LOADED_SEGMENTS, TRANSCRIBED_SECONDS = 20, 120
+STEP_FLOPS = 1140e9  # linear layers 900e9, convolutions 180e9 and attention 60e9
+_FLOOR_PRODUCTS = 8
 
 
-def _our_step(piece: Music, device: str, recompute: bool) -> Callable[[Tensor], None]:
-    if device == "cpu":
-        keep_freed_memory()  # as `semicrf train` does
+def _our_step(piece: Music, device: str, who: str) -> Callable[[Tensor], None]:
+    words = who.split()
     network = load_network().to(device)
-    network.recompute = recompute
+    network.recompute = next((x for x in Recompute if x.name.lower() in words), Recompute.NOTHING)
     objective = NegativeLogLikelihood(network).train()
+    if "compiled" in words:
+        objective.compile()
     optimiser = Optimiser(network, load_recipe("released").training)
+    precision = "bfloat16" if "bfloat16" in words else "float32"
+    place = torch.device(device)
 
     def step(audio: Tensor) -> None:
         targets = segment_targets(piece.events, 0, audio.shape[1] / RATE, network.config)
-        loss = objective(Batch.of([Example(audio, *targets, seed=0)]).to(torch.device(device)))
+        with autocast(place, precision):
+            loss = objective(Batch.of([Example(audio, *targets, seed=0)]).to(place))
         (loss / 50).backward()
         optimiser.step(0, loss)
 
@@ -64,23 +72,46 @@ def _their_step(piece: Music, device: str) -> Callable[[Tensor], None]:
     return step
 
 
+def _floor(device: str) -> Task:
+    """`torch.mm` on large matrices, for as many operations as a step needs."""
+    size = round((STEP_FLOPS / _FLOOR_PRODUCTS / 2) ** (1 / 3) / 64) * 64
+    rows = round(STEP_FLOPS / _FLOOR_PRODUCTS / 2 / size**2)
+    left, result = torch.randn(2, rows, size, device=device)
+    right = torch.randn(size, size, device=device)
+
+    def multiply() -> None:
+        for _ in range(_FLOOR_PRODUCTS):
+            torch.mm(left, right, out=result)
+
+    return Task(multiply)
+
+
 def training_step(
     who: str, device: str, audio: Path | None, seconds: float = SEGMENT_SECONDS
 ) -> Task:
-    """Forward, backward, clipping and AdaBelief on one segment, in float32."""
+    """Forward, backward, clipping and AdaBelief on one segment.
+
+    `who` is "floor", or "transkun" with "kept" or "patched" after it. Otherwise it is our step,
+    and may name a level of recomputation, "bfloat16" and "compiled".
+    """
+    if who == "floor":
+        return _floor(device)
     piece = music(audio)
     if not len(piece.events):  # the user's own file: the model's transcription serves as labels
         events = Transcriber.from_pretrained().transcribe(piece.segment(), RATE).events
         rows = [(event.onset, event.offset, event.pitch, event.velocity) for event in events]
         piece = piece._replace(events=np.array(rows, np.float64).reshape(-1, 4))
-    if who == "transkun patched":
+    is_ours = not who.startswith("transkun")
+    if "patched" in who:
         patch_transkun()
-    ours = who.startswith("ours")
-    step = _our_step(piece, device, "checkpoint" in who) if ours else _their_step(piece, device)
-    segment, silence = piece.segment(), piece.events[:, 0].min(initial=SEGMENT_SECONDS)
-    for _ in range(2 if who.startswith("transkun") else 1):  # the optimiser's state; compilation
-        step(segment[:, : int(RATE * (silence + 0.5))])
-    return Task(lambda: step(segment[:, : int(RATE * max(seconds, silence + 0.5))]))
+    if device == "cpu" and (is_ours or "kept" in who):
+        keep_freed_memory(large_blocks=True)  # as `semicrf train` does
+    if device != "cpu":
+        torch.backends.cudnn.benchmark = True  # likewise, and here for both sides
+    step = _our_step(piece, device, who) if is_ours else _their_step(piece, device)
+    silence = piece.events[:, 0].min(initial=SEGMENT_SECONDS)
+    segment = piece.segment()[:, : int(RATE * max(seconds, silence + 0.5))]
+    return Task(lambda: step(segment))
 
 
 def transcription(who: str, device: str, audio: Path | None) -> Task:

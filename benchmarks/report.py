@@ -16,9 +16,13 @@ DOCS = Path(__file__).parents[1] / "docs"
 _BLOCK = re.compile(r"(<!-- make bench-docs: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
+def _setup(results: Results) -> str:
+    return f"- {results.machine}: {results.setup}. Commits: {', '.join(results.commits())}."
+
+
 def with_figures(page: str, machines: list[Results]) -> str:
     def block(found: re.Match[str]) -> str:
-        setups = "\n".join(f"- {results.machine}: {results.setup}." for results in machines)
+        setups = "\n".join(map(_setup, machines))
         text = setups if found[2] == "machines" else render(found[2], machines)
         return f"{found[1]}\n{text}\n\n{found[3]}"
 

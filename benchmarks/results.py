@@ -26,17 +26,17 @@ class Results:
         info, setup = run["machine_info"], run["machine_info"]["setup"]
         brand = re.sub(r"\((R|TM)\)| (CPU|Processor)\b| @", "", str(info["cpu"].get("brand_raw")))
         processor = f"{brand}, {setup['cpu_kernel'].upper().replace('512', '-512')}"
-        commit = "".join(f" at commit {x[:7]}" for x in _COMMIT.findall(run["commit_info"]["id"]))
+        commit = "".join(x[:7] for x in _COMMIT.findall(run["commit_info"]["id"]))
         versions = ", ".join(f"{name} {version}" for name, version in setup["versions"].items())
         results = cls(
             processor if setup["device"] == "cpu" else setup["device"],
-            f"Python {info['python_version']}, {versions}{commit}; "
-            f"activations from {setup['music']}",
+            f"Python {info['python_version']}, {versions}; activations from {setup['music']}",
             {},
         )
         for entry in run["benchmarks"]:
             figures = dict(entry["extra_info"])
             if figures:  # a benchmark that failed has none
+                figures["commit"] = commit
                 results.suites.setdefault(figures.pop("suite"), {})[figures.pop("name")] = figures
         return results
 
@@ -55,6 +55,11 @@ class Results:
         name = re.sub(r"\W+", "-", self.machine.lower()).strip("-")
         STORE.mkdir(exist_ok=True)
         (STORE / f"{name}.json").write_text(text.replace("}, ", "},\n") + "\n")
+
+    def commits(self) -> list[str]:
+        """Those that the figures were measured at."""
+        entries = (figures for suite in self.suites.values() for figures in suite.values())
+        return list(dict.fromkeys(x["commit"] for x in entries if x.get("commit")))
 
     def figures(self, suite: str, name: object) -> dict[str, Any]:
         return self.suites.get(suite, {}).get(str(name), {})

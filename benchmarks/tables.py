@@ -13,9 +13,9 @@ PLAIN = "as it comes"
 _NAMES = {"log_partition": "log Z", "loss": "loss with backward", "dense": "drop-in"}
 _SIDES = {
     "transkun": "Transkun",
-    "transkun patched": "Transkun, patched",
-    "ours": "Ours",
-    "ours checkpointed": "Ours, checkpointed",
+    "transkun kept": "Transkun, memory kept",
+    "transkun kept patched": "Transkun, memory kept, [patched](transkun.md)",
+    "nothing": "Ours",
 }
 
 
@@ -50,37 +50,66 @@ def _ratio(ratios: list[float]) -> str:
 
 
 def _op_rows(results: Results) -> Rows:
+    """The standard shape on real activations, a long track, and our worst case."""
     for name in results.suites.get(PLAIN, {}):
         source, query, activations, *changes = name.split()
         is_standard = activations == "real" and all("backend" in x for x in changes)
+        is_long = (query, activations, changes) == ("log_partition", "real", ["frames=6910"])
+        is_worst = (activations, changes) == ("flat", [])
         has_baseline = len(results.figures(PLAIN, name)["times"]) > 1
-        if has_baseline and (
-            is_standard or not changes or (activations, changes) == ("real", ["frames=6910"])
-        ):
+        if has_baseline and (is_standard or is_long or is_worst):
             memory = results.figures("memory", name)
-            label = name_of(Case(source, query)), *[activations] * (activations != "real"), *changes
+            label = name_of(Case(source, query)), *[activations] * is_worst, *changes
             yield [
                 ", ".join(label).capitalize().replace("log z", "log Z").replace("frames=", "T = "),
-                *(_time(results.median(PLAIN, name, who)) for who in ("ours", "transkun")),
-                *(_ratio(results.ratios(s, name, "transkun", "ours")) for s in (PLAIN, "kept")),
                 _ratio(results.ratios(PLAIN, name, "ours", "floor")),
+                _ratio(results.ratios("kept", name, "transkun", "ours")),
+                _ratio(results.ratios(PLAIN, name, "transkun", "ours")),
+                _time(results.median(PLAIN, name)),
                 *(_megabytes(memory.get(who)) for who in ("ours", "transkun")),
             ]
 
 
-def _model_rows(name: str) -> Callable[[Results], Rows]:
-    def rows(results: Results) -> Rows:
-        for who, figures in results.figures("model", name).get("figures", {}).items():
-            yield [
-                _SIDES.get(who, f"`{who}`"),
-                _time(results.median("model", name, who)),
-                "" if who == "transkun" else _ratio(results.ratios("model", name, "transkun", who)),
-                _megabytes(figures["peak_bytes"]),
-            ]
-        if name == "transcription" and (seconds := results.median("model", "tuning")):
-            yield ["Of each mode's time, the tuning estimate", _time(seconds), "", ""]
+def _sides(results: Results, name: str) -> Iterator[tuple[str, str, str]]:
+    """Each side of a benchmark of the model, with its time and its peak memory."""
+    for who, figures in results.figures("model", name).get("figures", {}).items():
+        yield who, _time(results.median("model", name, who)), _megabytes(figures["peak_bytes"])
 
-    return rows
+
+def _speed_up(results: Results, name: str, baseline: str, who: str) -> str:
+    return "" if who == baseline else _ratio(results.ratios("model", name, baseline, who))
+
+
+def _level_rows(results: Results) -> Rows:
+    for who, time, memory in _sides(results, "levels"):
+        if who == "floor":
+            yield ["The floor", "", time, ""]
+        else:
+            ratio = _ratio(results.ratios("model", "levels", who, "floor"))
+            yield [f"`--recompute {who}`", ratio, time, memory]
+
+
+def _training_rows(results: Results) -> Rows:
+    for who, time, memory in _sides(results, "training"):
+        over_kept = _speed_up(results, "training", "transkun kept", who) * (who != "transkun")
+        over_plain = _speed_up(results, "training", "transkun", who)
+        yield [_SIDES[who], over_kept, over_plain, time, memory]
+
+
+def _transcription_rows(results: Results) -> Rows:
+    for who, time, memory in _sides(results, "transcription"):
+        speed_up = _speed_up(results, "transcription", "transkun", who)
+        yield [_SIDES.get(who, f"`{who}`"), time, speed_up, memory]
+    if seconds := results.median("model", "tuning"):
+        yield ["Of each mode's time, the tuning estimate", _time(seconds), "", ""]
+
+
+def _division_rows(results: Results) -> Rows:
+    for row in results.figures("model", "division").get("rows", []):
+        segments, threads, parts, busiest, serial, share, bound = row
+        label = f"{threads} threads, {segments} segment{'s' * (segments > 1)}"
+        counts = f"{parts:,}", _ratio([busiest]), f"{serial:,}"
+        yield [label, *counts, f"{share:.1%}", _ratio([bound])]
 
 
 def _turn_rows(suite: str, top: str, bottom: str) -> Callable[[Results], Rows]:
@@ -112,7 +141,7 @@ def _command_rows(results: Results) -> Rows:
 # By the name under which a page of the manual asks for one: its headings, and its rows.
 TABLES: dict[str, tuple[str, Callable[[Results], Rows]]] = {
     "op": (
-        "Ours|Transkun|Speed-up|With memory kept|Of the floor's time|Our memory|Transkun's",
+        "Of the floor's time|Speed-up, memory kept|Speed-up|Our time|Our memory|Transkun's",
         _op_rows,
     ),
     "threads": ("Two threads|One|Speed-up", _turn_rows("threads", "yardstick", "ours")),
@@ -121,8 +150,10 @@ TABLES: dict[str, tuple[str, Callable[[Results], Rows]]] = {
     "path": ("Ours|Transkun|Speed-up", _turn_rows("path", "yardstick", "ours")),
     "band": ("Time|At a tenth of T|Ratio|Memory|Its ratio", _band_rows),
     "reading": ("Ours|soundfile alone|Ratio", _turn_rows("reading", "ours", "yardstick")),
-    "training": ("One step|Speed-up|Peak memory", _model_rows("training")),
-    "transcription": ("Two minutes of music|Speed-up|Peak memory", _model_rows("transcription")),
+    "levels": ("Of the floor's time|One step|Peak memory", _level_rows),
+    "training": ("Speed-up, memory kept|Speed-up|One step|Peak memory", _training_rows),
+    "division": ("Parts|Busiest thread|Operations|Serial share|Bound", _division_rows),
+    "transcription": ("Two minutes of music|Speed-up|Peak memory", _transcription_rows),
     "loader": ("Segments a second", _loader_rows),
     "command": ("Peak memory of the command", _command_rows),
 }

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from . import model_tasks
+from . import division, model_tasks
 from .worker import measure, measure_sides
 
 # ru_maxrss would count the process that this one was forked from.
@@ -17,10 +17,20 @@ print(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1])
 """
 
 
-def test_training_step(record, device, audio):
-    sides = ["transkun", "transkun patched", "ours", "ours checkpointed"]
+def test_training_step_beside_the_floor(record, device, audio):
+    sides = ["floor", "nothing", "cheap", "blocks"]
     task = model_tasks.training_step, device, audio
-    record("model", "training", measure_sides, sides, 5, device != "cpu", *task)
+    record("model", "levels", measure_sides, sides, 7, device != "cpu", *task, warm=1)
+
+
+def test_training_step_beside_transkun(record, device, audio):
+    sides = ["transkun", "transkun kept", "nothing", "transkun kept patched"]
+    task = model_tasks.training_step, device, audio
+    record("model", "training", measure_sides, sides, 3, device != "cpu", *task, warm=1)
+
+
+def test_division_among_threads(record, audio):
+    record("model", "division", measure, False, division.estimate, audio)
 
 
 def test_transcription(record, device, audio):

@@ -96,13 +96,18 @@ def measure(on_gpu: bool, build: Callable[..., Task], *arguments: Any) -> dict[s
 
 
 def measure_sides(
-    sides: list[str], rounds: int, on_gpu: bool, build: Callable[..., Task], *arguments: Any
+    sides: list[str],
+    rounds: int,
+    on_gpu: bool,
+    build: Callable[..., Task],
+    *arguments: Any,
+    warm: int = 0,
 ) -> dict[str, Any]:
-    """`build(side, *arguments)`, each in a process of its own, take turns."""
+    """`build(side, *arguments)`, each in a process of its own, take turns after `warm` rounds."""
     figures: dict[str, Any] = {}
     with ExitStack() as stack:
         workers = {
             who: stack.enter_context(_worker(on_gpu, build, who, *arguments)) for who in sides
         }
         calls = {who: partial(lambda w: figures.update({w: workers[w]()}), who) for who in sides}
-        return {"times": by_turns(calls, rounds, warm=0), "figures": figures}
+        return {"times": by_turns(calls, rounds, warm), "figures": figures}
