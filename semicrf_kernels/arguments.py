@@ -157,7 +157,9 @@ def _duration_table(duration: Tensor, given: Given) -> Tensor:
     return _flat(table.expand(*leading, -1), given.size)
 
 
-def per_track(name: str, values: PerTrack, shape: tuple[int, ...], device: torch.device) -> Tensor:
+def per_track(
+    name: str, values: PerTrack, shape: tuple[int, ...], device: torch.device, unit: str = "track"
+) -> Tensor:
     """One integer for each track, flat, from one integer or from a tensor or list of `shape`.
 
     Among several leading dimensions, any may have size 1 instead.
@@ -166,7 +168,7 @@ def per_track(name: str, values: PerTrack, shape: tuple[int, ...], device: torch
         try:
             values = torch.as_tensor(values, device="cpu")
         except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(f"{name} must hold one integer per track: {error}") from None
+            raise TypeError(f"{name} must hold one integer per {unit}: {error}") from None
         values = values if values.numel() else values.long()
     require_integers(name, values)
     if not bounds.on_host(values) and values.device != device:
@@ -175,7 +177,7 @@ def per_track(name: str, values: PerTrack, shape: tuple[int, ...], device: torch
         values = values.expand(shape)
     if values.shape not in (shape, (math.prod(shape),)):
         raise ValueError(
-            f"{name} has shape {tuple(values.shape)}; expected {tuple(shape)}, one per track"
+            f"{name} has shape {tuple(values.shape)}; expected {tuple(shape)}, one per {unit}"
         )
     return values.reshape(-1).long()
 

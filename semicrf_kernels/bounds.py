@@ -22,13 +22,17 @@ def on_host(values: Tensor) -> bool:
     return values.device.type == "cpu"
 
 
-def check_between(name: str, values: Tensor, low: int, high: Tensor | int) -> None:
+def check_between(
+    name: str, values: Tensor, low: int, high: Tensor | int, unit: str = "track"
+) -> None:
     """Raises ValueError for the first track whose value is not in low..high."""
     found, limit = to_array(values), to_array(high) if isinstance(high, Tensor) else high
     if (bad := (found < low) | (found > limit)).any():
         track = bad.argmax()
         highest = np.broadcast_to(limit, found.shape)[track]
-        raise ValueError(f"{name} is {found[track]} for track {track}; expected {low} to {highest}")
+        raise ValueError(
+            f"{name} is {found[track]} for {unit} {track}; expected {low} to {highest}"
+        )
 
 
 def check_start(start: Tensor | None, lengths: Tensor | None, like: Tensor) -> None:

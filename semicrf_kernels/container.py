@@ -10,21 +10,22 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor
 
-from .inputs import OPTION_FIELDS, TENSOR_FIELDS, Inputs, tensors
 from .torch_internals import register_pytree
 
 _VERSION = 1  # of what `torch.save` stores
 _INFERRED = -1  # a leading dimension that follows from the number of tracks
 
+Inputs = TypeVar("Inputs", bound=Any)  # a named tuple of tensors, and then of options
+
 
 @dataclass(eq=False, repr=False)
-class Container:
-    """The base of `SemiCRF`. Each subclass is a pytree of its tensors.
+class Container(Generic[Inputs]):
+    """The base of `SemiCRF` and `SegmentCRF`. Each subclass is a pytree of its tensors.
 
     Attributes:
         inputs: the tensors and options, as the operators take them. Their layout is private.
@@ -34,6 +35,9 @@ class Container:
     inputs: Inputs
     shape: torch.Size
 
+    _input_type: ClassVar[Any]
+    _tensor_fields: ClassVar[tuple[str, ...]]  # its first fields
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         name = f"{cls.__module__}.{cls.__qualname__}"
@@ -42,7 +46,8 @@ class Container:
     @property
     def _tensors(self) -> dict[str, Tensor]:
         """The very tensors that queries read, since FSDP hangs its hooks on them."""
-        return tensors(self.inputs)
+        fields = zip(self._tensor_fields, self.inputs, strict=False)
+        return {name: tensor for name, tensor in fields if tensor is not None}
 
     @property
     def _extras(self) -> dict[str, Any]:
@@ -52,7 +57,7 @@ class Container:
 
     def _context(self) -> tuple[Any, ...]:
         """The options and the shape. It leaves out the batch's size, so that this may vary."""
-        options = self.inputs[len(TENSOR_FIELDS) :]
+        options = self.inputs[len(self._tensor_fields) :]
         inner = [int(size) for size in self.shape[1:]]
         if self.shape and 0 not in inner:
             return *options, _INFERRED, *inner
@@ -62,12 +67,13 @@ class Container:
     def _rebuild(cls, children: Sequence[dict[str, Any]], context: Sequence[Any]) -> Self:
         """The leaves need not be tensors: a pytree may be mapped to anything."""
         given, extras = children
-        options = dict(zip(OPTION_FIELDS, context, strict=False))
-        shape = list(context[len(OPTION_FIELDS) :])
+        names = cls._input_type._fields[len(cls._tensor_fields) :]
+        options = dict(zip(names, context, strict=False))
+        shape = list(context[len(names) :])
         first = next(iter(given.values()), None)
         if _INFERRED in shape and isinstance(first, Tensor) and first.dim() > 0:
             shape[0] = first.shape[0] // math.prod(shape[1:])
-        return cls._assemble(Inputs(**given, **options), shape, extras)
+        return cls._assemble(cls._input_type(**given, **options), shape, extras)
 
     @classmethod
     def _assemble(cls, inputs: Inputs, shape: Sequence[int], extras: dict[str, Any]) -> Self:
@@ -78,6 +84,10 @@ class Container:
         for name, value in extras.items():
             setattr(container, name, value)
         return container
+
+    def _shaped(self, values: Tensor) -> Tensor:
+        """With the leading dimensions in place of the first."""
+        return values if len(self.shape) == 1 else values.reshape(self.shape + values.shape[1:])
 
     def pin_memory(self) -> Self:
         """The same distribution in pinned memory. A DataLoader calls this."""
@@ -106,7 +116,7 @@ class Container:
                 f"the distribution was saved in version {state['version']} of the format; "
                 f"this release of semicrf-kernels reads version {_VERSION}"
             )
-        self.inputs = Inputs(**state["inputs"])
+        self.inputs = self._input_type(**state["inputs"])
         self.shape = torch.Size(state["shape"])
         vars(self).update(state["extras"])
 

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
 from . import arguments, backends, inference, ops, targets
 from .bounds import PerTrack
 from .container import Container, stack
-from .inputs import Inputs, detached, like, source, terms
+from .inputs import TENSOR_FIELDS, Inputs, detached, like, source, terms
 from .intervals import Intervals
 from .lists import IntervalLists
 from .paths import path_score, skipped_steps
+from .registration import refuse_tangents
 from .scores import Source, real_dtype
 from .torch_internals import register_collation, register_named_tuple
 
@@ -32,7 +32,7 @@ class Marginals(NamedTuple):
     active: Tensor  # [..., T - 1]: the step from t to t + 1 is covered
 
 
-class SemiCRF(Container):
+class SemiCRF(Container[Inputs]):
     """A distribution over sets of non-overlapping closed intervals, one set per track.
 
     Make one with `from_inner_product`, `from_scores`, `from_band` or `from_boundaries`.
@@ -44,6 +44,9 @@ class SemiCRF(Container):
 
     It is a dataclass and a pytree, so a module may return it under DDP, FSDP or the compiler.
     """
+
+    _input_type: ClassVar = Inputs
+    _tensor_fields: ClassVar = TENSOR_FIELDS
 
     @classmethod
     def from_inner_product(
@@ -303,15 +306,8 @@ class SemiCRF(Container):
         inputs = self.inputs._replace(tf32=True) if backends.allows_tf32() else self.inputs
         if not differentiable:
             return detached(inputs)
-        # torch would give a registered operator the tangent 0, without a word.
-        tensors = [] if torch.compiler.is_compiling() else inputs
-        if any(isinstance(x, Tensor) and unpack_dual(x).tangent is not None for x in tensors):
-            raise NotImplementedError("SemiCRF has no forward-mode derivative; use backward")
+        refuse_tangents("SemiCRF", inputs)
         return inputs
-
-    def _shaped(self, values: Tensor) -> Tensor:
-        """With the leading dimensions in place of the tracks."""
-        return values if len(self.shape) == 1 else values.reshape(self.shape + values.shape[1:])
 
     def _path(self, intervals: Intervals | IntervalLists) -> Tensor:
         return targets.path(intervals, self.inputs, self.shape)

@@ -58,7 +58,6 @@ class Gradients(NamedTuple):
 
 # The fields of `Inputs`, in order.
 TENSOR_FIELDS = (*Gradients._fields, "lengths")
-OPTION_FIELDS = Inputs._fields[len(TENSOR_FIELDS) :]
 
 
 # These are no methods, since the compiler of torch 2.10 cannot follow a named tuple's.

@@ -22,7 +22,9 @@ _LARGEST_FRAME = 2**63 - 1
 _PAIR = struct.Struct("qq")
 
 
-def by_track(lists: IntervalLists, shape: Sequence[int] | None = None) -> Sequence[Pairs]:
+def by_track(
+    lists: IntervalLists, shape: Sequence[int] | None = None, name: str = "intervals"
+) -> Sequence[Pairs]:
     """One list for each track, row-major. If they are nested, that has to follow `shape`.
 
     Raises:
@@ -39,7 +41,7 @@ def by_track(lists: IntervalLists, shape: Sequence[int] | None = None) -> Sequen
         return lists
     if len(shape) < 2 or not _is_nested(lists):
         return lists
-    level: list[tuple[str, Any]] = [("intervals", lists)]
+    level: list[tuple[str, Any]] = [(name, lists)]
     for size in shape:
         for name, group in level:
             if not isinstance(group, Sequence):

@@ -6,18 +6,20 @@ takes seconds and 160 MB in programs that never compile anything.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from .torch_internals import compiler_is_imported, needs_dispatcher, transforms_active
 
 Function = Callable[..., Any]
 
 _LIBRARY = torch.library.Library("semicrf", "FRAGMENT")
-_PATHS = "path", "candidates"  # arguments of rows (track, onset, offset); others have tracks first
+# Arguments of rows (track or item, onset, offset, ...). All others have the tracks first.
+_PATHS = "path", "candidates", "tiling"
 
 
 def values_are_hidden() -> bool:
@@ -25,8 +27,16 @@ def values_are_hidden() -> bool:
     return torch.compiler.is_compiling() or transforms_active()
 
 
+def refuse_tangents(name: str, arguments: Iterable[Any]) -> None:
+    """torch would give a registered operator the tangent 0, without a word."""
+    if torch.compiler.is_compiling():
+        return
+    if any(isinstance(x, Tensor) and unpack_dual(x).tangent is not None for x in arguments):
+        raise NotImplementedError(f"{name} has no forward-mode derivative; use backward")
+
+
 def _refuse(ctx: Any, *_: Any) -> None:
-    raise RuntimeError("SemiCRF has no second derivative")
+    raise RuntimeError("the semi-CRF has no second derivative")
 
 
 def _save_nothing(ctx: Any, inputs: Any, output: Any) -> None:
@@ -129,9 +139,9 @@ def _fold(
     folded = dict(zip(names, arguments, strict=True))
     for name, value in stacked.items():
         if name in _PATHS:
-            track, onset, offset = value.unbind(1)
+            track, *others = value.unbind(1)
             track = track + tracks * torch.arange(batch, device=value.device)[:, None]
-            folded[name] = torch.stack([track, onset, offset]).flatten(1)
+            folded[name] = torch.stack([track, *others]).flatten(1)
         else:
             folded[name] = value.flatten(0, 1)
     results = call(*folded.values())

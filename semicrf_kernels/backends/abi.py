@@ -17,14 +17,18 @@ from .interface import UnavailableError
 OUT_OF_MEMORY = -1
 
 
-def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
+def fields(kind: Any, names: str) -> list[tuple[str, Any]]:
     return [(name, kind) for name in names.split()]
+
+
+def address(tensor: Tensor | None) -> int | None:
+    return None if tensor is None else tensor.data_ptr()
 
 
 class Context(Structure):
     _fields_ = (
         ("parallel_for", c_void_p),
-        *_fields(c_int32, "threads isa"),
+        *fields(c_int32, "threads isa"),
         ("stream", c_void_p),
         ("device", c_int32),
         ("counters", c_void_p),
@@ -41,35 +45,35 @@ class Array(Structure):
 
 class Problem(Structure):
     _fields_ = (
-        *_fields(c_int64, "tracks frames features band durations"),
-        *_fields(c_int32, "dtype scaling"),
+        *fields(c_int64, "tracks frames features band durations"),
+        *fields(c_int32, "dtype scaling"),
         ("scale", c_double),
-        *_fields(Array, "q k scores"),
-        *_fields(c_void_p, "diag skip onset offset duration lengths"),
+        *fields(Array, "q k scores"),
+        *fields(c_void_p, "diag skip onset offset duration lengths"),
     )
 
 
 class LogSweep(Structure):
-    _fields_ = (("intervals", c_int64), *_fields(c_void_p, "path score loss alpha reach targets"))
+    _fields_ = (("intervals", c_int64), *fields(c_void_p, "path score loss alpha reach targets"))
 
 
 class MaxSweep(Structure):
-    _fields_ = (*_fields(c_void_p, "value links margin"), ("forward", c_int32))
+    _fields_ = (*fields(c_void_p, "value links margin"), ("forward", c_int32))
 
 
 class ReverseSweep(Structure):
     _fields_ = (
-        *_fields(c_void_p, "alpha reach targets seed node surprise single step onset offset"),
-        *_fields(c_void_p, "starting duration"),
+        *fields(c_void_p, "alpha reach targets seed node surprise single step onset offset"),
+        *fields(c_void_p, "starting duration"),
         ("units", c_double),
-        *_fields(Array, "dq dk dscores"),
+        *fields(Array, "dq dk dscores"),
     )
 
 
 class Trace(Structure):
     _fields_ = (
-        *_fields(c_int64, "tracks frames"),
-        *_fields(c_void_p, "links start lengths visited"),
+        *fields(c_int64, "tracks frames"),
+        *fields(c_void_p, "links start lengths visited"),
         ("forward", c_int32),
     )
 
@@ -105,3 +109,11 @@ def open_library(path: Path) -> ctypes.CDLL:
     library = ctypes.CDLL(str(path))
     library.semicrf_describe.restype = ctypes.c_char_p
     return library
+
+
+def check_status(library: ctypes.CDLL, name: str, status: int) -> None:
+    """Raises MemoryError or RuntimeError if the kernel of this name has failed."""
+    if status == OUT_OF_MEMORY:
+        raise MemoryError(f"no memory for the scratch of {name}")
+    if status:
+        raise RuntimeError(f"{name} failed: {library.semicrf_describe(status).decode()}")

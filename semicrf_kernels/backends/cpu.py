@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import os
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -43,10 +44,17 @@ class CpuBackend(NativeBackend):
         compiler = " ".join(self.library.semicrf_compiler().decode().split()[:2])
         return f"{self.instruction_set()} (of {sets}), {self.threads()} threads, by {compiler}"
 
-    def run(self, name: str, problem: Problem, *structs: ctypes.Structure) -> int:
+    def context(self) -> abi.Context:
         isa = INSTRUCTION_SETS.index(self.instruction_set())
-        context = abi.Context(self._parallel_for, self.threads(), isa)
-        return getattr(self.library, name)(*map(ctypes.byref, (context, *structs)))
+        return abi.Context(self._parallel_for, self.threads(), isa)
+
+    def run(self, name: str, problem: Problem, *structs: ctypes.Structure) -> int:
+        return getattr(self.library, name)(*map(ctypes.byref, (self.context(), *structs)))
+
+    def call(self, name: str, *arguments: Any) -> None:
+        """Runs another of the library's kernels, with a context first. Raises if it fails."""
+        kernel = getattr(self.library, f"semicrf_{name}")
+        abi.check_status(self.library, name, kernel(ctypes.byref(self.context()), *arguments))
 
     def gradient_buffers(self, problem: Problem) -> list[Tensor]:
         if isinstance(source := problem.source, Dense):

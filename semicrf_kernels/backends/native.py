@@ -15,10 +15,6 @@ from .interface import Backend, Best, DurationSums, Forward, Reverse
 from .problem import Problem
 
 
-def _address(tensor: Tensor | None) -> int | None:
-    return None if tensor is None else tensor.data_ptr()
-
-
 def _checked(
     problem: Problem, tensor: Tensor | None, dtype: torch.dtype, *shape: int
 ) -> int | None:
@@ -71,24 +67,22 @@ class NativeBackend(Backend):
         """[dq, dk] or [dscores], in the state that csrc/semicrf.h asks for."""
 
     def _call(self, name: str, problem: Problem, *structs: ctypes.Structure) -> None:
-        status = self.run(f"semicrf_{name}", problem, *structs) if len(problem.diag) else 0
-        if status == abi.OUT_OF_MEMORY:
-            shape = tuple(problem.diag.shape)
-            raise MemoryError(f"no memory for the scratch of {name} on {shape} tracks and frames")
-        if status:
-            raise RuntimeError(f"{name} failed: {self.library.semicrf_describe(status).decode()}")
+        if len(problem.diag):
+            status = self.run(f"semicrf_{name}", problem, *structs)
+            what = f"{name} on {tuple(problem.diag.shape)} tracks and frames"
+            abi.check_status(self.library, what, status)
 
     def log_sweep(self, problem: Problem, path: Tensor | None = None) -> Forward:
         forward = Forward.blank(problem, path)
         score = None if path is None else forward.alpha.new_empty(len(forward.loss))
         count = 0 if path is None else path.shape[1]
-        sweep = abi.LogSweep(count, *map(_address, (path, score, *forward)))
+        sweep = abi.LogSweep(count, *map(abi.address, (path, score, *forward)))
         self._call("log_sweep", problem, _describe(problem), sweep)
         return forward
 
     def max_sweep(self, problem: Problem, forward: bool, margins: bool = False) -> Best:
         best = Best.blank(problem, margins)
-        sweep = abi.MaxSweep(*map(_address, best), forward)
+        sweep = abi.MaxSweep(*map(abi.address, best), forward)
         self._call("max_sweep", problem, _describe(problem), sweep)
         return best
 
@@ -105,20 +99,20 @@ class NativeBackend(Backend):
             reach=_checked(problem, forward.reach, torch.int32, frames),
             targets=_checked(problem, forward.targets, torch.int32, frames),
             seed=_checked(problem, seed, problem.diag.dtype),
-            node=_address(result.node),
-            surprise=_address(result.surprise),
-            single=_address(result.single),
-            step=_address(result.step),
-            onset=_address(result.onset),
-            offset=_address(result.offset),
-            starting=_address(starting),
+            node=abi.address(result.node),
+            surprise=abi.address(result.surprise),
+            single=abi.address(result.single),
+            step=abi.address(result.step),
+            onset=abi.address(result.onset),
+            offset=abi.address(result.offset),
+            starting=abi.address(starting),
         )
         if factors and isinstance(problem.source, Dense):
             sweep.dscores = abi.Array.of(replace(problem.source, scores=factors[0]).square)
         elif factors:
             sweep.dq, sweep.dk = map(abi.Array.of, factors)
         if sums is not None:
-            sweep.duration = _address(sums.counts)
+            sweep.duration = abi.address(sums.counts)
             sweep.units = sums.units
         self._call("reverse_sweep", problem, _describe(problem), sweep)
         duration = None if sums is None else sums.gradient(forward)

@@ -7,6 +7,7 @@ import re
 import threading
 import warnings
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 
@@ -28,7 +29,7 @@ NAMES = tuple(LOADERS)
 
 _PASSING = re.compile("out of memory|captur|busy or unavailable|no space left", re.IGNORECASE)
 _lock = threading.Lock()
-_verdicts: dict[tuple[str, Variant, Part], str | None] = {}  # why a check failed, or None
+_verdicts: dict[tuple[str, Any, Part], str | None] = {}  # why a check failed, or None
 _warned: set[str] = set()
 
 
@@ -50,6 +51,21 @@ def preference(variant: Variant) -> tuple[str, ...]:
     return ("triton", "cuda") if has_use else ("cuda", "triton")
 
 
+class Family(NamedTuple):
+    """The backends of one kind of distribution. A variant has a `device`, and can be hashed."""
+
+    loaders: dict[str, Callable[[torch.device], Any]]  # by name, "reference" among them
+    preference: Callable[[Any], tuple[str, ...]]  # for a variant
+    verify: Callable[[Any, Any, Part], None]  # raises unless a backend is right for a variant
+
+
+INTERVALS = Family(
+    LOADERS,
+    lambda variant: preference(variant),
+    lambda backend, variant, part: selfcheck.verify(backend, variant, [part]),
+)
+
+
 class _FailedError(UnavailableError):
     """The backend is installed, but does not work."""
 
@@ -59,7 +75,7 @@ def _may_wait_for(device: torch.device) -> bool:
         return not torch.cuda.is_current_stream_capturing() and torch.cuda.get_sync_debug_mode() < 2
 
 
-def _check(name: str, backend: Backend, variant: Variant, part: Part) -> str | None:
+def _check(family: Family, name: str, backend: Any, variant: Any, part: Part) -> str | None:
     """Why the backend cannot be trusted, or None."""
     if name == "triton":
         # At this level, Python shows it even where logging is not set up.
@@ -68,7 +84,7 @@ def _check(name: str, backend: Backend, variant: Variant, part: Part) -> str | N
         )
         log.warning(message, variant)
     try:
-        selfcheck.verify(backend, variant, [part])
+        family.verify(backend, variant, part)
     except Exception as error:  # compilers and drivers raise all kinds
         if isinstance(error, MemoryError) or _PASSING.search(str(error)):
             raise  # says nothing about the backend
@@ -76,15 +92,15 @@ def _check(name: str, backend: Backend, variant: Variant, part: Part) -> str | N
     return None
 
 
-def _checked(name: str, variant: Variant, part: Part) -> Backend:
-    backend = load(name, variant.device)
+def _checked(family: Family, name: str, variant: Any, part: Part) -> Any:
+    backend = family.loaders[name](variant.device)
     if name in ("cpu", "reference") or variant.device.type == "cpu":
         return backend
     key = name, variant, part
     with _lock:
         # Under graph capture no result can be read, so the check is left to a later call.
         if key not in _verdicts and _may_wait_for(variant.device):
-            _verdicts[key] = _check(name, backend, variant, part)
+            _verdicts[key] = _check(family, name, backend, variant, part)
     if verdict := _verdicts.get(key):
         raise _FailedError(verdict)
     return backend
@@ -96,17 +112,17 @@ def _warn_once(message: str) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-def choose(name: str | None, variant: Variant, part: Part = "sums") -> Backend:
+def choose(name: str | None, variant: Any, part: Part = "sums", family: Family = INTERVALS) -> Any:
     """The named backend or an error; without a name, the best that works."""
     if name is not None:
         try:
-            return _checked(name, variant, part)
+            return _checked(family, name, variant, part)
         except UnavailableError as error:
             raise UnavailableError(f"backend {name!r} cannot be used: {error}") from None
     reasons, failed, device = [], False, variant.device
-    for candidate in preference(variant):
+    for candidate in family.preference(variant):
         try:
-            backend = _checked(candidate, variant, part)
+            backend = _checked(family, candidate, variant, part)
         except UnavailableError as error:
             reasons.append(f"backend {candidate!r} cannot be used: {error}")
             failed |= isinstance(error, _FailedError)
@@ -116,7 +132,7 @@ def choose(name: str | None, variant: Variant, part: Part = "sums") -> Backend:
             return backend
     why = "; ".join(reasons) or "there is no kernel for this device"
     _warn_once(f"semicrf_kernels uses its slow PyTorch reference on {device}; {why}")
-    return ReferenceBackend()
+    return family.loaders["reference"](device)
 
 
 def select(name: str | None, problem: Problem, part: Part = "sums") -> Backend:

@@ -81,12 +81,14 @@ def _sums(backend: Backend, problem: Problem) -> dict[str, Tensor]:
     return results | {f"gradient {n}": gradient for n, gradient in enumerate(gradients)}
 
 
-def _best(backend: Backend, problem: Problem, part: Part, has_ties: bool) -> dict[str, Tensor]:
+def _best(
+    backend: Backend, problem: Problem, part: Part, ties_are_exact: bool
+) -> dict[str, Tensor]:
     is_forward = part == "best forwards"
     value, links, _ = backend.max_sweep(problem, is_forward)
     visited = backend.trace(problem, links, problem.last * is_forward, is_forward)
     results = {f"the score of the {part}": value * problem.inside}
-    if has_ties:
+    if ties_are_exact:
         results[f"the path of the {part}"] = torch.where(visited, links, -2)
     return results
 
@@ -94,19 +96,24 @@ def _best(backend: Backend, problem: Problem, part: Part, has_ties: bool) -> dic
 def solve(backend: Backend, variant: Variant, parts: Sequence[Part] = PARTS) -> dict[str, Tensor]:
     """The results by name, in float64 on the CPU."""
     problem = _problem(variant)
-    has_ties = variant.scaling != "sqrt"  # whose rounding may break one either way
+    ties_are_exact = variant.scaling != "sqrt"  # whose rounding may break one either way
     results: dict[str, Tensor] = {}
     for part in parts:
         is_sums = part == "sums"
-        results |= _sums(backend, problem) if is_sums else _best(backend, problem, part, has_ties)
+        results |= (
+            _sums(backend, problem) if is_sums else _best(backend, problem, part, ties_are_exact)
+        )
     return {name: result.cpu().double() for name, result in results.items() if result.numel()}
 
 
 def verify(backend: Backend, variant: Variant, parts: Sequence[Part] = PARTS) -> None:
     """Raises if a primitive fails, or disagrees with the reference in float64 on the CPU."""
     exact = variant._replace(device=torch.device("cpu"), dtype=torch.float64, tf32=False)
-    expected = solve(ReferenceBackend(), exact, parts)
-    for name, result in solve(backend, variant, parts).items():
+    compare(solve(backend, variant, parts), solve(ReferenceBackend(), exact, parts), variant)
+
+
+def compare(results: dict[str, Tensor], expected: dict[str, Tensor], variant: object) -> None:
+    for name, result in results.items():
         # Gradients pass through TF32 or a 16-bit type at worst.
         share = 1e-2 if name.startswith("gradient") else 1e-4
         error = (result - expected[name]).abs().max()

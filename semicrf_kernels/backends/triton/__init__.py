@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import importlib.util
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 
@@ -23,7 +25,9 @@ def allows_tf32() -> bool:
 mark_constant(allows_tf32)
 
 
-def load(device: torch.device) -> Backend:
+@contextmanager
+def require_triton(device: torch.device) -> Iterator[None]:
+    """Surrounds the import of kernels. Raises UnavailableError if they cannot run here."""
     if importlib.util.find_spec("triton") is None:
         raise UnavailableError('Triton is not installed: pip install "semicrf-kernels[triton]"')
     interpreted = device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"
@@ -32,7 +36,12 @@ def load(device: torch.device) -> Backend:
             f"it needs tensors on a GPU, not on device {device} (or TRITON_INTERPRET=1)"
         )
     try:
-        from .launch import TritonBackend
+        yield
     except (ImportError, AttributeError) as error:  # an old one lacks names that we use
         raise UnavailableError(f"Triton does not load: {error}") from error
+
+
+def load(device: torch.device) -> Backend:
+    with require_triton(device):
+        from .launch import TritonBackend
     return TritonBackend()

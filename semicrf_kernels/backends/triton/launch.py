@@ -25,7 +25,7 @@ from .tiles import KEPT_FROM_FEATURES, KEPT_TILES
 _SWEEPS = log_sweep, max_sweep, forward_max_sweep, reverse_sweep
 
 
-def _aligned(values: Tensor) -> Tensor:
+def aligned(values: Tensor) -> Tensor:
     """One alignment for all calls, since another would be compiled for anew."""
     return values.clone() if values.data_ptr() % 16 else values
 
@@ -57,7 +57,7 @@ class _Call:
             self.steps = source.square.stride()
             scale = 1.0
         else:
-            factors = [_aligned(x.contiguous()) for x in (source.q, source.k)]
+            factors = [aligned(x.contiguous()) for x in (source.q, source.k)]
             self.steps, scale = (0, 0, source.q.shape[2]), source.factor
         (self.scale,) = struct.unpack("q", struct.pack("d", scale))
         optional = problem.skip, *problem.terms, problem.lengths, *flags
@@ -66,14 +66,14 @@ class _Call:
         size = (tile + place.SPARE_ROWS.value) * tile + place.PLANES.value * frames
         bases = diag.new_empty(tracks * self.blocks, dtype=torch.float64)
         self.scratch = block_counters(problem), bases, diag.new_empty(tracks * size)
-        self.integers = _aligned(integers)
+        self.integers = aligned(integers)
         lengths = self.stand_in(problem.lengths, torch.int32)
         self.inputs = *factors, *map(self.stand_in, (diag, *optional[:4])), lengths
 
     def stand_in(self, values: Tensor | None, dtype: torch.dtype | None = None) -> Any:
         """Any pointer of the right type will do where none is read or written."""
         if values is not None and values.numel():
-            return _aligned(values)
+            return aligned(values)
         dtype = dtype or self.problem.diag.dtype
         return next((x for x in self.scratch if x.dtype == dtype), self.integers)
 
@@ -100,11 +100,11 @@ class _Call:
             WAVE=wave if any(body is sweep for sweep in _SWEEPS) else 0,
             SHARES=shares,
             **shape._asdict(),
-            **_options(4),
+            **launch_options(4),
         )
 
 
-def _options(warps: int) -> dict[str, Any]:
+def launch_options(warps: int) -> dict[str, Any]:
     # Without a stated register limit, ptxas spills a few values to fit one more block.
     limit = {} if torch.version.hip else {"maxnreg": 255}
     # A product and a sum must not fuse in one kernel and stay apart in another.
@@ -197,7 +197,7 @@ class TritonBackend(Backend):
     ) -> Reverse:
         result, source = Reverse.blank(problem, seed is not None, surprise), problem.source
         call = _Call(self, problem, forward.reach, forward.targets, seed, result.surprise)
-        alpha, reach, starting = *map(_aligned, forward[1:3]), torch.empty_like(problem.diag)
+        alpha, reach, starting = *map(aligned, forward[1:3]), torch.empty_like(problem.diag)
         targets, seeds = call.stand_in(forward.targets, torch.int32), call.stand_in(seed)
         surprises = call.stand_in(result.surprise, torch.float64)
         kept = call.stand_in(None if seed is None else call.kept_scores())
@@ -220,6 +220,6 @@ class TritonBackend(Backend):
 
     def trace(self, problem: Problem, links: Tensor, start: Tensor, forward: bool) -> Tensor:
         visited = problem.zeros(torch.uint8)
-        arguments = _aligned(links), start, problem.last, visited, links.shape[1], int(forward)
-        self.launch(trace, problem, (len(links),), *arguments, **_options(1))
+        arguments = aligned(links), start, problem.last, visited, links.shape[1], int(forward)
+        self.launch(trace, problem, (len(links),), *arguments, **launch_options(1))
         return visited.view(torch.bool)
