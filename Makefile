@@ -7,7 +7,7 @@ PIP := $(BIN)/python -m pip install --quiet --no-compile
 TORCH ?= torch==2.13.0
 # The CUDA kernels take minutes to build, so they are left out where no GPU could run them.
 CUDA ?= $(if $(shell command -v nvidia-smi),,0)
-NATIVE := $(wildcard csrc/*.h csrc/cpu/* csrc/cuda/*)
+NATIVE := $(wildcard csrc/*.h csrc/cpu/* csrc/cuda/* csrc/segments/* csrc/int8/*)
 BUILDING := pyproject.toml setup.py $(wildcard csrc/building/*.py)
 FORMATTED := $(NATIVE) $(wildcard tests/ptx/core/* tests/*/*.cpp)
 # Modules are compiled on first use instead of at install, so the result has to be kept.
@@ -30,7 +30,8 @@ $(VENV)/.model: $(BUILDING) $(NATIVE)
 $(VENV)/.dev: $(BUILDING) $(NATIVE)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	SEMICRF_BUILD_CUDA=$(CUDA) $(PIP) $(TORCH) -e ".[dev]"
-	$(PIP) --no-deps transkun==2.0.1 torch-struct==0.5 torch-optimizer==0.3.0 pytorch-ranger==0.1.1
+	$(PIP) --no-deps transkun==2.0.1 torch-optimizer==0.3.0 pytorch-ranger==0.1.1 \
+		torch-struct==0.5 flash-semicrf==0.2.0 pytorch-crf==0.7.2
 	touch $@ $(VENV)/.model
 
 demo: $(VENV)/.model

@@ -31,9 +31,13 @@ CUDA = "semicrf_kernels.backends.libsemicrf_cuda"
 # No -ffast-math: the recursions need -inf and NaN.
 CPU_FLAGS = ["-std=c++17", "-O2", "-g0", "-ffp-contract=fast", "-fno-math-errno"]
 CPU_FLAGS += ["-fno-exceptions", "-fno-rtti", "-fPIC", "-fvisibility=hidden", "-Wall", "-Wextra"]
+AVX2_FLAGS = ["-mavx2", "-mfma"]
+AVX512_FLAGS = ["-mavx512f", "-mavx512dq", "-mavx512bw", "-mavx512vl", "-mfma"]
 X86_FLAGS = {
-    "isa_avx2.cpp": ["-mavx2", "-mfma"],
-    "isa_avx512.cpp": ["-mavx512f", "-mavx512dq", "-mavx512bw", "-mavx512vl", "-mfma"],
+    "isa_avx2.cpp": AVX2_FLAGS,
+    "isa_avx_vnni.cpp": AVX2_FLAGS,
+    "isa_avx512.cpp": AVX512_FLAGS,
+    "isa_avx512_vnni.cpp": AVX512_FLAGS,
 }
 
 
@@ -71,7 +75,7 @@ class BuildNative(build_ext):
         def compile_one(source: Path) -> str:
             flags = [*flags_from("CXXFLAGS"), *CPU_FLAGS, *X86_FLAGS.get(source.name, [])]
             flags += ["-DSEMICRF_X86"] if is_x86() else []
-            result = str(folder / f"{source.stem}.o")
+            result = str(folder / f"{source.parent.name}_{source.stem}.o")
             subprocess.run([*compiler.compile, *flags, "-c", source, "-o", result], check=True)
             return result
 
@@ -122,7 +126,7 @@ def extensions() -> list[Extension]:
     if switch("SEMICRF_BUILD_CPU") is False:
         say("did not build the CPU kernel: SEMICRF_BUILD_CPU=0")
     else:
-        found.append(Extension(CPU, sorted(glob("csrc/cpu/*.cpp"))))
+        found.append(Extension(CPU, sorted(glob("csrc/*/*.cpp"))))
     cuda = switch("SEMICRF_BUILD_CUDA")
     if cuda is False:
         say("did not build the CUDA kernels: SEMICRF_BUILD_CUDA=0")
