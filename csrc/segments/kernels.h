@@ -1,0 +1,28 @@
+// What each instruction set's build of the labelled-segment kernels provides.
+#pragma once
+
+#include "interface.h"
+
+namespace semicrf {
+
+struct SegmentKernels {
+  int (*forward)(const SemicrfContext&, const SemicrfSegmentProblem&, const SemicrfSegmentState&,
+                 bool best);
+  int (*reverse)(const SemicrfContext&, const SemicrfSegmentProblem&, const SemicrfSegmentState&,
+                 const SemicrfSegmentMarginals&);
+  int (*trace)(const SemicrfContext&, const SemicrfSegmentProblem&, const SemicrfSegmentState&,
+               const double* uniform, int32_t* ends);
+};
+
+// Namespaces of their own, since the shared headers keep a flag for each translation unit.
+namespace segments_portable {
+extern const SegmentKernels kSegmentKernels;
+}
+namespace segments_avx2 {
+extern const SegmentKernels kSegmentKernels;
+}
+namespace segments_avx512 {
+extern const SegmentKernels kSegmentKernels;
+}
+
+}  // namespace semicrf

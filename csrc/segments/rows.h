@@ -1,0 +1,89 @@
+// Rows of one value for each label. The kernels' own are padded to whole vectors.
+#pragma once
+
+#include "interface.h"
+#include "wide.h"
+
+namespace semicrf::SEMICRF_ISA {
+
+constexpr int kChains = 4;  // independent sums in a loop over labels
+
+template <class Real>
+SEMICRF_INLINE int64_t padded_width(int64_t labels) {
+  constexpr int64_t kStep = kLanes<Real> > kChains ? kLanes<Real> : kChains;
+  return ceil_div(labels, kStep) * kStep;
+}
+
+template <class T>
+SEMICRF_INLINE const T* row_of(const SemicrfArray& array, int64_t item, int64_t row = 0) {
+  return static_cast<const T*>(array.data) + item * array.stride[0] + row * array.stride[1];
+}
+
+// Calls step(first, count) for vectors that cover the labels. The last overlaps the one before it,
+// which spares a loop over single values.
+template <int kCount, class Step>
+SEMICRF_INLINE void cover(int64_t labels, Step step) {
+  if (labels < kCount) return step(0, labels);
+  for (int64_t first = 0; first + kCount < labels; first += kCount) step(first, kCount);
+  step(labels - kCount, kCount);
+}
+
+// Into a padded row. Its padding stays as it is or becomes 0.
+template <class Stored>
+SEMICRF_INLINE void read_row(double* to, const Stored* from, int64_t labels) {
+  using Real = RealOf<Stored>;
+  cover<kLanes<Real>>(labels, [&](int64_t first, int64_t count) __attribute__((always_inline)) {
+    Wide<Real>::of(gather(from + first, 1, count)).put(to + first);
+  });
+}
+
+// From a padded row.
+template <class Stored>
+SEMICRF_INLINE void write_row(Stored* to, const RealOf<Stored>* from, int64_t labels,
+                              RealOf<Stored> factor = 1) {
+  cover<kLanes<RealOf<Stored>>>(labels,
+                                [&](int64_t first, int64_t count) __attribute__((always_inline)) {
+                                  scatter(to + first, 1, count, load(from + first) * factor);
+                                });
+}
+
+template <class T>
+SEMICRF_INLINE void accumulate(T* to, Vec<T> values) {
+  store(to, load(to) + values);
+}
+
+template <class T>
+SEMICRF_INLINE void fill(T* to, int64_t count, T value) {
+  for (int64_t n = 0; n < count; ++n) to[n] = value;
+}
+
+// Padded rows, which start as zeros.
+template <class T>
+class Rows {
+ public:
+  Rows(int64_t count, int64_t width) : count_(count), width_(width), buffer_(count * width) {
+    if (buffer_.data()) clear();
+  }
+
+  void clear() { memset(buffer_.data(), 0, count_ * width_ * sizeof(T)); }
+  T* operator[](int64_t row) const { return buffer_.data() + row * width_; }
+  T* data() const { return buffer_.data(); }
+
+ private:
+  int64_t count_, width_;
+  Buffer<T> buffer_;
+};
+
+// Where a frame's row lies among rows that hold only the nearest few frames.
+struct Ring {
+  int64_t mask = 0, width;
+
+  Ring(int64_t frames, int64_t width) : width(width) {
+    while (rows() < frames) mask = 2 * mask + 1;
+  }
+
+  int64_t rows() const { return mask + 1; }
+  int64_t place(int64_t frame) const { return (frame & mask) * width; }
+};
+
+}  // namespace semicrf::SEMICRF_ISA
