@@ -1,0 +1,82 @@
+// The forward sweep of one item, with logsumexp or, for the best tiling, with max:
+//
+//   entry[0] = initial
+//   closing[t] = logsumexp over n of score(t, n)       see window.h
+//   closed[t] = closing[t] + offset[t]
+//   entry[t + 1] from closed[t]                        see transitions.h
+//   total = logsumexp over the labels of closed[last] + final
+#pragma once
+
+#include "transitions.h"
+#include "window.h"
+
+namespace semicrf::SEMICRF_ISA {
+
+template <class Real>
+class ForwardSweep {
+  using Scores = Wide<Real>;
+
+ public:
+  ForwardSweep(const SemicrfSegmentProblem& problem, const SemicrfSegmentState& state, bool best)
+      : problem_(problem),
+        state_(state),
+        is_best_(best),
+        window_(problem),
+        transitions_(problem.labels, false),
+        entry_(1, window_.width),
+        closing_(1, window_.width),
+        closed_(1, window_.width) {}
+
+  void run(int64_t item) {
+    const int64_t length = problem_.lengths[item], labels = problem_.labels;
+    window_.start(item);
+    transitions_.read(problem_.transition, item);
+    read_row(entry_.data(), row_of<Real>(problem_.initial, item), labels);
+    for (int64_t frame = 0; frame < length; ++frame) {
+      if (frame > 0 && is_best_) transitions_.enter_best(entry_.data(), closed_.data());
+      if (frame > 0 && !is_best_) transitions_.enter(entry_.data(), closed_.data());
+      window_.admit(frame, entry_.data());
+      const int64_t count = window_.end_on(frame);
+      for (int64_t c = 0; c < window_.width; c += kLanes<Real>) {
+        over_lengths(c, count).put(closing_.data() + c);
+      }
+      window_.close(closed_.data(), closing_.data(), frame);
+      const int64_t place = (item * problem_.frames + frame) * labels;
+      write_row(state_.entry + place, entry_.data(), labels);
+      write_row(state_.closing + place, closing_.data(), labels);
+    }
+    state_.total[item] = length > 0 ? total(row_of<Real>(problem_.final, item)) : 0;
+  }
+
+ private:
+  SEMICRF_INLINE Scores over_lengths(int64_t c, int64_t count) {
+    const Scores peak = window_.score(c);
+    if (count == 1) return window_.shortest();  // which unlike the peak keeps a NaN
+    if (is_best_) return peak;
+    const Scores base = peak.base();
+    Vec<Real> sums = {};
+    window_.for_shares(base, [&](int64_t, Vec<Real>, Vec<Real> share)
+                                 __attribute__((always_inline)) { sums += share; });
+    return base + log_wide<Real>(sums);
+  }
+
+  double total(const Real* final) const {
+    const double* closed = closed_.data();
+    double peak = kImpossible;
+    for (int64_t c = 0; c < problem_.labels; ++c) peak = greater(closed[c] + final[c], peak);
+    if (is_best_) return peak;
+    const double base = peak == kImpossible ? 0 : peak;
+    double sum = 0;
+    for (int64_t c = 0; c < problem_.labels; ++c) sum += exp(closed[c] + final[c] - base);
+    return base + log(sum);
+  }
+
+  const SemicrfSegmentProblem& problem_;
+  const SemicrfSegmentState& state_;
+  const bool is_best_;
+  SegmentWindow<Real> window_;
+  Transitions<Real> transitions_;
+  Rows<double> entry_, closing_, closed_;
+};
+
+}  // namespace semicrf::SEMICRF_ISA

@@ -1,0 +1,4 @@
+// The labelled-segment kernels for 128-bit vectors: SSE2 or NEON.
+#define SEMICRF_ISA segments_portable
+#define SEMICRF_VECTOR_BYTES 16
+#include "driver.h"

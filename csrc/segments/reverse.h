@@ -1,0 +1,195 @@
+// The reverse sweep of one item, which hands probability back along the forward sweep's choices:
+//
+//   ending[last] = exp(closed[last] + final - total)
+//   P(t, n) = ending[t] * exp(score(t, n) - closing[t])
+//   starting[t - n] += P(t, n)
+//   label[t] = the sum over n of starting[t - n], which by now holds the segments that reach t
+//   ending[t - 1] from starting[t]                     see transitions.h
+//
+// label[t] sums to 1. Dividing by its computed sum keeps rounding from adding up along the frames.
+#pragma once
+
+#include "transitions.h"
+#include "window.h"
+
+namespace semicrf::SEMICRF_ISA {
+
+template <class Real>
+class ReverseSweep {
+  using Scores = Wide<Real>;
+  static constexpr int kSettleEvery = 64, kAhead = 4;  // frames
+
+ public:
+  ReverseSweep(const SemicrfSegmentProblem& problem, const SemicrfSegmentState& state,
+               const SemicrfSegmentMarginals& results)
+      : problem_(problem),
+        state_(state),
+        results_(results),
+        window_(problem),
+        transitions_(problem.labels, true),
+        labels_(problem.labels),
+        width_(window_.width),
+        entry_(1, width_),
+        closing_(1, width_),
+        closed_(1, width_),
+        ending_(1, width_),
+        label_(1, width_),
+        starting_(window_.ring().rows(), width_),
+        by_length_(problem.durations, width_) {}
+
+  void run(int64_t item) {
+    const int64_t last = problem_.lengths[item] - 1, reach = problem_.durations - 1;
+    if (last < 0 || state_.total[item] == kImpossible) return;
+    item_ = item;
+    window_.start(item);
+    transitions_.read(problem_.transition, item);
+    for (int64_t frame = last; frame > last - reach && frame >= 0; --frame) admit(frame);
+    read_closed(last);
+    double entropy = end_the_item();
+    for (int64_t frame = last; frame >= 0; --frame) {
+      if (frame >= reach) admit(frame - reach);
+      const int64_t count = window_.end_on(frame);
+      entropy += results_.entropy ? spread<true>(frame, count) : spread<false>(frame, count);
+      if (problem_.spans.data) write_spans(frame, count);
+      normalise(frame);
+      if (frame > 0) entropy += step_back(frame);
+      if (frame % kSettleEvery == 0) settle();
+    }
+    double* counts = results_.transition;
+    transitions_.take_totals(counts ? counts + item * labels_ * labels_ : nullptr);
+    if (results_.entropy) results_.entropy[item] = entropy;
+  }
+
+ private:
+  int64_t place(int64_t frame) const { return (item_ * problem_.frames + frame) * labels_; }
+
+  Real* starting_on(int64_t frame) const { return starting_.data() + window_.ring().place(frame); }
+
+  // The processor does not foresee rows that are each read forwards, in backward order.
+  template <class T>
+  SEMICRF_INLINE void fetch_earlier(const T* row) const {
+    for (int64_t c = 0; c < labels_; c += os::kCacheLine / sizeof(T))
+      prefetch(row, c - kAhead * labels_);
+  }
+
+  void admit(int64_t frame) {
+    fetch_earlier(state_.entry + place(frame));
+    read_row(entry_.data(), state_.entry + place(frame), labels_);
+    window_.admit(frame, entry_.data());
+    fill<Real>(starting_on(frame), width_, 0);
+  }
+
+  void read_closed(int64_t frame) {
+    fetch_earlier(state_.closing + place(frame));
+    read_row(closing_.data(), state_.closing + place(frame), labels_);
+    window_.close(closed_.data(), closing_.data(), frame);
+  }
+
+  // This and the next two return the entropy of their choice.
+  double end_the_item() {
+    const Real* final = row_of<Real>(problem_.final, item_);
+    double entropy = 0;
+    ending_.clear();
+    for (int64_t c = 0; c < labels_; ++c) {
+      const double log_share = closed_.data()[c] + final[c] - state_.total[item_];
+      if (log_share < Limits<Real>::kLogNegligible) continue;
+      ending_.data()[c] = exp(log_share);
+      entropy -= exp(log_share) * log_share;
+    }
+    return entropy;
+  }
+
+  // Shares out the probability of ending on this frame among the segments that do.
+  template <bool kWithEntropy>
+  double spread(int64_t frame, int64_t count) {
+    const Ring ring = window_.ring();
+    Vec<Real> entropy = {};
+    for (int64_t c = 0; c < width_; c += kLanes<Real>) {
+      const Vec<Real> mass = flushed<Real>(load(ending_.data() + c));
+      const Scores closing = Scores::at(closing_.data() + c).base();
+      Real *starting = starting_.data() + c, *by_length = by_length_.data() + c;
+      if (lanes_of(mass != 0)) {
+        window_.score(c);
+        window_.for_shares(closing, [&](int64_t n, Vec<Real> log_share, Vec<Real> share)
+                                        __attribute__((always_inline)) {
+                                          const Vec<Real> probability = mass * share;
+                                          accumulate(starting + ring.place(frame - n), probability);
+                                          accumulate(by_length + n * ring.width, probability);
+                                          if (kWithEntropy)
+                                            entropy += surprise<Real>(probability, log_share);
+                                        });
+      }
+      Vec<Real> covering = {};
+      for (int64_t n = 0; n < count; ++n) covering += load(starting + ring.place(frame - n));
+      store(label_.data() + c, covering);
+    }
+    return sum_lanes<Real>(entropy);
+  }
+
+  double step_back(int64_t frame) {
+    read_row(entry_.data(), state_.entry + place(frame), labels_);
+    read_closed(frame - 1);
+    return transitions_.pass_back(ending_.data(), starting_on(frame), closed_.data(), entry_.data(),
+                                  results_.entropy);
+  }
+
+  void normalise(int64_t frame) {
+    Vec<Real> sums = {};
+    for (int64_t c = 0; c < width_; c += kLanes<Real>) sums += load(label_.data() + c);
+    const Real factor = 1 / greater(Limits<Real>::kNegligible, sum_lanes<Real>(sums));
+    Real* starting = starting_on(frame);
+    for (int64_t c = 0; c < width_; c += kLanes<Real>) {
+      store(starting + c, load(starting + c) * factor);
+    }
+    write(results_.label, frame, label_.data(), factor);
+    write(results_.offset, frame, ending_.data(), factor);
+    write(results_.onset, frame, starting, 1);
+  }
+
+  void write(void* result, int64_t frame, const Real* row, Real factor) const {
+    if (result) write_row(static_cast<Real*>(result) + place(frame), row, labels_, factor);
+  }
+
+  // The target is subtracted before anything is rounded to the spans' dtype.
+  void write_spans(int64_t frame, int64_t count) {
+    if (!results_.spans) return;
+    const Real seed = static_cast<const Real*>(results_.seed)[item_];
+    const int32_t code = results_.target ? results_.target[item_ * problem_.frames + frame] : -1;
+    if (code >= 0 && code < count * labels_) by_length_[code / labels_][code % labels_] -= 1;
+    with_dtype<BFloat16, Float16>(problem_.dtype, [&](auto stored) {
+      using Stored = decltype(stored);
+      if constexpr (sizeof(RealOf<Stored>) == sizeof(Real)) {
+        for (int64_t n = 0; n < count; ++n) {
+          const int64_t row = place(frame - n) * problem_.durations + n * labels_;
+          write_row(static_cast<Stored*>(results_.spans) + row, by_length_[n], labels_, seed);
+        }
+      }
+      return 0;
+    });
+    by_length_.clear();
+  }
+
+  // Moves the recent counts into the totals, before single precision loses any of them.
+  void settle() {
+    transitions_.settle();
+    for (int64_t n = 0; n < problem_.durations && results_.duration; ++n) {
+      double* totals = results_.duration + (item_ * problem_.durations + n) * labels_;
+      for (int64_t c = 0; c < labels_; ++c) totals[c] += by_length_[n][c];
+    }
+    by_length_.clear();
+  }
+
+  const SemicrfSegmentProblem& problem_;
+  const SemicrfSegmentState& state_;
+  const SemicrfSegmentMarginals& results_;
+  SegmentWindow<Real> window_;
+  Transitions<Real> transitions_;
+  const int64_t labels_, width_;
+  int64_t item_ = 0;
+  Rows<double> entry_, closing_, closed_;
+  Rows<Real> ending_, label_;
+  Rows<Real> starting_;   // by frame, in the window's ring
+  Rows<Real> by_length_;  // P(t, n), summed over recent frames unless spans are written
+};
+
+}  // namespace semicrf::SEMICRF_ISA
