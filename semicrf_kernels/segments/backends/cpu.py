@@ -1,0 +1,69 @@
+"""The C++ kernels of csrc/segments, whose interface.h the structs here mirror."""
+
+from __future__ import annotations
+
+import ctypes
+from ctypes import Structure, c_int32, c_int64, c_void_p
+from typing import Any
+
+from torch import Tensor
+
+from ...backends import abi
+from ...backends.cpu import CpuBackend as Library
+from ...scores import DTYPES
+from ..inputs import Scores
+from ..problem import Problem
+from .interface import Backend, Marginals, State, no_ends
+
+
+class _Problem(Structure):
+    _fields_ = (
+        *abi.fields(c_int64, "items frames durations labels"),
+        ("dtype", c_int32),
+        *abi.fields(abi.Array, " ".join(Scores._fields)),
+        ("lengths", c_void_p),
+    )
+
+
+def _addresses(*tensors: Tensor | None) -> Any:
+    """A struct that holds nothing but pointers."""
+    return (c_void_p * len(tensors))(*map(abi.address, tensors))
+
+
+def _describe(problem: Problem) -> _Problem:
+    sizes = problem.items, problem.frames, problem.durations, problem.labels
+    native = _Problem(*sizes, DTYPES.index(problem.dtype), lengths=problem.lengths.data_ptr())
+    for name in Scores._fields:
+        if (scores := getattr(problem, name)) is not None:
+            setattr(native, name, abi.Array(scores.data_ptr(), scores.stride()[:-1]))
+    return native
+
+
+class CpuBackend(Backend):
+    def __init__(self, library: Library) -> None:
+        self.library = library
+
+    def _call(self, name: str, problem: Problem, state: State, *arguments: Any) -> None:
+        if problem.items:
+            described = ctypes.byref(_describe(problem))
+            self.library.call(f"segment_{name}", described, _addresses(*state), *arguments)
+
+    def forward(self, problem: Problem, best: bool = False) -> State:
+        state = State.blank(problem)
+        self._call("forward", problem, state, c_int32(best))
+        return state
+
+    def reverse(
+        self,
+        problem: Problem,
+        state: State,
+        found: Marginals,
+        seed: Tensor | None = None,
+        target: Tensor | None = None,
+    ) -> None:
+        self._call("reverse", problem, state, _addresses(*found, seed, target))
+
+    def trace(self, problem: Problem, state: State, uniform: Tensor | None) -> Tensor:
+        ends = no_ends(problem)
+        self._call("trace", problem, state, *(c_void_p(abi.address(x)) for x in (uniform, ends)))
+        return ends

@@ -1,0 +1,114 @@
+"""The three primitives that every backend offers for labelled segments, and what they give.
+
+With score(t, n) for the segment of n + 1 frames that ends on frame t, onset term included:
+
+    entry[0] = initial
+    closing[t] = logsumexp over n of entry[t - n] + score(t, n)
+    entry[t + 1, next] = logsumexp over c of closing[t, c] + offset[t, c] + transition[c, next]
+    total = logsumexp over c of closing[last, c] + offset[last, c] + final[c]
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...scores import wide_dtype
+from ..problem import Problem
+
+
+class State(NamedTuple):
+    """Contiguous, in the wide dtype, and 0 in the padding."""
+
+    total: Tensor  # [items]: log Z, or the best score; 0 for an item of no frames
+    entry: Tensor  # [items, frames, labels]
+    closing: Tensor
+
+    @classmethod
+    def blank(cls, problem: Problem) -> State:
+        """For a kernel to fill."""
+        shape = problem.items, problem.frames, problem.labels
+        has_padding = problem.items and int(problem.host_lengths.min()) < problem.frames
+        make = torch.zeros if has_padding else torch.empty
+        wide = wide_dtype(problem.device)
+        entry, closing = (make(shape, dtype=wide, device=problem.device) for _ in range(2))
+        return cls(entry.new_empty(problem.items), entry, closing)
+
+    @classmethod
+    def restored(cls, problem: Problem, *tensors: Tensor) -> State:
+        """From what autograd has saved. Raises ValueError if that is of another problem."""
+        by_frame = problem.items, problem.frames, problem.labels
+        for tensor, shape in zip(tensors, [by_frame[:1], by_frame, by_frame], strict=True):
+            found = tuple(tensor.shape), tensor.dtype, tensor.device
+            expected = shape, wide_dtype(problem.device), problem.device
+            if found != expected:
+                raise ValueError(f"a kernel was handed a state of {found}; expected {expected}")
+        return cls(*(tensor.contiguous() for tensor in tensors))
+
+
+class Marginals(NamedTuple):
+    """Contiguous. Those that are not wanted are None."""
+
+    label: Tensor | None  # real [items, frames, labels], as are the next two
+    onset: Tensor | None
+    offset: Tensor | None
+    transition: Tensor | None  # wide: expected counts, shaped as that score, as is the next
+    duration: Tensor | None
+    entropy: Tensor | None  # wide [items]
+    spans: Tensor | None  # of their dtype: the seed times their probability less the target
+
+    @classmethod
+    def zeros(cls, problem: Problem, wanted: Collection[str]) -> Marginals:
+        wide = wide_dtype(problem.device)
+        frames, durations, labels = problem.frames, problem.durations, problem.labels
+        by_frame = (frames, labels), problem.real
+        layouts = (
+            *[by_frame] * 3,
+            ((labels, labels), wide),
+            ((durations, labels), wide),
+            ((), wide),
+            ((frames, durations, labels), problem.dtype),
+        )
+        return cls._make(
+            problem.initial.new_zeros((problem.items, *shape), dtype=dtype)
+            if name in wanted
+            else None
+            for name, (shape, dtype) in zip(cls._fields, layouts, strict=True)
+        )
+
+
+def no_ends(problem: Problem) -> Tensor:
+    """For a trace to fill; targets.py says how."""
+    return problem.lengths.new_full((problem.items, problem.frames), -1)
+
+
+class Backend(ABC):
+    @abstractmethod
+    def forward(self, problem: Problem, best: bool = False) -> State:
+        """The recursion above or, with `best`, the same with max for logsumexp."""
+
+    @abstractmethod
+    def reverse(
+        self,
+        problem: Problem,
+        state: State,
+        found: Marginals,
+        seed: Tensor | None = None,
+        target: Tensor | None = None,
+    ) -> None:
+        """Fills the zeros of `found`, except for an item with no possible tiling.
+
+        `seed` [items], and the `target`'s ends if there is one, are for `found.spans` alone.
+        """
+
+    @abstractmethod
+    def trace(self, problem: Problem, state: State, uniform: Tensor | None) -> Tensor:
+        """The ends of the tiling found by walking back through a forward sweep's choices.
+
+        The segment that ends on frame t takes the first best label, and then the first best
+        length. With `uniform` [items, frames, 2], it draws the two with uniform[t] instead.
+        """

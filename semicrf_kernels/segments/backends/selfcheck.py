@@ -1,0 +1,78 @@
+"""One small problem of labelled segments, solved by a backend and by the reference."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...backends.selfcheck import compare
+from ...scores import real_dtype
+from ..inputs import Inputs
+from ..problem import Problem
+from .interface import Backend, Marginals
+from .reference import ReferenceBackend
+
+_ITEMS, _FRAMES, _DURATIONS = 2, 21, 18  # more lengths than a tile has rows
+
+
+def label_block(labels: int) -> int:
+    """How many labels a GPU kernel takes at a time."""
+    return 16 if labels <= 16 else 32 if labels <= 32 else 64
+
+
+class Variant(NamedTuple):
+    """All that decides which binary runs."""
+
+    device: torch.device
+    dtype: torch.dtype
+    spans: bool
+    block: int = 16
+
+    @classmethod
+    def of(cls, problem: Problem) -> Variant:
+        has_spans = problem.spans is not None
+        return cls(problem.device, problem.dtype, has_spans, label_block(problem.labels))
+
+    def __str__(self) -> str:
+        return f"labelled {'spans' if self.spans else 'frames'} in {self.dtype}"
+
+
+def _problem(variant: Variant) -> Problem:
+    """Small dyadic scores, so that every precision finds the same ties."""
+    generator = torch.Generator().manual_seed(0)
+    labels = variant.block - 3
+    real = real_dtype(variant.dtype)
+
+    def draw(*rows: int, dtype: torch.dtype = real) -> Tensor:
+        shape = _ITEMS, *rows, labels
+        values = torch.randint(-8, 9, shape, generator=generator, device="cpu") / 4
+        return values.masked_fill(values == -2, -torch.inf).to(variant.device, dtype)
+
+    if variant.spans:
+        inputs = Inputs(spans=draw(_FRAMES, _DURATIONS, dtype=variant.dtype))
+    else:
+        inputs = Inputs(None, draw(_FRAMES), draw(_FRAMES), draw(_FRAMES), draw(_DURATIONS))
+    lengths = torch.tensor([_FRAMES, 4], device="cpu")
+    inputs = inputs._replace(transition=draw(labels), initial=draw(), final=draw(), lengths=lengths)
+    return Problem.build(inputs)
+
+
+def solve(backend: Backend, variant: Variant) -> dict[str, Tensor]:
+    """The results by name, in float64 on the CPU."""
+    problem = _problem(variant)
+    best = backend.trace(problem, backend.forward(problem, best=True), None)
+    state = backend.forward(problem)
+    unused = "duration" if variant.spans else "spans"
+    found = Marginals.zeros(problem, set(Marginals._fields) - {unused})
+    backend.reverse(problem, state, found, problem.initial.new_ones(_ITEMS), best)
+    results = found._asdict() | {"log Z": state.total, "the best path": best}
+    results["gradient of the spans"] = results.pop("spans")
+    return {name: x.cpu().double() for name, x in results.items() if x is not None}
+
+
+def verify(backend: Backend, variant: Variant) -> None:
+    """Raises if a primitive fails, or disagrees with the reference in float64 on the CPU."""
+    exact = variant._replace(device=torch.device("cpu"), dtype=torch.float64)
+    compare(solve(backend, variant), solve(ReferenceBackend(), exact), variant)
