@@ -1,0 +1,88 @@
+"""Launches the Triton kernels for labelled segments. Importing this imports Triton."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ....backends.triton.launch import aligned, launch_options
+from ...problem import Problem
+from ..interface import Backend, Marginals, State, no_ends
+from ..selfcheck import label_block
+from .forward import forward
+from .item import run
+from .reverse import reverse
+from .trace import trace
+
+
+class TritonBackend(Backend):
+    def launch(
+        self, kernel: Any, problem: Problem, grid: tuple[int, ...], *arguments: Any, **options: Any
+    ) -> None:
+        if grid[0]:
+            with torch.cuda.device_of(problem.initial):
+                kernel[grid](*arguments, **options)
+
+    def _stage(
+        self, body: Any, problem: Problem, state: State, tensors: list[Any], flags: int
+    ) -> None:
+        """A program for each item. Every tensor is made contiguous, and zeros stand for None."""
+        if problem.spans is None:
+            source, duration = problem.emission, problem.duration
+        else:
+            source, duration = problem.spans, problem.initial  # which is not read
+        onset, offset = (
+            problem.zeros(problem.frames) if x is None else x
+            for x in (problem.onset, problem.offset)
+        )
+        scores = source, duration, onset, offset, problem.transition, problem.initial, problem.final
+        self.launch(
+            run,
+            problem,
+            (problem.items,),
+            _prepared(*scores, problem.lengths),
+            _prepared(*state),
+            _prepared(*tensors),
+            *(problem.frames, problem.durations, problem.labels, flags),
+            BODY=body,
+            SPANS=problem.spans is not None,
+            BLOCK=label_block(problem.labels),
+            **launch_options(4),
+        )
+
+    def forward(self, problem: Problem, best: bool = False) -> State:
+        state = State.blank(problem)
+        self._stage(forward, problem, state, [state.total], int(best))
+        return state
+
+    def reverse(
+        self,
+        problem: Problem,
+        state: State,
+        found: Marginals,
+        seed: Tensor | None = None,
+        target: Tensor | None = None,
+    ) -> None:
+        # The sweep works in the first three, and reads back what it adds to the next two.
+        missing = {name for name, x in found._asdict().items() if x is None and name != "spans"}
+        spare = Marginals.zeros(problem, missing)
+        results = [own if given is None else given for given, own in zip(found, spare, strict=True)]
+        if found.spans is None:
+            results[-1] = problem.initial.new_zeros(1, dtype=problem.dtype)
+        if seed is None:
+            seed = problem.initial.new_zeros(problem.items)
+        if target is None:
+            target = no_ends(problem)
+        self._stage(reverse, problem, state, [*results, seed, target], int(found.spans is not None))
+
+    def trace(self, problem: Problem, state: State, uniform: Tensor | None) -> Tensor:
+        ends = no_ends(problem)
+        draws = state.total if uniform is None else uniform
+        self._stage(trace, problem, state, [draws, ends], int(uniform is not None))
+        return ends
+
+
+def _prepared(*tensors: Any) -> tuple[Tensor, ...]:
+    return tuple(aligned(tensor.contiguous()) for tensor in tensors)

@@ -1,0 +1,67 @@
+"""The walk back of csrc/segments/trace.h. It stores nothing that it reads."""
+
+import triton
+import triton.language as tl
+
+from .item import IMPOSSIBLE, closed_on, segment_scores, wide
+
+_CHOICES = tl.constexpr(128)  # taken at a time
+
+
+@triton.jit
+def _label_scores(item, frame, label, following, emitted, SPANS: tl.constexpr):
+    """`following` is the next segment's label, or -1 if there is none."""
+    is_label = label < item.labels
+    if following < 0:
+        after = wide(item.final + label, is_label, 0.0)
+    else:
+        after = wide(item.transition + label * item.labels + following, is_label, 0.0)
+    return closed_on(item, frame, label) + after, emitted
+
+
+@triton.jit
+def _choose(
+    item, frame, fixed, count, uniform, is_drawn, SCORES: tl.constexpr, SPANS: tl.constexpr
+):
+    """The first best of `count` choices, or the first whose running sum passes a uniform share."""
+    lane = tl.arange(0, _CHOICES)
+    peak = tl.full([], IMPOSSIBLE, tl.float64)
+    total = tl.zeros([], tl.float64)
+    chosen = count * 0
+    emitted = tl.zeros([1], tl.float64)
+    for first in range(0, count, _CHOICES):
+        scores, emitted = SCORES(item, frame, first + lane, fixed, emitted, SPANS)
+        highest = tl.max(scores)
+        if highest > peak:
+            chosen = first + tl.min(tl.where(scores == highest, lane, _CHOICES - 1))
+            total *= tl.exp(peak - highest)
+            peak = highest
+        if is_drawn & (peak > IMPOSSIBLE):
+            total += tl.sum(tl.exp(scores - peak))
+    if is_drawn:
+        left = tl.load(uniform) * total
+        drawn = count
+        emitted = tl.zeros([1], tl.float64)
+        for first in range(0, count, _CHOICES):
+            scores, emitted = SCORES(item, frame, first + lane, fixed, emitted, SPANS)
+            weights = tl.exp(scores - peak)
+            is_past = (tl.cumsum(weights, 0) > left) & (weights > 0)
+            drawn = tl.minimum(drawn, tl.min(tl.where(is_past, first + lane, count)))
+            left -= tl.sum(weights)
+        chosen = tl.where(drawn < count, drawn, chosen)
+    return tl.minimum(chosen, count - 1)
+
+
+@triton.jit
+def trace(item, tensors, is_drawn, SPANS: tl.constexpr, BLOCK: tl.constexpr):
+    uniform, ends = tensors
+    frame = tl.where(tl.load(item.total) == IMPOSSIBLE, -1, item.length - 1)
+    label = frame * 0 - 1
+    while frame >= 0:
+        place = item.number * item.frames + frame
+        draws = uniform + 2 * place
+        label = _choose(item, frame, label, item.labels, draws, is_drawn, _label_scores, SPANS)
+        count = tl.minimum(frame + 1, item.durations)
+        extra = _choose(item, frame, label, count, draws + 1, is_drawn, segment_scores, SPANS)
+        tl.store(ends + place, extra * item.labels + label)
+        frame -= extra + 1
