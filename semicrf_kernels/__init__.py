@@ -5,12 +5,16 @@ from .distribution import Marginals, SemiCRF
 from .intervals import Intervals
 from .patch import patch_transkun, unpatch_transkun
 from .scorer import InnerProductScorer
+from .segments import SegmentCRF, SegmentMarginals, Segments
 
 __all__ = [
     "InnerProductScorer",
     "Intervals",
     "Marginals",
     "NeuralSemiCRFInterval",
+    "SegmentCRF",
+    "SegmentMarginals",
+    "Segments",
     "SemiCRF",
     "forward_backward",
     "patch_transkun",

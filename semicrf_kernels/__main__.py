@@ -11,6 +11,14 @@ import torch
 from . import backends
 from .backends import selfcheck
 from .scores import DTYPES
+from .segments import backends as segment_backends
+from .segments.backends import selfcheck as segment_check
+
+
+def _verify_segments(name: str, device: torch.device) -> None:
+    backend = segment_backends.FAMILY.loaders[name](device)
+    for spans, dtype in (False, torch.float32), (False, torch.float64), (True, torch.bfloat16):
+        segment_check.verify(backend, segment_check.Variant(device, dtype, spans))
 
 
 def report(name: str, device: torch.device) -> bool:
@@ -25,6 +33,8 @@ def report(name: str, device: torch.device) -> bool:
         for features, dtype in itertools.product((256, None), DTYPES):
             selfcheck.verify(backend, selfcheck.Variant(device, dtype, features))
         selfcheck.verify(backend, selfcheck.Variant(device, torch.float32, 256, tf32=True))
+        if name in segment_backends.NAMES:
+            _verify_segments(name, device)
     except Exception as error:
         print(f"{label}FAILED: {error}")
         return False

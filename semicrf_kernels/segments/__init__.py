@@ -1,0 +1,6 @@
+"""Labelled segments that tile a sequence, with transition scores between the labels."""
+
+from .distribution import SegmentCRF, SegmentMarginals
+from .tilings import Segments
+
+__all__ = ["SegmentCRF", "SegmentMarginals", "Segments"]

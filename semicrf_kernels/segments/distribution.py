@@ -1,0 +1,178 @@
+"""The semi-CRF as a distribution over labelled segments that tile a sequence."""
+
+from __future__ import annotations
+
+import math
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..bounds import PerTrack
+from ..container import Container, stack
+from ..registration import refuse_tangents
+from ..scores import wide_dtype
+from ..torch_internals import register_collation, register_named_tuple
+from . import arguments, ops
+from .inputs import TENSOR_FIELDS, Inputs, like
+from .targets import rows_of_ends
+from .tilings import SegmentLists, Segments, rows_of, rows_of_lists
+
+
+class SegmentMarginals(NamedTuple):
+    """Probabilities for each frame and label, [..., T, C]; 0 in the padding."""
+
+    label: Tensor  # the frame lies in a segment of this label
+    onset: Tensor  # a segment of this label starts here
+
+
+class SegmentCRF(Container[Inputs]):
+    """A distribution over the ways to tile T frames with segments of up to K frames and C labels.
+
+    Segments `(onset, offset, label)` are closed, and a label may follow itself. A tiling scores the
+    sum of its segments' scores, of `transition[previous, next]` between them, and of `initial` and
+    `final` for its first and its last label. Any score may be -inf, to forbid what it scores.
+
+    Make one with `from_frames` or `from_spans`. `log_partition`, `score` and `log_prob` are
+    differentiable. Results are float64 for float64 inputs and float32 otherwise.
+
+    An item whose masks leave no tiling possible has a log Z and a `log_prob` of -inf,
+    probabilities, entropy and gradients of 0, and no segments.
+
+    It is a dataclass and a pytree, so a module may return it under DDP, FSDP or the compiler.
+    """
+
+    _input_type: ClassVar = Inputs
+    _tensor_fields: ClassVar = TENSOR_FIELDS
+
+    @classmethod
+    def from_frames(
+        cls,
+        emission: Tensor,
+        transition: Tensor | None = None,
+        *,
+        duration: Tensor,
+        onset: Tensor | None = None,
+        offset: Tensor | None = None,
+        initial: Tensor | None = None,
+        final: Tensor | None = None,
+        lengths: PerTrack | None = None,
+        backend: str | None = None,
+    ) -> SegmentCRF:
+        """A segment scores the sum of its frames' emissions, its duration, and its two ends.
+
+        Args:
+            emission: [..., T, C].
+            transition: [C, C] or [..., C, C], as [previous, next]. Default 0.
+            duration: [K, C] or [..., K, C]. Row n is for segments of n + 1 frames.
+            onset, offset: [..., T, C], for a segment's first and its last frame. Default 0.
+            initial, final: [C] or [..., C]. Default 0.
+            lengths: [...], each item's frames, 0 to T. Padding may hold anything.
+            backend: "cpu", "triton" or "reference"; by default chosen for the device.
+
+        Raises:
+            TypeError: a wrong type or dtype.
+            ValueError: a wrong shape, device, length or backend, or T over 2**24, K over 65,536 or
+                C over 4,096.
+        """
+        inputs, given = arguments.frames(emission, duration, onset, offset)
+        inputs = arguments.complete(inputs, given, transition, initial, final, lengths, backend)
+        return cls(inputs, given.leading)
+
+    @classmethod
+    def from_spans(
+        cls,
+        scores: Tensor,
+        transition: Tensor | None = None,
+        *,
+        initial: Tensor | None = None,
+        final: Tensor | None = None,
+        lengths: PerTrack | None = None,
+        backend: str | None = None,
+    ) -> SegmentCRF:
+        """From scores [..., T, K, C], in which scores[..., i, n, c] is that of (i, i + n, c).
+
+        Entries that reach past an item's end are ignored. The other arguments, and the errors, are
+        those of `from_frames`.
+        """
+        inputs, given = arguments.spans(scores)
+        inputs = arguments.complete(inputs, given, transition, initial, final, lengths, backend)
+        return cls(inputs, given.leading)
+
+    def log_partition(self) -> Tensor:
+        """log Z, [...]."""
+        return self._loss(None, normalised=True)
+
+    def score(self, segments: Segments | SegmentLists) -> Tensor:
+        """The unnormalised score of each item's segments, [...].
+
+        Raises:
+            ValueError: the number of items differs, or a segment leaves a gap, overlaps another,
+                leaves its item, is longer than K or has a label out of range.
+        """
+        return -self._loss(self._tiling(segments), normalised=False)
+
+    def log_prob(self, segments: Segments | SegmentLists) -> Tensor:
+        """`score(segments) - log_partition()`, [...], but faster, more exact and at most 0.
+
+        Segments that a mask forbids give -inf, with the finite gradient of that difference.
+
+        Raises:
+            ValueError: as in `score`.
+        """
+        return -self._loss(self._tiling(segments), normalised=True)
+
+    def marginals(self) -> SegmentMarginals:
+        """The probabilities of each frame's label, and of onsets. They have no gradient."""
+        label, onset = ops.marginals(*self._detached())
+        return SegmentMarginals(self._shaped(label), self._shaped(onset))
+
+    def entropy(self) -> Tensor:
+        """The entropy in nats, [...]. It has no gradient."""
+        (nats,) = ops.entropy(*self._detached())
+        return self._shaped(nats)
+
+    def decode(self) -> Segments:
+        """The most probable segments.
+
+        Ties are settled from the end: the lowest label wins, and then the shortest segment.
+        """
+        return self._chosen(None)
+
+    def sample(self, generator: torch.Generator | None = None) -> Segments:
+        """An exact draw for each item, with random numbers from `generator`."""
+        main = like(self.inputs)
+        device = main.device if generator is None else generator.device
+        size = *main.shape[:2], 2
+        uniform = torch.rand(size, generator=generator, device=device, dtype=wide_dtype(device))
+        return self._chosen(uniform)
+
+    def _loss(self, tiling: Tensor | None, normalised: bool) -> Tensor:
+        refuse_tangents("SegmentCRF", self.inputs)
+        loss, *_ = ops.loss(*self.inputs, tiling, normalised)
+        return self._shaped(loss)
+
+    def _detached(self) -> Inputs:
+        return Inputs._make([x.detach() if isinstance(x, Tensor) else x for x in self.inputs])
+
+    def _tiling(self, segments: Segments | SegmentLists) -> Tensor:
+        if isinstance(segments, Segments):
+            rows, count = rows_of(segments), segments.num_items
+        else:
+            rows, count = rows_of_lists(segments, self.shape)
+        if count != math.prod(self.shape):
+            raise ValueError(
+                f"segments are given for {count} items; expected {math.prod(self.shape)} "
+                f"for leading dimensions {tuple(self.shape)}"
+            )
+        return rows
+
+    def _chosen(self, uniform: Tensor | None) -> Segments:
+        (ends,) = ops.choose(*self._detached(), uniform)
+        columns = rows_of_ends(ends, like(self.inputs).shape[-1])
+        return Segments._unchecked(columns, ends.shape[0])
+
+
+register_named_tuple(SegmentMarginals, "semicrf_kernels.SegmentMarginals")
+register_collation(SegmentCRF, stack)
+torch.serialization.add_safe_globals([SegmentMarginals, SegmentCRF])

@@ -1,0 +1,208 @@
+"""The `semicrf::segment_` operators: each query once, above a backend's three primitives.
+
+`SegmentCRF` has checked shapes and dtypes; values are checked here, where `torch.compile` and
+`torch.func` do not look.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..backends import without_autocast
+from ..registration import Function, register
+from ..scores import real_dtype, wide_dtype
+from . import backends
+from .backends import Marginals, State
+from .inputs import SCHEMA, TENSOR_FIELDS, Inputs, Scores, like, scores_of
+from .problem import Problem
+from .targets import Target
+
+Tensors = Sequence[Tensor]
+
+
+def _operator(
+    parameters: str, results: int, fake: Function, *autograd: Function
+) -> Callable[[Function], Function]:
+    """Registers a function of (Inputs, *parameters). `fake` makes its empty results."""
+    count = len(Inputs._fields)
+
+    def decorate(function: Function) -> Function:
+        def run(*arguments: Any) -> Any:
+            inputs = Inputs(*arguments[:count])
+            with torch.no_grad(), without_autocast(like(inputs).device):
+                return function(inputs, *arguments[count:])
+
+        def run_fake(*arguments: Any) -> Any:
+            return fake(Inputs(*arguments[:count]), *arguments[count:])
+
+        takes = f"{SCHEMA}, {parameters}" if parameters else SCHEMA
+        gives = "Tensor[]" if results == 1 else f"({', '.join(['Tensor'] * results)})"
+        return register(
+            f"segment_{function.__name__}({takes}) -> {gives}", run, run_fake, *autograd
+        )
+
+    return decorate
+
+
+def _empty(inputs: Inputs, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
+    """[items, *shape], in the real dtype by default."""
+    main = like(inputs)
+    return main.new_empty((main.shape[0], *shape), dtype=dtype or real_dtype(main.dtype))
+
+
+def _empty_frames(inputs: Inputs, dtype: torch.dtype | None = None) -> Tensor:
+    return _empty(inputs, like(inputs).shape[1], like(inputs).shape[-1], dtype=dtype)
+
+
+def _fake_gradients(inputs: Inputs, *_: object) -> Scores:
+    return Scores(*(None if x is None else x.new_empty(x.shape) for x in scores_of(inputs)))
+
+
+@_operator(
+    "Tensor? tiling, Tensor total, Tensor entry, Tensor closing, Tensor seed",
+    len(Scores._fields),
+    _fake_gradients,
+)
+def loss_backward(
+    inputs: Inputs,
+    tiling: Tensor | None,
+    total: Tensor,
+    entry: Tensor,
+    closing: Tensor,
+    seed: Tensor,
+) -> Scores:
+    """Each entry's expected use less the tiling's, times the seed."""
+    problem = Problem.build(inputs)
+    target = None if tiling is None else Target.of(tiling, problem)
+    given = {name: x for name, x in scores_of(inputs)._asdict().items() if x is not None}
+    seed = seed.to(problem.real).contiguous()
+    if entry.shape[1] == 0:  # the loss was the score alone
+        assert target is not None
+        counts = {name: torch.zeros_like(getattr(problem, name)) for name in given}
+        if "spans" in given:
+            taken = target.taken["spans"]
+            counts["spans"][taken] = -seed[taken[0]].to(problem.dtype)
+    else:
+        state = State.restored(problem, total, entry, closing)
+        seed = seed.masked_fill(total == -torch.inf, 0).masked_fill(total.isnan(), torch.nan)
+        counts = _expected_counts(problem, state, set(given), seed, target)
+    gradients = {}
+    for name, score in given.items():
+        gradient = counts[name]
+        if name != "spans":  # the backend has done both, before rounding
+            if target is not None:
+                target.subtract_from(name, gradient)
+            gradient.mul_(seed.view(-1, *[1] * (gradient.dim() - 1)))
+        if gradient.shape != score.shape:  # K is more than T
+            gradient = torch.nn.functional.pad(
+                gradient, (0, 0, 0, score.shape[-2] - problem.frames)
+            )
+        gradients[name] = gradient.to(score.dtype).contiguous()
+    return Scores(**gradients)
+
+
+def _expected_counts(
+    problem: Problem, state: State, names: set[str], seed: Tensor, target: Target | None
+) -> dict[str, Tensor]:
+    wanted = names | {"label"} if "emission" in names else set(names)
+    if "initial" in names:
+        wanted.add("onset")
+    if "final" in names:
+        wanted.add("offset")
+    found = Marginals.zeros(problem, wanted)
+    ends = None if target is None else target.ends
+    backends.select(problem).reverse(problem, state, found, seed, ends)
+    counts = found._asdict()
+    counts["emission"] = found.label
+    if found.onset is not None:
+        counts["initial"] = found.onset[:, 0].clone()
+    if found.offset is not None:
+        item = torch.arange(problem.items, device=problem.device)
+        counts["final"] = found.offset[item, (problem.lengths - 1).clamp(min=0).long()]
+    return counts
+
+
+def _fake_loss(inputs: Inputs, tiling: Tensor | None, normalised: bool) -> Tensors:
+    main = like(inputs)
+    wide = wide_dtype(main.device)
+    shape = main.shape[1] if normalised else 0, main.shape[-1]
+    entry, closing = (_empty(inputs, *shape, dtype=wide) for _ in range(2))
+    return _empty(inputs), _empty(inputs, dtype=wide), entry, closing
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
+    *tensors, ctx.backend, tiling, _ = inputs
+    ctx.save_for_backward(*tensors, tiling, *output[1:])
+    ctx.mark_non_differentiable(*output[1:])
+    ctx.set_materialize_grads(False)
+
+
+def _backward(ctx: Any, seed: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:
+    gradients: list[Tensor | None] = [None] * (len(Inputs._fields) + 2)
+    if seed is not None:
+        saved = ctx.saved_tensors
+        tensors = saved[: len(TENSOR_FIELDS)]
+        found = loss_backward(*tensors, ctx.backend, *saved[len(TENSOR_FIELDS) :], seed)
+        for position, gradient in enumerate(found):
+            if tensors[position] is not None:
+                gradients[position] = gradient
+    return tuple(gradients)
+
+
+@_operator("Tensor? tiling, bool normalised", 4, _fake_loss, _backward, _save)
+def loss(inputs: Inputs, tiling: Tensor | None, normalised: bool) -> Tensors:
+    """log Z if `normalised`, less the score of `tiling` if there is one; and then the state."""
+    problem = Problem.build(inputs)
+    target = None if tiling is None else Target.of(tiling, problem)
+    if target is not None and not normalised:
+        if target.absent:
+            target.require_impossible(backends.select(problem).forward(problem).total, problem)
+        _, total, entry, closing = _fake_loss(inputs, tiling, normalised)
+        return -target.score(problem).to(problem.real), total.zero_(), entry, closing
+    state = backends.select(problem).forward(problem)
+    if target is None:
+        return state.total.to(problem.real, copy=True), *state
+    if target.absent:
+        target.require_impossible(state.total, problem)
+    nats = (state.total - target.score(problem)).clamp(min=0)
+    return nats.masked_fill(state.total == -torch.inf, torch.inf).to(problem.real), *state
+
+
+def _posterior(inputs: Inputs, wanted: set[str]) -> Marginals:
+    problem = Problem.build(inputs)
+    backend = backends.select(problem)
+    found = Marginals.zeros(problem, wanted)
+    backend.reverse(problem, backend.forward(problem), found)
+    return found
+
+
+@_operator("", 2, lambda inputs: (_empty_frames(inputs), _empty_frames(inputs)))
+def marginals(inputs: Inputs) -> Sequence[Tensor | None]:
+    found = _posterior(inputs, {"label", "onset"})
+    return found.label, found.onset
+
+
+@_operator("", 1, lambda inputs: [_empty(inputs)])
+def entropy(inputs: Inputs) -> list[Tensor]:
+    nats = _posterior(inputs, {"entropy"}).entropy
+    assert nats is not None
+    return [nats.clamp(min=0).to(real_dtype(like(inputs).dtype))]
+
+
+def _fake_ends(inputs: Inputs, *_: object) -> list[Tensor]:
+    return [_empty(inputs, like(inputs).shape[1], dtype=torch.int32)]
+
+
+@_operator("Tensor? uniform", 1, _fake_ends)
+def choose(inputs: Inputs, uniform: Tensor | None) -> list[Tensor]:
+    """The ends of the best tiling or, with `uniform` [items, frames, 2], of a sample."""
+    problem = Problem.build(inputs)
+    if uniform is not None:
+        uniform = uniform.to(problem.device, wide_dtype(problem.device))
+        uniform = uniform.reshape(problem.items, problem.frames, 2).contiguous()
+    backend = backends.select(problem)
+    return [backend.trace(problem, backend.forward(problem, best=uniform is None), uniform)]
