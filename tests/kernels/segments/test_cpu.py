@@ -1,0 +1,46 @@
+"""What is particular to the CPU kernel: long sequences and threads."""
+
+import math
+
+import pytest
+import torch
+
+from semicrf_kernels import SegmentCRF
+
+from .cases import assert_results_agree, draw, leaves, make, results
+
+
+def test_float32_stays_accurate_over_a_million_frames():
+    """The first half is forced through one label, far below what the others would score."""
+    tensors = draw("frames", 1, 10**6, 4, 3, terms=("transition", "initial"))
+    tensors["emission"] = tensors["emission"] * 3 - 7
+    tensors["emission"][:, : 10**6 // 2, 0] -= 5
+    tensors["transition"][1:, 0] = -math.inf
+    tensors["emission"][:, 10**6 // 2, 1:] = -math.inf
+    inputs = leaves(tensors, torch.float32)
+    best = make(inputs).decode()
+    found, exact = results(inputs, best), results(leaves(inputs), best)
+    assert_results_agree(found, exact, 1e-5)
+    assert (exact["marginal label"].sum(2) - 1).abs().max() < 1e-9
+    assert found["marginal label"][0, : 10**6 // 2, 0].min() > 1 - 1e-6
+
+
+def test_a_sure_target_has_a_loss_near_zero_however_large_log_z_is():
+    labels = torch.arange(100_000) // 3 % 4
+    emission = torch.nn.functional.one_hot(labels).float() * 40 + 1000
+    duration = torch.tensor([[-40.0], [-40.0], [0.0]]).expand(3, 4)
+    crf = SegmentCRF.from_frames(emission[:99_999], duration=duration)
+    assert -1e-3 < crf.log_prob(crf.decode()) <= 0
+    assert 0 <= crf.entropy() < 1e-3
+
+
+@pytest.mark.parametrize(("items", "frames"), [(37, 50), (1, 40_000)])
+def test_the_same_bits_for_any_number_of_threads(threads, source, items, frames):
+    inputs = leaves(draw(source, items, frames, 3, 39 if items > 1 else 2), torch.float32)
+    best = make(inputs).decode()
+    found = []
+    for count in 1, 2, 5:
+        threads(count)
+        found.append(results(inputs, best))
+        torch.testing.assert_close(found[-1], found[0], rtol=0, atol=0)
+        assert make(inputs).decode() == best
