@@ -20,14 +20,37 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel, MixedPrecisionPolicy, fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
-from semicrf_kernels import InnerProductScorer, Intervals, NeuralSemiCRFInterval, SemiCRF
+from semicrf_kernels import (
+    InnerProductScorer,
+    Intervals,
+    NeuralSemiCRFInterval,
+    SegmentCRF,
+    SemiCRF,
+)
 
 TARGETS = Intervals.from_lists([[(3, 9)], [(5, 5)]])
-RETURNS = "bare", "dict", "loss", "marginals", "drop-in", "subclass"
+RETURNS = "bare", "dict", "loss", "marginals", "drop-in", "subclass", "segments"
+TILINGS = [[(0, 9, 1), (10, 19, 0)], [(0, 11, 2)]]
 
 
 class Tagged(SemiCRF):
     pass
+
+
+class Labeller(nn.Module):
+    """It hands its own parameters to the distribution, which FSDP frees after `forward`."""
+
+    def __init__(self):
+        super().__init__()
+        self.emit = nn.Linear(8, 3)
+        self.transition = nn.Parameter(torch.randn(3, 3))
+        self.duration = nn.Parameter(torch.randn(12, 3))
+
+    def forward(self, hidden, lengths):
+        emission = self.emit(hidden)
+        return SegmentCRF.from_frames(
+            emission, self.transition, duration=self.duration, lengths=lengths
+        )
 
 
 class Model(nn.Module):
@@ -38,6 +61,8 @@ class Model(nn.Module):
         self.scorer = InnerProductScorer(8, durations=4)
         if returns == "drop-in":
             self.scorer = nn.Linear(8, 20)
+        if returns == "segments":
+            self.scorer = Labeller()
 
     def forward(self, x, targets):
         hidden = self.encoder(x)
@@ -56,6 +81,8 @@ class Model(nn.Module):
 def loss_of(output):
     if isinstance(output, dict):
         return -output["crf"].log_prob(output["targets"]).sum()
+    if isinstance(output, SegmentCRF):
+        return -output.log_prob(TILINGS).sum()
     if isinstance(output, SemiCRF):
         return -output.log_prob(TARGETS).sum()
     if isinstance(output, NeuralSemiCRFInterval):

@@ -1,0 +1,77 @@
+"""Other ways to compute the model of `SegmentCRF`, for tests and benchmarks.
+
+Each takes `emission` [items, T, C], `transition` [C, C] and `duration` [K, C].
+"""
+
+from __future__ import annotations
+
+import importlib
+
+import torch
+from torch import Tensor
+
+
+def plain_loop(emission: Tensor, transition: Tensor, duration: Tensor) -> Tensor:
+    """log Z in O(T * (K * C + C * C)), as one would write it well in PyTorch."""
+    items, _, labels = emission.shape
+    entry = emission.new_zeros(items, labels)
+    running = emission.new_zeros(items, 0, labels)  # the open segments, newest first
+    for row in emission.unbind(1):
+        running = torch.cat([entry[:, None], running[:, : len(duration) - 1]], 1) + row[:, None]
+        closed = (running + duration[: running.shape[1]]).logsumexp(1)
+        entry = (closed[:, :, None] + transition).logsumexp(1)
+    return closed.logsumexp(1)
+
+
+@torch.no_grad()
+def plain_decode(
+    emission: Tensor, transition: Tensor, duration: Tensor
+) -> list[list[tuple[int, int, int]]]:
+    """The same loop with max, and the walk back through its pointers."""
+    items, frames, labels = emission.shape
+    entry = emission.new_zeros(items, labels)
+    running = emission.new_zeros(items, 0, labels)
+    pointers = []
+    for row in emission.unbind(1):
+        running = torch.cat([entry[:, None], running[:, : len(duration) - 1]], 1) + row[:, None]
+        closed, extra = (running + duration[: running.shape[1]]).max(1)
+        entry, previous = (closed[:, :, None] + transition).max(1)
+        pointers.append(torch.stack([extra, previous]))
+    extras, previous_labels = torch.stack(pointers, 1).numpy()
+    tilings = []
+    for item, label in enumerate(closed.argmax(1).tolist()):
+        segments = []
+        offset = frames - 1
+        while offset >= 0:
+            onset = offset - int(extras[offset, item, label])
+            segments.append((onset, offset, label))
+            offset = onset - 1
+            label = int(previous_labels[offset, item, label])
+        tilings.append(segments[::-1])
+    return tilings
+
+
+def _prefix_sums(emission: Tensor) -> Tensor:
+    return torch.nn.functional.pad(emission.cumsum(1), (0, 0, 1, 0))
+
+
+def flash_semicrf(
+    emission: Tensor, transition: Tensor, duration: Tensor, lengths: Tensor
+) -> Tensor:
+    """Its log Z, on its CPU path."""
+    forward = importlib.import_module("flash_semicrf.streaming").semi_crf_streaming_forward
+    sums = _prefix_sums(emission)
+    return forward(sums, transition, duration, lengths, len(duration), use_triton=False)
+
+
+def torch_struct(emission: Tensor, transition: Tensor, duration: Tensor, lengths: Tensor) -> Tensor:
+    """Its log Z, from edges [item, onset, frames, next, previous], whose row 0 is unused."""
+    frames = emission.shape[1]
+    sums = _prefix_sums(emission)
+    ends = (torch.arange(frames)[:, None] + torch.arange(len(duration) + 1)).clamp(max=frames)
+    spans = sums[:, ends] - sums[:, :frames, None] + torch.nn.functional.pad(duration, (0, 0, 1, 0))
+    edges = spans[..., None] + transition.T
+    model = importlib.import_module("torch_struct").SemiMarkov()
+    # One item at a time, since it lets a shorter item's segments run into the padding.
+    items = zip(edges, lengths.tolist(), strict=True)
+    return torch.cat([model.sum(edge[None, :length]) for edge, length in items])

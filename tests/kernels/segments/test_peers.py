@@ -1,0 +1,55 @@
+"""log Z against three other libraries."""
+
+import pytest
+import torch
+
+from benchmarks import segment_peers
+from semicrf_kernels import SegmentCRF
+
+from .cases import draw
+
+LENGTHS = torch.tensor([12, 7, 9])
+
+
+@pytest.fixture
+def scores():
+    return draw("frames", 3, 12, 4, 5, terms=("transition",))
+
+
+def ours(scores, **options):
+    return SegmentCRF.from_frames(**scores, lengths=LENGTHS, **options).log_partition()
+
+
+@pytest.mark.parametrize("name", ["flash_semicrf", "torch_struct"])
+def test_those_with_an_unseen_label_before_the_first(scores, name):
+    pytest.importorskip(name)
+    theirs = getattr(segment_peers, name)(**scores, lengths=LENGTHS)
+    found = ours(scores, initial=scores["transition"].logsumexp(0))
+    torch.testing.assert_close(found, theirs.double(), rtol=1e-6, atol=0)
+
+
+def test_pytorch_crf(scores):
+    torchcrf = pytest.importorskip("torchcrf")
+    peer = torchcrf.CRF(5, batch_first=True).double()
+    mask = torch.arange(12) < LENGTHS[:, None]
+    crf = SegmentCRF.from_frames(
+        scores["emission"],
+        peer.transitions,
+        duration=torch.zeros(1, 5, dtype=torch.float64),
+        initial=peer.start_transitions,
+        final=peer.end_transitions,
+        lengths=LENGTHS,
+    )
+    theirs = peer._compute_normalizer(scores["emission"].transpose(0, 1), mask.T)
+    torch.testing.assert_close(crf.log_partition(), theirs)
+    best = crf.decode()
+    labels = best.to_labels(padding=0)
+    assert [[x[2] for x in item] for item in best.tolist()] == peer.decode(scores["emission"], mask)
+    torch.testing.assert_close(crf.log_prob(best), peer(scores["emission"], labels, mask, "none"))
+
+
+def test_the_benchmarks_plain_loop(scores):
+    found = SegmentCRF.from_frames(**scores).log_partition()
+    torch.testing.assert_close(segment_peers.plain_loop(**scores), found)
+    crf = SegmentCRF.from_frames(**scores)
+    assert segment_peers.plain_decode(**scores) == crf.decode().tolist()
