@@ -19,7 +19,7 @@ from .building import HERE, ROOT, build
 from .decoding import Kernel, decode
 from .simulator import Simulator
 
-_PRIMITIVES = "log_sweep", "max_sweep", "reverse_sweep", "trace"
+_PRIMITIVES = "log_sweep", "max_sweep", "reverse_sweep", "trace", "forward", "reverse"
 _LaunchHook = ctypes.CFUNCTYPE(
     None, ctypes.c_char_p, ctypes.c_uint, ctypes.c_uint, ctypes.POINTER(ctypes.c_void_p)
 )
@@ -44,7 +44,8 @@ def attach(backend: Any, simulator: Simulator) -> Any:
 
     backend.simulator = simulator
     for name in _PRIMITIVES:
-        setattr(backend, name, seen(getattr(backend, name)))
+        if hasattr(backend, name):
+            setattr(backend, name, seen(getattr(backend, name)))
     return backend
 
 
@@ -133,27 +134,39 @@ def _triton_kernel(launch: gpu_build.Launch, target: str) -> tuple[Kernel, Any]:
     return _triton_kernels[key]
 
 
+class _SimulatedLaunches:
+    """For a Triton backend of either kind."""
+
+    simulator: Simulator
+
+    def __init__(self, target: str) -> None:
+        self.target = target
+
+    def capability(self, device: torch.device) -> tuple[int, int] | None:
+        return gpu_build.capability_of(self.target)
+
+    def launch(self, kernel: Any, problem: Any, grid: Any, *arguments: Any, **options: Any) -> None:
+        if not grid[0]:
+            return
+        launch = gpu_build.Launch(kernel, arguments, options)
+        decoded, metadata = _triton_kernel(launch, self.target)
+        numbers = [x.data_ptr() if torch.is_tensor(x) else x for x in _flat(arguments)]
+        numbers += [0, 0]  # Triton's two pointers to scratch, which we do not use
+        packed = [struct.pack("q", number) for number in numbers]
+        self.simulator.launch(decoded, grid[0], 32 * metadata.num_warps, packed, metadata.shared)
+
+
 def _simulated_triton(target: str) -> Any:
     require_compiling_triton()
     from semicrf_kernels.backends.triton.launch import TritonBackend
 
-    class SimulatedTriton(TritonBackend):
-        simulator: Simulator
+    return type("SimulatedTriton", (_SimulatedLaunches, TritonBackend), {})(target)
 
-        def capability(self, device: torch.device) -> tuple[int, int] | None:
-            return gpu_build.capability_of(target)
 
-        def launch(
-            self, kernel: Any, problem: Problem, grid: Any, *arguments: Any, **options: Any
-        ) -> None:
-            if not grid[0]:
-                return
-            decoded, metadata = _triton_kernel(gpu_build.Launch(kernel, arguments, options), target)
-            numbers = [x.data_ptr() if torch.is_tensor(x) else x for x in _flat(arguments)]
-            numbers += [0, 0]  # Triton's two pointers to scratch, which we do not use
-            packed = [struct.pack("q", number) for number in numbers]
-            self.simulator.launch(
-                decoded, grid[0], 32 * metadata.num_warps, packed, metadata.shared
-            )
+def simulated_segments(target: str, simulator: Simulator | None = None) -> Any:
+    """Triton's backend for labelled segments, compiled for a target such as "sm_89"."""
+    require_compiling_triton()
+    from semicrf_kernels.segments.backends.triton import TritonBackend
 
-    return SimulatedTriton()
+    backend = type("SimulatedTriton", (_SimulatedLaunches, TritonBackend), {})(target)
+    return attach(backend, simulator or Simulator())

@@ -75,6 +75,7 @@ _KNOWN = {
     "nanosleep": ("nothing", ""),
     "shfl.sync.idx": ("shuffle_index", ""),
     "shfl.sync.bfly": ("shuffle_butterfly", ""),
+    "shfl.sync.up": ("shuffle_up", ""),
     "redux.sync.add": ("warp_add", ""),
     "redux.sync.min": ("warp_min", ""),
     "redux.sync.max": ("warp_max", ""),

@@ -82,6 +82,8 @@ def test_a_result(body, expected):
     [
         ("bfly.b32 %r1, %laneid, 5, 31", lambda lane: lane ^ 5),
         ("bfly.b32 %r1, %laneid, 8, 15", lambda lane: lane ^ 8 if lane < 16 else lane),
+        ("up.b32 %r1, %laneid, 2, 0", lambda lane: lane - 2 if lane >= 2 else lane),
+        ("up.b32 %r1, %laneid, 1, 0x1800", lambda lane: lane - 1 if lane % 8 else lane),
         ("idx.b32 %r1, %laneid, 3, 31", lambda lane: 3),
         ("idx.b32 %r1, %laneid, 3, 0x181F", lambda lane: lane // 8 * 8 + 3),
     ],

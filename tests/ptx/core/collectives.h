@@ -16,6 +16,7 @@ inline void require_whole_warp(const Step& step) {
 // Sources: the value, the lane or the bits to flip, and the segments and the highest lane.
 inline void shuffle(const Step& step) {
   const bool is_butterfly = step.instruction.op == Op::kShuffleButterfly;
+  const bool is_up = step.instruction.op == Op::kShuffleUp;
   uint64_t values[kLanes];
   Mask undefined = step.undefined(1);
   for_lanes(step.active, [&](int lane) {
@@ -24,6 +25,8 @@ inline void shuffle(const Step& step) {
     const int lowest = lane & segments, highest = lowest | (clamp & ~segments);
     int from = is_butterfly ? lane ^ operand : lowest | (operand & ~segments);
     if (from > highest) from = lane;
+    // For a shuffle up, the same bound is the lowest lane that may be read.
+    if (is_up) from = lane - operand >= highest ? lane - operand : lane;
     values[lane] = step.source(0)[from];
     if (has(step.undefined(0) | ~step.active, from)) undefined |= only(lane);
   });
@@ -102,6 +105,7 @@ inline void run_collective(const Step& step) {
       // clang-format off
     case Op::kWarpBarrier:      return pass_warp_barrier(step);
     case Op::kShuffleIndex:
+    case Op::kShuffleUp:
     case Op::kShuffleButterfly: return shuffle(step);
     case Op::kLoadMatrix:       return load_matrices(step);
     case Op::kStoreMatrix:      return store_matrices(step);

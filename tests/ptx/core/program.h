@@ -15,7 +15,7 @@ enum class Op : int32_t {
   kLoad, kStore, kAtomicAdd, kAtomicExchange, kCopy, kCommitCopies, kAwaitCopies,
   kBranch, kReturn, kBarrier, kNothing,
   // From here on, all lanes of a warp execute an instruction together.
-  kWarpBarrier, kShuffleIndex, kShuffleButterfly, kWarpAdd, kWarpMin, kWarpMax,
+  kWarpBarrier, kShuffleIndex, kShuffleButterfly, kShuffleUp, kWarpAdd, kWarpMin, kWarpMax,
   kLoadMatrix, kStoreMatrix, kProduct, kGroupProduct, kCommitProducts, kAwaitProducts,
 };
 
