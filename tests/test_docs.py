@@ -28,6 +28,9 @@ def blocks(language):
 def test_python(code, tmp_path, monkeypatch, request):
     if "transkun" in code or "from_pretrained" in code:
         request.getfixturevalue("peer")
+    for other in "flash_semicrf", "torch_struct", "torchcrf":
+        if other in code:
+            pytest.importorskip(other)
     monkeypatch.chdir(tmp_path)
     exec(code, {})
 
@@ -62,6 +65,12 @@ def test_links(page):
 def test_the_sensor_example_learns(capsys):
     runpy.run_path(str(ROOT / "examples/sensor_events.py"), run_name="__main__")
     assert float(capsys.readouterr().out.split()[-1]) > 0.9
+
+
+def test_durations_gain_in_the_example_of_phases(capsys):
+    runpy.run_path(str(ROOT / "examples/machine_phases.py"), run_name="__main__")
+    chain, durations = map(float, re.findall(r"([\d.]+)%", capsys.readouterr().out))
+    assert durations > max(chain + 5, 85)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
