@@ -1,0 +1,41 @@
+// The C interface of the transcriber's 8-bit linear layer. It is no part of the op's.
+//
+// model/network/int8.py prepares the weights and mirrors this struct. Rows of either side are cut
+// into blocks of 32 integers, and a block into two groups of 16. No group's norm is over 181, so by
+// Cauchy-Schwarz the product of two groups fits 16 bits. It can then be added up in 16-bit lanes
+// that wrap on the way, which takes half the instructions of 32-bit sums.
+#pragma once
+
+#include "../semicrf.h"
+
+// Each build of the kernel. A processor runs some of them.
+enum {
+  SEMICRF_INT8_PORTABLE,
+  SEMICRF_INT8_ARM_DOT,
+  SEMICRF_INT8_AVX2,
+  SEMICRF_INT8_AVX_VNNI,
+  SEMICRF_INT8_AVX512,
+  SEMICRF_INT8_AVX512_VNNI,
+};
+
+// output = residual + gelu(bias + row's scale * scales * (row's integers @ weights))
+struct SemicrfInt8Linear {
+  int64_t rows, inputs, outputs;
+  int32_t build;
+  int32_t rotation;  // the order of the Hadamard matrix: 4, 8, 16 or 32; or 1 for none
+  int32_t with_gelu;
+  float epsilon;  // if it is positive, each row is first divided by sqrt(its mean square + this)
+  const float* input;     // [rows, inputs]
+  const float* residual;  // [rows, outputs], or null
+  float* output;          // [rows, outputs]
+  // From here on, inputs and outputs are padded to multiples of 32.
+  const float* signs;  // [inputs], by which a row is multiplied before the rotation
+  // [outputs / 16, inputs / 32, 9, 16] words. Word n < 8 of a block has its weights n, 8 + n, 16 +
+  // n and 24 + n. Word 8 has -128 times the sum of each of its two groups, modulo 2^16.
+  const int32_t* weights;
+  const int32_t* offsets;  // [outputs]: -128 times the sum of all of an output's weights
+  const float *scales, *bias;
+};
+
+SEMICRF_API int semicrf_int8_runs(int32_t build);
+SEMICRF_API int semicrf_int8_linear(const SemicrfContext*, const SemicrfInt8Linear*);

@@ -1,0 +1,21 @@
+// Each build of the 8-bit linear layer.
+#pragma once
+
+#include "interface.h"
+
+// An older assembler does not know the 256-bit form of VNNI.
+#if defined(__clang__) ? __clang_major__ >= 13 : __GNUC__ >= 11
+#define SEMICRF_HAS_AVX_VNNI
+#endif
+
+#define SEMICRF_INT8_BUILD(name)                               \
+  namespace semicrf::name {                                    \
+  int linear(const SemicrfContext&, const SemicrfInt8Linear&); \
+  }
+
+SEMICRF_INT8_BUILD(int8_portable)
+SEMICRF_INT8_BUILD(int8_arm_dot)
+SEMICRF_INT8_BUILD(int8_avx2)
+SEMICRF_INT8_BUILD(int8_avx_vnni)
+SEMICRF_INT8_BUILD(int8_avx512)
+SEMICRF_INT8_BUILD(int8_avx512_vnni)
