@@ -9,6 +9,8 @@ from typing import Any
 import lief
 
 _SWEEPS = {"semicrf_log_sweep", "semicrf_max_sweep", "semicrf_reverse_sweep", "semicrf_trace"}
+_CPU_ONLY = {f"semicrf_segment_{name}" for name in ("forward", "reverse", "trace")}
+_CPU_ONLY |= {"semicrf_int8_linear", "semicrf_int8_runs"}
 # What each system has of itself. The CUDA runtime is linked in, and may use the C++ one.
 _SYSTEM_LIBRARIES = {
     "linux": r"lib(c|m|dl|rt|pthread|gcc_s|stdc\+\+)\.so\.\d|ld-linux.*",
@@ -31,7 +33,8 @@ def check_library(path: Path, target: str) -> str:
         needed = list(binary.libraries)
         exported = {function.name for function in binary.exported_functions}
     faults = [f"needs {x}" for x in needed if not re.fullmatch(_SYSTEM_LIBRARIES[system], x)]
-    faults += [f"lacks {name}" for name in _SWEEPS - exported]
+    required = _SWEEPS | _CPU_ONLY if "cpu" in path.name else _SWEEPS
+    faults += [f"lacks {name}" for name in required - exported]
     # A symbol such as operator new could take the place of torch's.
     faults += [f"exports {name}" for name in exported if not name.startswith("semicrf_")]
     if system == "macos" and not binary.has_code_signature:
