@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-PRECISIONS = ("float32", "bfloat16")
+PRECISIONS = ("float32", "bfloat16", "int8")
 
 
 def resolve_device(name: str | torch.device) -> torch.device:
@@ -31,6 +31,18 @@ def resolve_device(name: str | torch.device) -> torch.device:
         why = f"torch finds {count} such" if built else f"torch {torch.__version__} lacks support"
         raise ValueError(f"device {name} is not available: {why}")
     return device
+
+
+def device_for(name: str | torch.device, precision: str) -> str | torch.device:
+    """int8 makes "auto" the CPU. Raises ValueError if it is asked of another device."""
+    if precision != "int8":
+        return name
+    if str(name).partition(":")[0] not in ("auto", "cpu"):
+        raise ValueError(
+            f"precision int8 has kernels for CPUs alone, and device is {name}; "
+            "use device cpu, or on a GPU precision bfloat16"
+        )
+    return "cpu"
 
 
 def autocast(device: torch.device, precision: str) -> contextlib.AbstractContextManager[Any]:

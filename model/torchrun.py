@@ -19,7 +19,7 @@ class Launch(NamedTuple):
     size: int = 1
     local_rank: int = 0  # among the processes of this machine
 
-    def device(self, name: str) -> torch.device:
+    def device(self, name: str | torch.device) -> torch.device:
         """One card for each process of a machine, unless a card is named."""
         device = resolve_device(name)
         if self.size > 1 and device == torch.device("cuda"):

@@ -12,7 +12,14 @@ from .values import between, named_path, time, tuning
 
 
 def _add_hardware(parser: ArgumentParser, precision: str | None) -> None:
-    default = precision or "as configured"
+    """`precision` is the default for transcription, and None for training, which has no int8."""
+    precisions = ["float32", "bfloat16"]
+    precision_help = "the precision of the network (default: as configured)"
+    if precision is not None:
+        precisions.append("int8")
+        precision_help = (
+            f"the network's precision (default: {precision}); int8 is quickest on a CPU"
+        )
     group = parser.add_argument_group("hardware")
     group.add_argument(
         "--device",
@@ -27,9 +34,9 @@ def _add_hardware(parser: ArgumentParser, precision: str | None) -> None:
     )
     group.add_argument(
         "--precision",
-        choices=["float32", "bfloat16"],
+        choices=precisions,
         default=precision,
-        help=f"the precision of the network (default: {default})",
+        help=precision_help,
     )
 
 

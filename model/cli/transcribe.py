@@ -9,6 +9,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from ..devices import device_for
 from ..io.audio import check_range
 from ..io.files import refuse_overwrite, refuse_unwritable
 from ..io.performance import WRITTEN_SUFFIXES, Performance, write_performance
@@ -41,7 +42,7 @@ def run(arguments: Namespace) -> int:
         owners = divide([job_seconds(job, *part) for job in jobs], team.size)
         jobs = [job for job, owner in zip(jobs, owners, strict=True) if owner == team.rank]
         log.info("Process %d of %d takes %d files", team.rank, team.size, len(jobs))
-        arguments.device = team.launch.device(arguments.device)
+        arguments.device = team.launch.device(device_for(arguments.device, arguments.precision))
     if arguments.skip_existing and output != STREAM:
         count = len(jobs)
         jobs = [j for j in jobs if not (j.output.exists() and plots.get(j, j.output).exists())]

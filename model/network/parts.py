@@ -35,7 +35,7 @@ def in_parts(
 
     `result` is an empty tensor of the result's shape, with the strides that the caller wants.
     """
-    count = part_count(len(result), result.numel(), torch.get_num_threads())
+    count = part_count(len(result), inputs[0].numel(), torch.get_num_threads())
     division = _Division(transform, count, len(inputs), result)
     tensors = *inputs, *weights
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):

@@ -13,6 +13,7 @@ from .frugal import Recompute, through
 from .position import PositionEmbedding
 
 FRAMES_PER_ROW, MELS_PER_COLUMN = 8, 4
+MEL_PADDING, TIME_PADDING = (2, 1), (4, 3)  # zeros before and after the stem's output
 _STRIDES = (2, 1), (2, 2), (2, 2), (1, 1)  # (time, frequency)
 
 
@@ -39,11 +40,15 @@ class PatchEmbedding(nn.Module):
         # The sums before each norm can pass float16's range. bfloat16 has float32's.
         reduced = torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) != torch.half
         with torch.autocast(kind, torch.bfloat16, enabled=reduced):
-            x = log_mel.transpose(1, 2).contiguous(memory_format=torch.channels_last)
-            position = self.position(torch.arange(x.shape[3], device=x.device))
-            x = convolve(self.stem, x) + position.T[:, None]
-            x = convolve(self.convolutions[0], nn.functional.pad(x, (2, 1, 4, 3)))
+            x = nn.functional.pad(self.stem_of(log_mel), MEL_PADDING + TIME_PADDING)
+            x = convolve(self.convolutions[0], x)
             for convolution, norm in zip(self.convolutions[1:], self.norms, strict=False):
                 x = through(partial(convolve, convolution), partial(_activated, norm), x, recompute)
             x = self.norms[-1](x)
         return x.permute(0, 2, 3, 1)
+
+    def stem_of(self, log_mel: Tensor) -> Tensor:
+        """The first convolution plus each mel's position, [batch, channels, frames, mels]."""
+        x = log_mel.transpose(1, 2).contiguous(memory_format=torch.channels_last)
+        position = self.position(torch.arange(x.shape[3], device=x.device))
+        return convolve(self.stem, x).add_(position.T[:, None])

@@ -12,7 +12,7 @@ import torch
 
 from semicrf_kernels.system import send
 
-from ..devices import autocast, resolve_device
+from ..devices import autocast, device_for, resolve_device
 from ..io.audio import check_range, check_rate, open_recording
 from ..io.events import Event, cut_from, cut_to
 from ..io.files import PathLike
@@ -20,6 +20,7 @@ from ..io.performance import Performance
 from ..io.weights import load_network
 from ..memory import release_freed_memory
 from ..network.config import NetworkConfig
+from ..network.int8 import quantised
 from ..network.network import Network
 from ..network.spectrogram import frame_count
 from .doubt import warn_if_doubtful
@@ -69,8 +70,10 @@ class Transcriber:
     ) -> None:
         check_tuning(tuning)
         self._tuning, self._mode = tuning, mode
-        self.device = resolve_device(device)
+        self.device = resolve_device(device_for(device, precision))
         self._network = network.to(self.device).eval()
+        if precision == "int8":
+            self._network = quantised(self._network)
         self._precision = precision
         self._cut = _segmentation(network.config, mode, segment_seconds, step_seconds)
         if self._cut.length < network.config.segment_seconds * self._cut.rate:
@@ -109,7 +112,7 @@ class Transcriber:
                 released weights, which the first use fetches through pip or uv.
             conf: Transkun's configuration file, for its checkpoints.
             device: "auto", "cpu", "cuda", "cuda:N" or "mps".
-            precision: "float32" or "bfloat16".
+            precision: "float32", "bfloat16", or "int8", which is for CPUs and the quickest there.
             batch_size: segments per pass through the network; 1 on a CPU and 4 elsewhere.
             segment_seconds, step_seconds: the model's and the mode's own by default. In "paper"
                 mode, either is twice or half the other. Shorter segments lose notes.

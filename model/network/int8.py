@@ -1,0 +1,243 @@
+"""Transcription on a CPU with 8-bit products. csrc/int8 holds the one native layer that it uses."""
+
+from __future__ import annotations
+
+import copy
+import ctypes
+import math
+import os
+from ctypes import c_float, c_int32, c_int64, c_void_p
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from semicrf_kernels import backends
+from semicrf_kernels.backends import abi
+
+from .encoder import NORM_EPSILON, AxialBlock, attend, empty_across
+from .network import Network
+from .parts import in_parts
+from .patches import MEL_PADDING, TIME_PADDING, PatchEmbedding
+
+# As csrc/int8/interface.h numbers them. A later one is quicker.
+BUILDS = "portable", "arm_dot", "avx2", "avx_vnni", "avx512", "avx512_vnni"
+_BLOCK, _GROUP, _PANEL = 32, 16, 16
+_SPACING = 8  # between the inputs that the rotation mixes, and those that share a word
+# Rounding adds at most 1 to a pair's magnitudes, and 2 to a group's norm.
+_LARGEST_PAIR, _LARGEST_NORM = 127, 179
+
+
+class _Call(ctypes.Structure):
+    _fields_ = (
+        *abi.fields(c_int64, "rows inputs outputs"),
+        *abi.fields(c_int32, "build rotation with_gelu"),
+        ("epsilon", c_float),
+        *abi.fields(c_void_p, "input residual output signs weights offsets scales bias"),
+    )
+
+
+def _library() -> Any:
+    try:
+        return backends.load("cpu", torch.device("cpu"))
+    except backends.UnavailableError as error:
+        raise ValueError(f"precision int8 needs the native library: {error}") from None
+
+
+def runnable_builds() -> list[str]:
+    runs = _library().library.semicrf_int8_runs
+    return [name for number, name in enumerate(BUILDS) if runs(number)]
+
+
+def quickest_build() -> str:
+    """SEMICRF_CPU_ISA holds this layer to an instruction set, as it does the op."""
+    return (
+        _library().instruction_set() if os.environ.get("SEMICRF_CPU_ISA") else runnable_builds()[-1]
+    )
+
+
+class Int8Linear:
+    """`weight` [outputs, inputs] and `bias`, rotated and quantised with a scale for each output.
+
+    Each row of the input is rotated likewise, and gets a scale of its own.
+    """
+
+    def __init__(
+        self,
+        weight: Tensor,
+        bias: Tensor | None = None,
+        build: str | None = None,
+        rotate: bool = True,
+    ) -> None:
+        build = build or quickest_build()
+        if build not in runnable_builds():
+            raise ValueError(f"this processor runs {runnable_builds()}, and not {build}")
+        self.build = BUILDS.index(build)
+        self.outputs, self.inputs = weight.shape
+        padding = 0, -self.inputs % _BLOCK, 0, -self.outputs % _BLOCK
+        weight = nn.functional.pad(weight.detach().float(), padding)
+        width = weight.shape[1]
+        self.rotation = math.gcd(width // _SPACING, 32) if rotate else 1
+        self.signs = _signs(width) if rotate else torch.ones(width)
+        integers, self.scales = _quantise(_rotated(weight * self.signs, self.rotation))
+        self.weights = _pack(integers)
+        self.offsets = -128 * integers.sum(1, dtype=torch.int32)
+        self.bias = torch.zeros_like(self.scales)
+        if bias is not None:
+            self.bias[: self.outputs] = bias.detach()
+
+    def __call__(
+        self, x: Tensor, norm: bool = False, gelu: bool = False, residual: Tensor | None = None
+    ) -> Tensor:
+        """`residual + gelu(linear(norm(x)))`, with those of the three that are asked for."""
+        x = _checked(x, *x.shape[:-1], self.inputs)
+        output = x.new_empty(*x.shape[:-1], self.outputs)
+        if residual is not None:
+            residual = _checked(residual, *output.shape)
+        sizes = x.numel() // self.inputs, self.inputs, self.outputs
+        options = self.build, self.rotation, gelu, NORM_EPSILON if norm else 0.0
+        own = self.signs, self.weights, self.offsets, self.scales, self.bias
+        call = _Call(*sizes, *options, *map(abi.address, (x, residual, output, *own)))
+        _library().call("int8_linear", ctypes.byref(call))
+        return output
+
+
+def _checked(values: Tensor, *shape: int) -> Tensor:
+    if (values.shape, values.dtype, values.is_cpu) != (shape, torch.float32, True):
+        found = f"{values.dtype} {tuple(values.shape)} on {values.device}"
+        raise ValueError(f"an int8 layer was handed {found}; expected float32 {shape} on the CPU")
+    return values.contiguous()
+
+
+def _signs(count: int) -> Tensor:
+    """Without them, the rotation would gather a row's mean into one place."""
+    generator = torch.Generator().manual_seed(0)
+    return torch.randint(2, (count,), generator=generator) * 2.0 - 1
+
+
+def _rotated(weight: Tensor, order: int) -> Tensor:
+    """Divided by the order, since the kernel's rotation of a row is not normalised."""
+    step = _SPACING
+    while step < order * _SPACING:
+        low, high = weight.unflatten(1, (-1, 2, step)).unbind(2)
+        weight = torch.stack([low + high, low - high], 2).flatten(1)
+        step *= 2
+    return weight / order
+
+
+def _quantise(weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Integers within the limits of csrc/int8/interface.h, and each output's scale."""
+    groups = weight.unflatten(1, (-1, _GROUP))
+    pairs = groups[..., :_SPACING].abs() + groups[..., _SPACING:].abs()
+    norms = torch.linalg.vector_norm(groups, dim=2)
+    scales = torch.maximum(pairs.amax((1, 2)) / _LARGEST_PAIR, norms.amax(1) / _LARGEST_NORM)
+    integers = (weight / scales.clamp(min=1e-30)[:, None]).round()
+    return integers.to(torch.int8), scales
+
+
+def _pack(integers: Tensor) -> Tensor:
+    """[panels, blocks, 9 words, outputs of a panel, 4 bytes]"""
+    blocks = integers.view(len(integers) // _PANEL, _PANEL, -1, 4, _SPACING)
+    sums = blocks.flatten(3).unflatten(3, (2, _GROUP)).sum(4)
+    corrections = (-128 * sums).to(torch.int16).view(torch.int8)
+    return torch.cat([blocks, corrections[..., None]], 4).permute(0, 2, 4, 1, 3).contiguous()
+
+
+class Int8Block(nn.Module):
+    """An `AxialBlock` for inference. Attention itself stays in float32."""
+
+    def __init__(self, block: AxialBlock) -> None:
+        super().__init__()
+        weights = block.weights()
+        self.heads = block.heads
+        self.query = Int8Linear(weights.query)
+        self.key_value = Int8Linear(weights.key_value)
+        self.mix = Int8Linear(weights.mix, weights.mix_bias)
+        self.expand = Int8Linear(weights.expand, weights.expand_bias)
+        self.contract = Int8Linear(weights.contract, weights.contract_bias)
+
+    def forward(self, x: Tensor, memory: Tensor | None = None, recompute: int = 0) -> Tensor:
+        return in_parts(self._transform, [x, x if memory is None else memory], [], empty_across(x))
+
+    def _transform(self, x: Tensor, memory: Tensor) -> Tensor:
+        x = x.contiguous()
+        attended = attend(self.query(x, norm=True), self.key_value(memory), self.heads)
+        x = self.mix(attended, residual=x)
+        return self.contract(self.expand(x, norm=True, gelu=True), residual=x)
+
+
+class Int8Patches(nn.Module):
+    """A `PatchEmbedding` for inference. After the stem, a convolution is a layer on each window.
+
+    Images are [rows, columns, channels]. Each sum is of one row, whatever the threads.
+    """
+
+    def __init__(self, patches: PatchEmbedding) -> None:
+        super().__init__()
+        self.plain: Any = patches
+        convolutions: list[Any] = list(patches.convolutions)
+        self.layers = [
+            Int8Linear(layer.weight.permute(0, 2, 3, 1).flatten(1), layer.bias)
+            for layer in convolutions
+        ]
+
+    def forward(self, log_mel: Tensor, recompute: int = 0) -> Tensor:
+        images = self.plain.stem_of(log_mel).permute(0, 2, 3, 1)
+        return torch.stack([self._embed(image) for image in images])
+
+    def _embed(self, x: Tensor) -> Tensor:
+        padded = nn.functional.pad(x, (0, 0, *(n + 1 for n in MEL_PADDING + TIME_PADDING)))
+        for layer, plain, norm in zip(
+            self.layers, self.plain.convolutions, self.plain.norms, strict=True
+        ):
+            windows = padded.unfold(0, 3, plain.stride[0]).unfold(1, 3, plain.stride[1])
+            windows = windows.permute(0, 1, 3, 4, 2)
+            rows, columns = windows.shape[:2]
+            # The result lies within the next convolution's border of zeros.
+            padded = x.new_zeros(rows + 2, columns + 2, layer.outputs)
+            x = padded[1:-1, 1:-1]
+            in_parts(partial(_on_windows, layer), [windows], [], x)
+            activation = _affine if layer is self.layers[-1] else _affine_gelu
+            in_parts(activation, [x], _scale_and_shift(norm, x), x)
+        return x
+
+
+def _on_windows(layer: Int8Linear, windows: Tensor) -> Tensor:
+    return layer(windows.flatten(2))
+
+
+def _affine(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
+    return torch.addcmul(shift, x, scale)
+
+
+def _affine_gelu(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
+    return nn.functional.gelu(_affine(x, scale, shift))
+
+
+def _scale_and_shift(norm: nn.GroupNorm, x: Tensor) -> list[Tensor]:
+    """What the norm does to each channel of this image."""
+    moments = x.new_empty(len(x), 2, x.shape[2])
+    in_parts(lambda rows: torch.stack([rows.mean(1), rows.square().mean(1)], 1), [x], [], moments)
+    by_group = moments.double().unflatten(2, (norm.num_groups, -1))
+    mean, square = by_group.mean((0, 3)).repeat_interleave(by_group.shape[3], 1)
+    scale = norm.weight * ((square - mean.square()).clamp(min=0) + norm.eps).rsqrt()
+    return [scale.float(), (norm.bias - mean * scale).float()]
+
+
+@torch.no_grad()
+def quantised(network: Network) -> Network:
+    """A network for inference on a CPU, which shares with this one what stays in float32.
+
+    The scorer does: its products are multiplied by an interval's length, and so are their errors.
+
+    Raises:
+        ValueError: the native library is absent.
+    """
+    # deepcopy takes these for the copies that it has already made.
+    copies: dict[int, Any] = {id(x): x for x in (*network.parameters(), *network.buffers())}
+    for module in network.modules():
+        if isinstance(module, AxialBlock):
+            copies[id(module)] = Int8Block(module)
+    copies[id(network.patches)] = Int8Patches(network.patches)
+    return copy.deepcopy(network, copies)
