@@ -31,15 +31,21 @@ pitches = enumerate([48, 55, 60, 64, 67, 72, 76, 79, 84], start=1)
 write_piece(Path("chord.wav"), [Event(0.1 * n, 0.1 * n + 0.2, pitch, 90) for n, pitch in pitches])
 PYTHON
 "$BIN/semicrf" transcribe chord.wav -o here.csv "${flags[@]}"
-python -m semicrf_model transcribe chord.wav -o arm.csv "${flags[@]}" &
+(
+  python -m semicrf_model transcribe chord.wav -o arm.csv "${flags[@]}"
+  python -m semicrf_model transcribe chord.wav -o int8.csv "${flags[@]}" --precision int8
+) &
 OMP_NUM_THREADS=1 python -m pytest -q -m "not gpu" -p no:cacheprovider -k "cpu-portable" \
-  tests/kernels/conformance --ignore tests/kernels/conformance/test_accuracy.py
+  tests/kernels/conformance tests/kernels/segments --ignore tests/kernels/conformance/test_accuracy.py
 OMP_NUM_THREADS=1 python -m pytest -q -p no:cacheprovider -k "portable" tests/kernels/test_{cpu,score_bound}.py
+OMP_NUM_THREADS=1 python -m pytest -q -p no:cacheprovider tests/model/test_int8_layer.py
+python -c "from semicrf_model.network import int8; assert int8.quickest_build() == 'arm_dot'"
 wait $!
 "$BIN/python" - <<'PYTHON'
 from semicrf_model import Performance
 from tests.model.agreement import agreement
-here, arm = (Performance.read(f"{name}.csv").events for name in ("here", "arm"))
+here, arm, int8 = (Performance.read(f"{name}.csv").events for name in ("here", "arm", "int8"))
 assert len(here) > 5 and agreement(arm, here) == 1, (here, arm)
+assert agreement(int8, here, seconds=0.05, velocity=3) > 0.85, (here, int8)
 print(f"The aarch64 wheel works under qemu, and gives the same {len(arm)} events.")
 PYTHON

@@ -50,11 +50,12 @@ def check_the_op(isa):
 def check_transcription():
     semicrf("synthesise piece.wav")
     piped = Path("piece.wav").read_bytes()
-    midi = semicrf("transcribe - - --mode fast --device cpu", input=piped, stdout=subprocess.PIPE)
-    Path("fast.mid").write_bytes(midi.stdout)
-    semicrf("evaluate fast.mid piece.mid --json scores.json", stdout=subprocess.DEVNULL)
-    f1 = json.loads(Path("scores.json").read_text())["mean"]["note"]["onset"]["f1"]
-    assert f1 > 0.9, f1
+    for precision in "int8", "float32":
+        line = f"transcribe - - --mode fast --device cpu --precision {precision}"
+        Path("fast.mid").write_bytes(semicrf(line, input=piped, stdout=subprocess.PIPE).stdout)
+        semicrf("evaluate fast.mid piece.mid --json scores.json", stdout=subprocess.DEVNULL)
+        f1 = json.loads(Path("scores.json").read_text())["mean"]["note"]["onset"]["f1"]
+        assert f1 > 0.9, (precision, f1)
     recording = DATA / "recordings" / "chopin.mp3"
     is_shared = recording.exists()
     semicrf("transcribe -o paper.csv --device cpu", recording if is_shared else "piece.wav")
