@@ -22,6 +22,7 @@ def draw_speed_ups(machines: list[Results], path: Path) -> None:
     wanted = {name_of(case): ("kept", str(case), "transkun", "ours") for case in cases}
     wanted["training step"] = "model", "training", "transkun kept", "nothing"
     wanted["transcription, fast"] = "model", "transcription", "transkun", "fast"
+    wanted["the same in int8"] = "model", "transcription", "transkun", "fast int8"
     lowest = {}
     for label, benchmark in wanted.items():
         found = [results.ratios(*benchmark) for results in machines]

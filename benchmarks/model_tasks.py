@@ -115,10 +115,13 @@ def training_step(
 
 
 def transcription(who: str, device: str, audio: Path | None) -> Task:
-    """From samples in memory to events. `who` is a mode, which includes the confidences."""
+    """From samples in memory to events. `who` is "transkun", or a mode and maybe "int8"."""
     piece = _long_music(audio)
     if who != "transkun":
-        transcriber = Transcriber.from_pretrained(device=device, mode=who)
+        mode, _, precision = who.partition(" ")
+        transcriber = Transcriber.from_pretrained(
+            device=device, mode=mode, precision=precision or "float32"
+        )
         warm = Transcriber.from_pretrained(device=device, segment_seconds=2, step_seconds=2)
         warm.transcribe(piece.samples[: 2 * RATE], RATE)
 

@@ -11,11 +11,13 @@ from .results import Results
 Rows = Iterator[list[str]]
 PLAIN = "as it comes"
 _NAMES = {"log_partition": "log Z", "loss": "loss with backward", "dense": "drop-in"}
+_GROWTH = "Time|At a tenth of T|Ratio|Memory|Its ratio"
 _SIDES = {
     "transkun": "Transkun",
     "transkun kept": "Transkun, memory kept",
     "transkun kept patched": "Transkun, memory kept, [patched](transkun.md)",
     "nothing": "Ours",
+    "fast int8": "`fast` in int8",
 }
 
 
@@ -104,6 +106,11 @@ def _transcription_rows(results: Results) -> Rows:
         yield ["Of each mode's time, the tuning estimate", _time(seconds), "", ""]
 
 
+def _int8_rows(results: Results) -> Rows:
+    for who, time, memory in _sides(results, "int8"):
+        yield [_SIDES.get(who, f"`{who}`"), time, _speed_up(results, "int8", "fast", who), memory]
+
+
 def _division_rows(results: Results) -> Rows:
     for row in results.figures("model", "division").get("rows", []):
         segments, threads, parts, busiest, serial, share, bound = row
@@ -121,11 +128,14 @@ def _turn_rows(suite: str, top: str, bottom: str) -> Callable[[Results], Rows]:
     return rows
 
 
-def _band_rows(results: Results) -> Rows:
-    for name, *times in _turn_rows("band", "ours", "yardstick")(results):
-        memory = results.figures("band", name)["memory"]
-        growth = _ratio([memory["ours"] / max(memory["yardstick"], 1)])
-        yield [name, *times, _megabytes(memory["ours"]), growth]
+def _growth_rows(suite: str) -> Callable[[Results], Rows]:
+    def rows(results: Results) -> Rows:
+        for name, *times in _turn_rows(suite, "ours", "yardstick")(results):
+            memory = results.figures(suite, name)["memory"]
+            growth = _ratio([memory["ours"] / max(memory["yardstick"], 1)])
+            yield [name, *times, _megabytes(memory["ours"]), growth]
+
+    return rows
 
 
 def _loader_rows(results: Results) -> Rows:
@@ -148,12 +158,15 @@ TABLES: dict[str, tuple[str, Callable[[Results], Rows]]] = {
     "layer": ("Time|Yardstick|Ratio", _turn_rows("layer", "ours", "yardstick")),
     "boundaries": ("Ours|torch-struct|Speed-up", _turn_rows("boundaries", "yardstick", "ours")),
     "path": ("Ours|Transkun|Speed-up", _turn_rows("path", "yardstick", "ours")),
-    "band": ("Time|At a tenth of T|Ratio|Memory|Its ratio", _band_rows),
+    "band": (_GROWTH, _growth_rows("band")),
+    "segments": ("Ours|Theirs|Speed-up", _turn_rows("segments", "yardstick", "ours")),
+    "segment_growth": (_GROWTH, _growth_rows("segment growth")),
     "reading": ("Ours|soundfile alone|Ratio", _turn_rows("reading", "ours", "yardstick")),
     "levels": ("Of the floor's time|One step|Peak memory", _level_rows),
     "training": ("Speed-up, memory kept|Speed-up|One step|Peak memory", _training_rows),
     "division": ("Parts|Busiest thread|Operations|Serial share|Bound", _division_rows),
     "transcription": ("Two minutes of music|Speed-up|Peak memory", _transcription_rows),
+    "int8": ("Two minutes of music|Speed-up|Peak memory", _int8_rows),
     "loader": ("Segments a second", _loader_rows),
     "command": ("Peak memory of the command", _command_rows),
 }

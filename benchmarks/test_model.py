@@ -34,8 +34,16 @@ def test_division_among_threads(record, audio):
 
 
 def test_transcription(record, device, audio):
-    sides, task = ["transkun", "fast", "best", "paper"], (model_tasks.transcription, device, audio)
+    sides = ["transkun", "fast", "best", "paper"] + ["fast int8"] * (device == "cpu")
+    task = model_tasks.transcription, device, audio
     record("model", "transcription", measure_sides, sides, 1, device != "cpu", *task)
+
+
+def test_int8_beside_float32(record, device, audio):
+    if device != "cpu":
+        pytest.skip("int8 is for CPUs")
+    task = model_tasks.transcription, device, audio
+    record("model", "int8", measure_sides, ["fast", "fast int8"], 5, False, *task)
 
 
 def test_tuning(record, audio):
