@@ -20,14 +20,17 @@ enum {
 
 // output = residual + gelu(bias + row's scale * scales * (row's integers @ weights))
 struct SemicrfInt8Linear {
-  int64_t rows, inputs, outputs;
+  int64_t rows, inputs, outputs, length;
   int32_t build;
   int32_t rotation;  // the order of the Hadamard matrix: 4, 8, 16 or 32; or 1 for none
   int32_t with_gelu;
   float epsilon;  // if it is positive, each row is first divided by sqrt(its mean square + this)
   const float* input;     // [rows, inputs]
   const float* residual;  // [rows, outputs], or null
-  float* output;          // [rows, outputs]
+  // Null, or for each `length` rows: [inputs] to subtract before the rows are rounded, and
+  // [outputs], its exact product, to add again.
+  const float *centres, *centre_products;
+  float* output;  // [rows, outputs]
   // From here on, inputs and outputs are padded to multiples of 32.
   const float* signs;  // [inputs], by which a row is multiplied before the rotation
   // [outputs / 16, inputs / 32, 9, 16] words. Word n < 8 of a block has its weights n, 8 + n, 16 +

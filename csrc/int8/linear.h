@@ -51,7 +51,12 @@ class Strip {
     for (int r = 0; r < count; ++r) {
       int32_t* words = tile(r - r % kTileRows) + r % kTileRows * kBlockWords;
       const float* row = layer_.input + (first + r) * layer_.inputs;
-      units_[r] = quantiser_.run(words, kTileRows * kBlockWords, row);
+      const int64_t sequence = (first + r) / layer_.length;
+      const float* centre = layer_.centres ? layer_.centres + sequence * layer_.inputs : nullptr;
+      rows_[r].gain = quantiser_.gain(row);
+      rows_[r].unit = rows_[r].gain * quantiser_.run(words, kTileRows * kBlockWords, row, centre);
+      rows_[r].centre_product =
+          centre ? layer_.centre_products + sequence * layer_.outputs : nullptr;
     }
     for (int64_t column = 0; column < layer_.outputs; column += kTileColumns) {
       const int columns = lesser<int64_t>(kTileColumns, layer_.outputs - column);
@@ -60,15 +65,21 @@ class Strip {
         Sums totals[kTileRows][kTileVectors];
         multiply_tile(totals, tile(r), weights, layer_.offsets + column, blocks_);
         if (count - r >= kTileRows && columns == kTileColumns) {
-          finish(totals, units_ + r, first + r, column, kTileRows, kTileColumns);
+          finish(totals, rows_ + r, first + r, column, kTileRows, kTileColumns);
         } else {
-          finish(totals, units_ + r, first + r, column, count - r, columns);
+          finish(totals, rows_ + r, first + r, column, count - r, columns);
         }
       }
     }
   }
 
  private:
+  struct Row {
+    float gain;  // the norm's
+    float unit;  // what 1 in its integers stands for, after the norm
+    const float* centre_product;
+  };
+
   int32_t* tile(int first_row) const { return words_.data() + first_row * blocks_ * kBlockWords; }
 
   const int32_t* weights_of(int64_t column) const {
@@ -76,7 +87,7 @@ class Strip {
   }
 
   // Inlined once for whole tiles, whose sizes are then constants, and once for those at an edge.
-  SEMICRF_INLINE void finish(const Sums (&totals)[kTileRows][kTileVectors], const float* units,
+  SEMICRF_INLINE void finish(const Sums (&totals)[kTileRows][kTileVectors], const Row* own,
                              int64_t first, int64_t column, int rows, int columns) const {
     const int64_t width = layer_.outputs, corner = first * width + column;
     const float* residual = layer_.residual;
@@ -89,7 +100,12 @@ class Strip {
       Vec<float> values[kTileRows];
       SEMICRF_UNROLL
       for (int r = 0; r < kTileRows; ++r) {
-        values[r] = __builtin_convertvector(totals[r][v], Vec<float>) * (scales * units[r]) + bias;
+        values[r] =
+            __builtin_convertvector(totals[r][v], Vec<float>) * (scales * own[r].unit) + bias;
+        if (layer_.centres && r < rows && lane < columns) {
+          values[r] +=
+              own[r].gain * gather(own[r].centre_product + column + lane, 1, columns - lane);
+        }
       }
       if (layer_.with_gelu) apply_gelu(values);
       SEMICRF_UNROLL
@@ -106,7 +122,7 @@ class Strip {
   const int64_t blocks_;
   RowQuantiser quantiser_;
   Buffer<int32_t> words_;  // [tiles, blocks, kTileRows, kBlockWords]
-  float units_[kStripRows] = {};
+  Row rows_[kStripRows] = {};
 };
 
 int linear(const SemicrfContext& context, const SemicrfInt8Linear& layer) {

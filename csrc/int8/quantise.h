@@ -50,17 +50,33 @@ SEMICRF_INLINE void mix(float* to, int64_t count, int64_t stride, Read read) {
 class RowQuantiser {
  public:
   explicit RowQuantiser(const SemicrfInt8Linear& layer)
-      : layer_(layer), count_(ceil_div<int64_t>(layer.inputs, kBlock) * kBlock), values_(count_) {}
+      : layer_(layer),
+        count_(ceil_div<int64_t>(layer.inputs, kBlock) * kBlock),
+        values_(2 * count_) {}
 
   // Writes a block's words every `step` words, and returns what one unit of them stands for.
-  float run(int32_t* words, int64_t step, const float* row) {
-    rotate(row);
+  float run(int32_t* words, int64_t step, const float* row, const float* centre) {
+    rotate(row, centre);
     const Sizes sizes = measure();
     const float unit = greater(sizes.value / kLargestInteger, sizes.group / kLargestNorm);
     round(words, step, unit > 1e-30f ? 1 / unit : 0);
-    const float mean_square = sizes.squares / (layer_.rotation * layer_.inputs);
-    if (layer_.epsilon > 0) return unit / sqrtf(mean_square + layer_.epsilon);
-    return unit + 0 * mean_square;  // a NaN, which a maximum can lose, reaches the output
+    return unit + 0 * sizes.squares;  // a NaN, which a maximum can lose, reaches the output
+  }
+
+  // What the norm multiplies a row by.
+  float gain(const float* row) const {
+    if (layer_.epsilon <= 0) return 1;
+    Vec<float> sums[2] = {};
+    const int64_t inputs = layer_.inputs;
+    for (int64_t first = 0; first < inputs; first += 2 * kLanes<float>) {
+      SEMICRF_UNROLL
+      for (int n = 0; n < 2; ++n) {
+        const int64_t place = lesser(first + n * kLanes<float>, inputs);
+        const Vec<float> values = gather(row + place, 1, inputs - place);
+        sums[n] += values * values;
+      }
+    }
+    return 1 / sqrtf(sum_lanes<float>(sums[0] + sums[1]) / inputs + layer_.epsilon);
   }
 
  private:
@@ -69,15 +85,23 @@ class RowQuantiser {
     float squares;       // the sum of all
   };
 
-  void rotate(const float* row) {
+  // With zeros after its end, in `spare` if that needs a copy.
+  const float* padded(const float* row, float* spare) const {
+    if (count_ == layer_.inputs) return row;
+    memcpy(spare, row, layer_.inputs * sizeof(float));
+    memset(spare + layer_.inputs, 0, (count_ - layer_.inputs) * sizeof(float));
+    return spare;
+  }
+
+  void rotate(const float* row, const float* centre) {
     float* values = values_.data();
-    if (count_ != layer_.inputs) {
-      memcpy(values, row, layer_.inputs * sizeof(float));
-      memset(values + layer_.inputs, 0, (count_ - layer_.inputs) * sizeof(float));
-      row = values;
-    }
+    row = padded(row, values);
+    if (centre) centre = padded(centre, values + count_);
     const float* signs = layer_.signs;
-    const auto given = [=](int64_t n) { return load_floats(row + n) * load_floats(signs + n); };
+    const auto given = [=](int64_t n) {
+      const Floats own = load_floats(row + n);
+      return (centre ? own - load_floats(centre + n) : own) * load_floats(signs + n);
+    };
     const auto mixed = [=](int64_t n) { return load_floats(values + n); };
     if (layer_.rotation == 1) return mix<1>(values, count_, kBlockWords, given);
     mix<4>(values, count_, kBlockWords, given);

@@ -31,10 +31,11 @@ _LARGEST_PAIR, _LARGEST_NORM = 127, 179
 
 class _Call(ctypes.Structure):
     _fields_ = (
-        *abi.fields(c_int64, "rows inputs outputs"),
+        *abi.fields(c_int64, "rows inputs outputs length"),
         *abi.fields(c_int32, "build rotation with_gelu"),
         ("epsilon", c_float),
-        *abi.fields(c_void_p, "input residual output signs weights offsets scales bias"),
+        *abi.fields(c_void_p, "input residual centres centre_products output"),
+        *abi.fields(c_void_p, "signs weights offsets scales bias"),
     )
 
 
@@ -60,7 +61,9 @@ def quickest_build() -> str:
 class Int8Linear:
     """`weight` [outputs, inputs] and `bias`, rotated and quantised with a scale for each output.
 
-    Each row of the input is rotated likewise, and gets a scale of its own.
+    Each row of the input is rotated likewise, and gets a scale of its own. If `centred`, the input
+    is [sequences, length, inputs], and only the rows' differences from their sequence's mean are
+    rounded. In the encoder that mean is over half of a token's energy.
     """
 
     def __init__(
@@ -69,12 +72,15 @@ class Int8Linear:
         bias: Tensor | None = None,
         build: str | None = None,
         rotate: bool = True,
+        centred: bool = False,
     ) -> None:
         build = build or quickest_build()
         if build not in runnable_builds():
             raise ValueError(f"this processor runs {runnable_builds()}, and not {build}")
         self.build = BUILDS.index(build)
         self.outputs, self.inputs = weight.shape
+        # In float64, so that the order of a sum, which follows the batch, does not show.
+        self.exact = weight.detach().T.double().contiguous() if centred else None
         padding = 0, -self.inputs % _BLOCK, 0, -self.outputs % _BLOCK
         weight = nn.functional.pad(weight.detach().float(), padding)
         width = weight.shape[1]
@@ -95,10 +101,17 @@ class Int8Linear:
         output = x.new_empty(*x.shape[:-1], self.outputs)
         if residual is not None:
             residual = _checked(residual, *output.shape)
-        sizes = x.numel() // self.inputs, self.inputs, self.outputs
+        centres = products = None
+        if self.exact is not None:
+            centres = x.mean(-2)
+            products = (centres.double() @ self.exact).float()
+        length = 1 if centres is None else x.shape[-2]
+        sizes = x.numel() // self.inputs, self.inputs, self.outputs, length
         options = self.build, self.rotation, gelu, NORM_EPSILON if norm else 0.0
         own = self.signs, self.weights, self.offsets, self.scales, self.bias
-        call = _Call(*sizes, *options, *map(abi.address, (x, residual, output, *own)))
+        call = _Call(
+            *sizes, *options, *map(abi.address, (x, residual, centres, products, output, *own))
+        )
         _library().call("int8_linear", ctypes.byref(call))
         return output
 
@@ -152,9 +165,9 @@ class Int8Block(nn.Module):
         weights = block.weights()
         self.heads = block.heads
         self.query = Int8Linear(weights.query)
-        self.key_value = Int8Linear(weights.key_value)
+        self.key_value = Int8Linear(weights.key_value, centred=True)
         self.mix = Int8Linear(weights.mix, weights.mix_bias)
-        self.expand = Int8Linear(weights.expand, weights.expand_bias)
+        self.expand = Int8Linear(weights.expand, weights.expand_bias, centred=True)
         self.contract = Int8Linear(weights.contract, weights.contract_bias)
 
     def forward(self, x: Tensor, memory: Tensor | None = None, recompute: int = 0) -> Tensor:
@@ -229,7 +242,8 @@ def _scale_and_shift(norm: nn.GroupNorm, x: Tensor) -> list[Tensor]:
 def quantised(network: Network) -> Network:
     """A network for inference on a CPU, which shares with this one what stays in float32.
 
-    The scorer does: its products are multiplied by an interval's length, and so are their errors.
+    The last block and the scorer do. A score is multiplied by its interval's length, and so is an
+    error that no later block has smoothed.
 
     Raises:
         ValueError: the native library is absent.
@@ -237,7 +251,7 @@ def quantised(network: Network) -> Network:
     # deepcopy takes these for the copies that it has already made.
     copies: dict[int, Any] = {id(x): x for x in (*network.parameters(), *network.buffers())}
     for module in network.modules():
-        if isinstance(module, AxialBlock):
+        if isinstance(module, AxialBlock) and module is not network.layers[-1].time:
             copies[id(module)] = Int8Block(module)
     copies[id(network.patches)] = Int8Patches(network.patches)
     return copy.deepcopy(network, copies)

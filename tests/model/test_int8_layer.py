@@ -77,6 +77,16 @@ def test_it_is_near_the_layer_in_float32(build, inputs, norm, gelu):
     assert (found - portable).norm() < 2e-3 * plain.norm()
 
 
+@pytest.mark.parametrize(("inputs", "outputs"), [(256, 64), (40, 19)])
+@pytest.mark.parametrize("norm", [False, True])
+def test_what_a_sequences_rows_share_is_not_rounded(build, inputs, outputs, norm):
+    x = torch.randn(7, 1, inputs) + 0.01 * torch.randn(7, 13, inputs)
+    layer = torch.nn.Linear(inputs, outputs)
+    found = Int8Linear(layer.weight, layer.bias, build, centred=True)(x, norm)
+    expected = layer(functional.rms_norm(x, [inputs], eps=1e-6) if norm else x)
+    assert (found - expected).norm() < 2e-4 * expected.norm()
+
+
 def test_its_gelu(build):
     points = torch.cat([torch.linspace(-12, 12, 4001), torch.tensor([-1e30, 1e30])])
     found = Int8Linear(torch.zeros(len(points), 1), points, build)(torch.ones(1, 1), gelu=True)
