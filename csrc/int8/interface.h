@@ -27,10 +27,7 @@ struct SemicrfInt8Linear {
   float epsilon;  // if it is positive, each row is first divided by sqrt(its mean square + this)
   const float* input;     // [rows, inputs]
   const float* residual;  // [rows, outputs], or null
-  // Null, or for each `length` rows: [inputs] to subtract before the rows are rounded, and
-  // [outputs], its exact product, to add again.
-  const float *centres, *centre_products;
-  float* output;  // [rows, outputs]
+  float* output;          // [rows, outputs]
   // From here on, inputs and outputs are padded to multiples of 32.
   const float* signs;  // [inputs], by which a row is multiplied before the rotation
   // [outputs / 16, inputs / 32, 9, 16] words. Word n < 8 of a block has its weights n, 8 + n, 16 +
@@ -38,6 +35,8 @@ struct SemicrfInt8Linear {
   const int32_t* weights;
   const int32_t* offsets;  // [outputs]: -128 times the sum of all of an output's weights
   const float *scales, *bias;
+  // Null, or the weights as given, [outputs / 16, inputs, 16]. Each `length` rows are then centred.
+  const float* exact;
 };
 
 SEMICRF_API int semicrf_int8_runs(int32_t build);

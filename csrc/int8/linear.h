@@ -5,6 +5,7 @@
 #pragma once
 
 #include "../cpu/threads.h"
+#include "centres.h"
 #include "kernels.h"
 #include "quantise.h"
 
@@ -38,8 +39,9 @@ SEMICRF_INLINE void apply_gelu(Vec<float> (&values)[kTileRows]) {
 
 class Strip {
  public:
-  explicit Strip(const SemicrfInt8Linear& layer)
+  Strip(const SemicrfInt8Linear& layer, const Centres& centres)
       : layer_(layer),
+        centres_(centres),
         blocks_(ceil_div<int64_t>(layer.inputs, kBlock)),
         quantiser_(layer),
         words_(kStripRows * blocks_ * kBlockWords) {
@@ -52,11 +54,10 @@ class Strip {
       int32_t* words = tile(r - r % kTileRows) + r % kTileRows * kBlockWords;
       const float* row = layer_.input + (first + r) * layer_.inputs;
       const int64_t sequence = (first + r) / layer_.length;
-      const float* centre = layer_.centres ? layer_.centres + sequence * layer_.inputs : nullptr;
+      const float* centre = layer_.exact ? centres_.mean(sequence) : nullptr;
       rows_[r].gain = quantiser_.gain(row);
       rows_[r].unit = rows_[r].gain * quantiser_.run(words, kTileRows * kBlockWords, row, centre);
-      rows_[r].centre_product =
-          centre ? layer_.centre_products + sequence * layer_.outputs : nullptr;
+      rows_[r].centre_product = centre ? centres_.product(sequence) : nullptr;
     }
     for (int64_t column = 0; column < layer_.outputs; column += kTileColumns) {
       const int columns = lesser<int64_t>(kTileColumns, layer_.outputs - column);
@@ -102,9 +103,8 @@ class Strip {
       for (int r = 0; r < kTileRows; ++r) {
         values[r] =
             __builtin_convertvector(totals[r][v], Vec<float>) * (scales * own[r].unit) + bias;
-        if (layer_.centres && r < rows && lane < columns) {
-          values[r] +=
-              own[r].gain * gather(own[r].centre_product + column + lane, 1, columns - lane);
+        if (layer_.exact && r < rows) {
+          values[r] += own[r].gain * load(own[r].centre_product + column + lane);
         }
       }
       if (layer_.with_gelu) apply_gelu(values);
@@ -119,6 +119,7 @@ class Strip {
   }
 
   const SemicrfInt8Linear& layer_;
+  const Centres& centres_;
   const int64_t blocks_;
   RowQuantiser quantiser_;
   Buffer<int32_t> words_;  // [tiles, blocks, kTileRows, kBlockWords]
@@ -127,11 +128,17 @@ class Strip {
 
 int linear(const SemicrfContext& context, const SemicrfInt8Linear& layer) {
   const int64_t strips = ceil_div<int64_t>(layer.rows, kStripRows);
-  WorkQueue queue;
   is_out_of_memory = false;
+  const Centres centres(layer);
+  const int64_t groups = ceil_div<int64_t>(centres.sequences, kTileRows);
+  WorkQueue first, second;
+  const int status = run_on_threads(context, lesser<int64_t>(context.threads, groups), [&] {
+    for (int64_t n = first.take(); n < groups; n = first.take()) centres.compute(n * kTileRows);
+  });
+  if (status != SEMICRF_OK) return status;
   return run_on_threads(context, lesser<int64_t>(context.threads, strips), [&] {
-    Strip strip(layer);
-    for (int64_t n = queue.take(); n < strips; n = queue.take()) strip.run(n * kStripRows);
+    Strip strip(layer, centres);
+    for (int64_t n = second.take(); n < strips; n = second.take()) strip.run(n * kStripRows);
   });
 }
 

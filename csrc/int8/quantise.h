@@ -50,9 +50,7 @@ SEMICRF_INLINE void mix(float* to, int64_t count, int64_t stride, Read read) {
 class RowQuantiser {
  public:
   explicit RowQuantiser(const SemicrfInt8Linear& layer)
-      : layer_(layer),
-        count_(ceil_div<int64_t>(layer.inputs, kBlock) * kBlock),
-        values_(2 * count_) {}
+      : layer_(layer), count_(ceil_div<int64_t>(layer.inputs, kBlock) * kBlock), values_(count_) {}
 
   // Writes a block's words every `step` words, and returns what one unit of them stands for.
   float run(int32_t* words, int64_t step, const float* row, const float* centre) {
@@ -85,18 +83,13 @@ class RowQuantiser {
     float squares;       // the sum of all
   };
 
-  // With zeros after its end, in `spare` if that needs a copy.
-  const float* padded(const float* row, float* spare) const {
-    if (count_ == layer_.inputs) return row;
-    memcpy(spare, row, layer_.inputs * sizeof(float));
-    memset(spare + layer_.inputs, 0, (count_ - layer_.inputs) * sizeof(float));
-    return spare;
-  }
-
   void rotate(const float* row, const float* centre) {
     float* values = values_.data();
-    row = padded(row, values);
-    if (centre) centre = padded(centre, values + count_);
+    if (count_ != layer_.inputs) {
+      memcpy(values, row, layer_.inputs * sizeof(float));
+      memset(values + layer_.inputs, 0, (count_ - layer_.inputs) * sizeof(float));
+      row = values;
+    }
     const float* signs = layer_.signs;
     const auto given = [=](int64_t n) {
       const Floats own = load_floats(row + n);

@@ -28,14 +28,15 @@ _SPACING = 8  # between the inputs that the rotation mixes, and those that share
 # Rounding adds at most 1 to a pair's magnitudes, and 2 to a group's norm.
 _LARGEST_PAIR, _LARGEST_NORM = 127, 179
 
+Padding = tuple[int, int]  # before and after
+
 
 class _Call(ctypes.Structure):
     _fields_ = (
         *abi.fields(c_int64, "rows inputs outputs length"),
         *abi.fields(c_int32, "build rotation with_gelu"),
         ("epsilon", c_float),
-        *abi.fields(c_void_p, "input residual centres centre_products output"),
-        *abi.fields(c_void_p, "signs weights offsets scales bias"),
+        *abi.fields(c_void_p, "input residual output signs weights offsets scales bias exact"),
     )
 
 
@@ -53,9 +54,9 @@ def runnable_builds() -> list[str]:
 
 def quickest_build() -> str:
     """SEMICRF_CPU_ISA holds this layer to an instruction set, as it does the op."""
-    return (
-        _library().instruction_set() if os.environ.get("SEMICRF_CPU_ISA") else runnable_builds()[-1]
-    )
+    if os.environ.get("SEMICRF_CPU_ISA"):
+        return _library().instruction_set()
+    return runnable_builds()[-1]
 
 
 class Int8Linear:
@@ -63,7 +64,8 @@ class Int8Linear:
 
     Each row of the input is rotated likewise, and gets a scale of its own. If `centred`, the input
     is [sequences, length, inputs], and only the rows' differences from their sequence's mean are
-    rounded. In the encoder that mean is over half of a token's energy.
+    rounded. In the encoder that mean is about half of a token's energy, and the error of its
+    product would be the same on every frame.
     """
 
     def __init__(
@@ -79,11 +81,10 @@ class Int8Linear:
             raise ValueError(f"this processor runs {runnable_builds()}, and not {build}")
         self.build = BUILDS.index(build)
         self.outputs, self.inputs = weight.shape
-        # In float64, so that the order of a sum, which follows the batch, does not show.
-        self.exact = weight.detach().T.double().contiguous() if centred else None
         padding = 0, -self.inputs % _BLOCK, 0, -self.outputs % _BLOCK
         weight = nn.functional.pad(weight.detach().float(), padding)
         width = weight.shape[1]
+        self.exact = weight.reshape(-1, _PANEL, width).mT.contiguous() if centred else None
         self.rotation = math.gcd(width // _SPACING, 32) if rotate else 1
         self.signs = _signs(width) if rotate else torch.ones(width)
         integers, self.scales = _quantise(_rotated(weight * self.signs, self.rotation))
@@ -101,17 +102,12 @@ class Int8Linear:
         output = x.new_empty(*x.shape[:-1], self.outputs)
         if residual is not None:
             residual = _checked(residual, *output.shape)
-        centres = products = None
-        if self.exact is not None:
-            centres = x.mean(-2)
-            products = (centres.double() @ self.exact).float()
-        length = 1 if centres is None else x.shape[-2]
+        length = 1 if self.exact is None else max(x.shape[-2], 1)
         sizes = x.numel() // self.inputs, self.inputs, self.outputs, length
         options = self.build, self.rotation, gelu, NORM_EPSILON if norm else 0.0
-        own = self.signs, self.weights, self.offsets, self.scales, self.bias
-        call = _Call(
-            *sizes, *options, *map(abi.address, (x, residual, centres, products, output, *own))
-        )
+        own = self.signs, self.weights, self.offsets, self.scales, self.bias, self.exact
+        addresses = map(abi.address, (x, residual, output, *own))
+        call = _Call(*sizes, *options, *addresses)
         _library().call("int8_linear", ctypes.byref(call))
         return output
 
@@ -164,14 +160,16 @@ class Int8Block(nn.Module):
         super().__init__()
         weights = block.weights()
         self.heads = block.heads
-        self.query = Int8Linear(weights.query)
-        self.key_value = Int8Linear(weights.key_value, centred=True)
-        self.mix = Int8Linear(weights.mix, weights.mix_bias)
-        self.expand = Int8Linear(weights.expand, weights.expand_bias, centred=True)
-        self.contract = Int8Linear(weights.contract, weights.contract_bias)
+        layer = partial(Int8Linear, centred=True)
+        self.query = Int8Linear(weights.query)  # its errors hardly reach the notes
+        self.key_value = layer(weights.key_value)
+        self.mix = layer(weights.mix, weights.mix_bias)
+        self.expand = layer(weights.expand, weights.expand_bias)
+        self.contract = layer(weights.contract, weights.contract_bias)
 
     def forward(self, x: Tensor, memory: Tensor | None = None, recompute: int = 0) -> Tensor:
-        return in_parts(self._transform, [x, x if memory is None else memory], [], empty_across(x))
+        sides = x, x if memory is None else memory
+        return in_parts(self._transform, sides, [], empty_across(x))
 
     def _transform(self, x: Tensor, memory: Tensor) -> Tensor:
         x = x.contiguous()
@@ -190,8 +188,9 @@ class Int8Patches(nn.Module):
         super().__init__()
         self.plain: Any = patches
         convolutions: list[Any] = list(patches.convolutions)
+        self.strides = [layer.stride for layer in convolutions]
         self.layers = [
-            Int8Linear(layer.weight.permute(0, 2, 3, 1).flatten(1), layer.bias)
+            Int8Linear(layer.weight.permute(0, 2, 3, 1).flatten(1), layer.bias, centred=True)
             for layer in convolutions
         ]
 
@@ -199,21 +198,30 @@ class Int8Patches(nn.Module):
         images = self.plain.stem_of(log_mel).permute(0, 2, 3, 1)
         return torch.stack([self._embed(image) for image in images])
 
-    def _embed(self, x: Tensor) -> Tensor:
-        padded = nn.functional.pad(x, (0, 0, *(n + 1 for n in MEL_PADDING + TIME_PADDING)))
-        for layer, plain, norm in zip(
-            self.layers, self.plain.convolutions, self.plain.norms, strict=True
-        ):
-            windows = padded.unfold(0, 3, plain.stride[0]).unfold(1, 3, plain.stride[1])
-            windows = windows.permute(0, 1, 3, 4, 2)
-            rows, columns = windows.shape[:2]
-            # The result lies within the next convolution's border of zeros.
-            padded = x.new_zeros(rows + 2, columns + 2, layer.outputs)
-            x = padded[1:-1, 1:-1]
-            in_parts(partial(_on_windows, layer), [windows], [], x)
+    def _embed(self, stem: Tensor) -> Tensor:
+        padded, x = _bordered(len(stem), stem.shape[1], stem.shape[2], TIME_PADDING, MEL_PADDING)
+        x.copy_(stem)
+        for layer, stride, norm in zip(self.layers, self.strides, self.plain.norms, strict=True):
+            windows = padded.unfold(0, 3, stride[0]).unfold(1, 3, stride[1]).permute(0, 1, 3, 4, 2)
+            padded, x = _bordered(windows.shape[0], windows.shape[1], layer.outputs)
+            # By columns, so that the centre is what a band of mels keeps over time.
+            columns = [windows.transpose(0, 1)]
+            in_parts(partial(_on_windows, layer), columns, [], x.transpose(0, 1))
             activation = _affine if layer is self.layers[-1] else _affine_gelu
             in_parts(activation, [x], _scale_and_shift(norm, x), x)
         return x
+
+
+def _bordered(
+    rows: int, columns: int, channels: int, tall: Padding = (0, 0), wide: Padding = (0, 0)
+) -> tuple[Tensor, Tensor]:
+    """An empty image within these zeros and a convolution's own: the whole, and the image."""
+    top, left = 1 + tall[0], 1 + wide[0]
+    shape = top + rows + tall[1] + 1, left + columns + wide[1] + 1, channels
+    whole = _library().on_huge_pages(torch.empty(shape, dtype=torch.float32, device="cpu"))
+    for border in whole[:top], whole[top + rows :], whole[:, :left], whole[:, left + columns :]:
+        border.zero_()
+    return whole, whole[top : top + rows, left : left + columns]
 
 
 def _on_windows(layer: Int8Linear, windows: Tensor) -> Tensor:

@@ -58,10 +58,10 @@ class CpuBackend(NativeBackend):
 
     def gradient_buffers(self, problem: Problem) -> list[Tensor]:
         if isinstance(source := problem.source, Dense):
-            return [self._advised(torch.empty_like(source.scores)).zero_()]
-        return [self._advised(source.q.new_empty(source.q.shape)) for _ in range(2)]
+            return [self.on_huge_pages(torch.empty_like(source.scores)).zero_()]
+        return [self.on_huge_pages(source.q.new_empty(source.q.shape)) for _ in range(2)]
 
-    def _advised(self, fresh: Tensor) -> Tensor:
+    def on_huge_pages(self, fresh: Tensor) -> Tensor:
         address, size = ctypes.c_void_p(fresh.data_ptr()), ctypes.c_int64(fresh.nbytes)
         self.library.semicrf_advise_huge_pages(address, size)
         return fresh

@@ -45,7 +45,7 @@ def test_any_thread_count_gives_the_same_bits(source, tracks, frames, threads):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_shared_tracks_write_all_of_their_gradients(dtype, threads, monkeypatch):
-    monkeypatch.setattr(CpuBackend, "_advised", lambda _, fresh: fresh.fill_(torch.nan))
+    monkeypatch.setattr(CpuBackend, "on_huge_pages", lambda _, fresh: fresh.fill_(torch.nan))
     case = Case("inner_product", 3, 301, features=32, dtype=dtype, lengths=[301, 40, 250])
     threads(1)
     expected = everything(case)

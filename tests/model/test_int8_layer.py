@@ -82,9 +82,11 @@ def test_it_is_near_the_layer_in_float32(build, inputs, norm, gelu):
 def test_what_a_sequences_rows_share_is_not_rounded(build, inputs, outputs, norm):
     x = torch.randn(7, 1, inputs) + 0.01 * torch.randn(7, 13, inputs)
     layer = torch.nn.Linear(inputs, outputs)
-    found = Int8Linear(layer.weight, layer.bias, build, centred=True)(x, norm)
+    centred = Int8Linear(layer.weight, layer.bias, build, centred=True)
+    found = centred(x, norm)
     expected = layer(functional.rms_norm(x, [inputs], eps=1e-6) if norm else x)
     assert (found - expected).norm() < 2e-4 * expected.norm()
+    assert torch.equal(centred(x[6:], norm), found[6:])
 
 
 def test_its_gelu(build):
