@@ -65,6 +65,9 @@ jobs:
         run: >-
           python -m pytest -n auto -m "not slow and not gpu" -k cpu
           tests/kernels/conformance tests/kernels/test_cpu.py tests/kernels/test_score_bound.py
+          tests/kernels/segments
+      - name: Test the 8-bit layer
+        run: python -m pytest -n auto tests/model/test_int8_layer.py
       - name: Test files and formats
         run: >-
           python -m pytest -n auto -m "not slow" tests/model/formats tests/model/test_audio.py
