@@ -98,9 +98,8 @@ def loss_backward(
                 target.subtract_from(name, gradient)
             gradient.mul_(seed.view(-1, *[1] * (gradient.dim() - 1)))
         if gradient.shape != score.shape:  # K is more than T
-            gradient = torch.nn.functional.pad(
-                gradient, (0, 0, 0, score.shape[-2] - problem.frames)
-            )
+            unused = score.shape[-2] - problem.frames
+            gradient = torch.nn.functional.pad(gradient, (0, 0, 0, unused))
         gradients[name] = gradient.to(score.dtype).contiguous()
     return Scores(**gradients)
 

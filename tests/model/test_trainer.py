@@ -92,13 +92,16 @@ def test_a_run_logs_and_keeps_its_best_weights(unbroken):
     assert json.loads((unbroken / "config.json").read_text())["version"] == 2
 
 
-def test_two_processes_give_the_weights_of_one(command, unbroken, tmp_path):
+@pytest.mark.parametrize(
+    "flags", [[], pytest.param(["--compile"], marks=pytest.mark.slow)], ids=str
+)
+def test_two_processes_give_the_weights_of_one(command, unbroken, tmp_path, flags):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     launcher += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    arguments = command(tmp_path, "--accumulate", 2, "--activation-checkpointing")
+    arguments = command(tmp_path, "--accumulate", 2, "--activation-checkpointing", *flags)
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo"}
     subprocess.run(
-        [*launcher, "-m", "semicrf_model", *arguments], check=True, env=environment, timeout=300
+        [*launcher, "-m", "semicrf_model", *arguments], check=True, env=environment, timeout=900
     )
     assert_same_but_for_rounding(tmp_path, unbroken)
 
