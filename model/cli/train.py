@@ -68,6 +68,7 @@ def run(arguments: Namespace) -> int:
         compile=arguments.compile,
         allow_tf32=arguments.allow_tf32,
         recompute=arguments.recompute,
+        cores=arguments.threads,
     )
     train(arguments.dataset, arguments.out, _recipe(arguments), resources, arguments.init)
     return 0

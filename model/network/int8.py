@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import ctypes
+import logging
 import math
 import os
 from ctypes import c_float, c_int32, c_int64, c_void_p
@@ -29,6 +30,8 @@ _SPACING = 8  # between the inputs that the rotation mixes, and those that share
 _LARGEST_PAIR, _LARGEST_NORM = 127, 179
 
 Padding = tuple[int, int]  # before and after
+
+log = logging.getLogger(__name__)
 
 
 class _Call(ctypes.Structure):
@@ -82,11 +85,11 @@ class Int8Linear:
         self.build = BUILDS.index(build)
         self.outputs, self.inputs = weight.shape
         padding = 0, -self.inputs % _BLOCK, 0, -self.outputs % _BLOCK
-        weight = nn.functional.pad(weight.detach().float(), padding)
+        weight = nn.functional.pad(weight.detach().to("cpu", torch.float32), padding)
         width = weight.shape[1]
         self.exact = weight.reshape(-1, _PANEL, width).mT.contiguous() if centred else None
         self.rotation = math.gcd(width // _SPACING, 32) if rotate else 1
-        self.signs = _signs(width) if rotate else torch.ones(width)
+        self.signs = _signs(width) if rotate else weight.new_ones(width)
         integers, self.scales = _quantise(_rotated(weight * self.signs, self.rotation))
         self.weights = _pack(integers)
         self.offsets = -128 * integers.sum(1, dtype=torch.int32)
@@ -122,7 +125,9 @@ def _checked(values: Tensor, *shape: int) -> Tensor:
 def _signs(count: int) -> Tensor:
     """Without them, the rotation would gather a row's mean into one place."""
     generator = torch.Generator().manual_seed(0)
-    return torch.randint(2, (count,), generator=generator) * 2.0 - 1
+    return (
+        torch.randint(2, (count,), generator=generator, dtype=torch.float32, device="cpu") * 2 - 1
+    )
 
 
 def _rotated(weight: Tensor, order: int) -> Tensor:
@@ -256,6 +261,8 @@ def quantised(network: Network) -> Network:
     Raises:
         ValueError: the native library is absent.
     """
+    if quickest_build() == "portable":
+        log.warning("Without AVX2 or Arm's dot products, int8 may be slower than float32")
     # deepcopy takes these for the copies that it has already made.
     copies: dict[int, Any] = {id(x): x for x in (*network.parameters(), *network.buffers())}
     for module in network.modules():

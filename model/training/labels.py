@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from tqdm import tqdm
 
@@ -56,7 +55,11 @@ class Splits(NamedTuple):
 
 
 def index_dataset(
-    dataset: Path, cache: Path, pedal_extension: bool, latencies: str | None = None
+    dataset: Path,
+    cache: Path,
+    pedal_extension: bool,
+    latencies: str | None = None,
+    cores: int | None = None,
 ) -> Splits:
     """Raises ValueError with every file that is missing, unreadable or without a partner."""
     corpus = read_corpus(dataset)
@@ -68,9 +71,7 @@ def index_dataset(
     if len(pieces) < _PARALLEL_FROM:
         results = list(bar(map(index, pieces, shifts)))
     else:
-        with ProcessPoolExecutor(
-            min(usable_cores(), torch.get_num_threads(), _MOST_PROCESSES)
-        ) as pool:
+        with ProcessPoolExecutor(min(cores or usable_cores(), _MOST_PROCESSES)) as pool:
             results = list(bar(pool.map(index, pieces, shifts, chunksize=4)))
     faults = corpus.unpaired + [fault for r in results if isinstance(r, list) for fault in r]
     if faults:

@@ -50,6 +50,7 @@ class Resources:
     compile: bool = False
     allow_tf32: bool = False
     recompute: str = "auto"  # or a level of `Recompute`, in lower case
+    cores: int | None = None  # for reading labels; by default all that this process may use
 
 
 def train(
@@ -79,7 +80,7 @@ def train(
         if processes.is_main:
             stack.enter_context(run.claim())
         augment = _augmenter(recipe)
-        options = recipe.network.pedal_extension, recipe.training.latencies
+        options = recipe.network.pedal_extension, recipe.training.latencies, resources.cores
         splits = processes.main_first(lambda: index_dataset(dataset, run.labels, *options))
         Trainer(run, recipe, resources, processes, splits, augment, init).fit()
 

@@ -91,7 +91,7 @@ def test_a_step_waits_for_nothing(objective, level):
     assert len(watcher.waits) == 2
 
 
-@pytest.mark.parametrize("level", [Recompute.NOTHING, Recompute.CHEAP, Recompute.BLOCKS])
+@pytest.mark.parametrize("level", Recompute)
 def test_the_network_compiles_to_one_graph_for_any_number_of_notes(level):
     """It is traced on fake tensors; the graph then runs on the CPU, to be compared."""
     torch.compiler.reset()
@@ -111,6 +111,17 @@ def test_the_network_compiles_to_one_graph_for_any_number_of_notes(level):
     for ours, other in zip(found, expected, strict=True):
         assert (ours - other).norm() <= 1e-3 * other.norm()
     assert (backend.frame_count, sum(counters["graph_break"].values())) == (1, 0)
+
+
+@pytest.mark.parametrize("scorer", ["mlp", "pairwise"])
+def test_the_other_scorers_compile_too_under_autocast(scorer):
+    torch.compiler.reset()
+    objective = NegativeLogLikelihood(Network(CONFIG.model_copy(update={"scorer": scorer})))
+    batch = batch_of(9)
+    with torch.autocast("cpu", torch.bfloat16):
+        expected = objective(batch)
+        objective.compile(backend="eager")
+        torch.testing.assert_close(objective(batch), expected, rtol=1e-2, atol=0)
 
 
 def test_the_loader_pins_every_tensor_of_a_batch(monkeypatch):

@@ -76,6 +76,12 @@ def test_both_commands_take_it(semicrf, untrained, pieces, tmp_path):
         build_parser().parse_args(["train", "data", "--out", "run", "--precision", "int8"])
 
 
+def test_the_slow_build_is_not_taken_in_silence(untrained, monkeypatch, caplog):
+    monkeypatch.setenv("SEMICRF_CPU_ISA", "portable")
+    Transcriber.from_pretrained(untrained, precision="int8")
+    assert "int8 may be slower than float32" in caplog.text
+
+
 def test_where_it_cannot_run_the_error_says_why(untrained, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     assert Transcriber.from_pretrained(untrained, precision="int8").device.type == "cpu"
