@@ -32,7 +32,11 @@ def test_no_other_copy_skips_the_wait():
     for package in semicrf_kernels, semicrf_model:
         for path in Path(package.__file__).parent.rglob("*.py"):
             for line in re.findall(r".*non_blocking=True.*", path.read_text(encoding="utf-8")):
-                assert "intervals.to(" in line, f"{path}: {line}"
+                # Both are for CUDA alone: the first by itself, the second under `is_cuda`.
+                is_known = "intervals.to(" in line or line.strip().startswith(
+                    'values = values.to("cpu"'
+                )
+                assert is_known, f"{path}: {line}"
 
 
 @pytest.mark.parametrize("refusals", [2, 1000])
