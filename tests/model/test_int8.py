@@ -43,14 +43,14 @@ def test_any_network_stays_near_float32_and_is_left_as_it_was(changes, threads):
 
 
 def test_its_notes_are_float32s(released, data):
-    samples, rate = soundfile.read(data / "recordings/brahms.wav", 15 * 44100, dtype="float32")
+    samples, rate = soundfile.read(data / "recordings/brahms.wav", dtype="float32")
     found = [
         Transcriber(released, device="cpu", mode="fast", precision=precision).transcribe(
             samples, rate
         )
         for precision in ("float32", "int8")
     ]
-    assert len(found[0].notes) > 100
+    assert len(found[0].notes) > 400
     assert int8_agreement.agreement(*found)[0] >= 0.993
 
 
