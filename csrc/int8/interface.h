@@ -39,5 +39,15 @@ struct SemicrfInt8Linear {
   const float* exact;
 };
 
+// Each token has `heads` runs of `width` values.
+struct SemicrfInt8Attention {
+  int64_t sequences, queries, keys, heads, width;
+  int32_t build;
+  const float* query;      // [sequences, queries, heads, width]
+  const float* key_value;  // [sequences, keys, 2, heads, width]
+  float* output;           // like `query`
+};
+
 SEMICRF_API int semicrf_int8_runs(int32_t build);
 SEMICRF_API int semicrf_int8_linear(const SemicrfContext*, const SemicrfInt8Linear*);
+SEMICRF_API int semicrf_int8_attention(const SemicrfContext*, const SemicrfInt8Attention*);

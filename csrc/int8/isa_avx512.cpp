@@ -1,4 +1,5 @@
-// The 8-bit linear layer for AVX-512.
+// The linear layer and attention for AVX-512.
 #define SEMICRF_ISA int8_avx512
 #define SEMICRF_VECTOR_BYTES 64
+#include "attention.h"
 #include "linear.h"

@@ -1,9 +1,10 @@
-// The 8-bit linear layer for AVX2 with VNNI.
+// The linear layer and attention for AVX2 with VNNI.
 #include "kernels.h"
 
 #ifdef SEMICRF_HAS_AVX_VNNI
 #define SEMICRF_ISA int8_avx_vnni
 #define SEMICRF_VECTOR_BYTES 32
 #define SEMICRF_DOT_PRODUCTS
+#include "attention.h"
 #include "linear.h"
 #endif

@@ -8,9 +8,10 @@
 #define SEMICRF_HAS_AVX_VNNI
 #endif
 
-#define SEMICRF_INT8_BUILD(name)                               \
-  namespace semicrf::name {                                    \
-  int linear(const SemicrfContext&, const SemicrfInt8Linear&); \
+#define SEMICRF_INT8_BUILD(name)                                     \
+  namespace semicrf::name {                                          \
+  int linear(const SemicrfContext&, const SemicrfInt8Linear&);       \
+  int attention(const SemicrfContext&, const SemicrfInt8Attention&); \
   }
 
 SEMICRF_INT8_BUILD(int8_portable)
