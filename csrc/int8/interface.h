@@ -1,9 +1,11 @@
-// The C interface of the transcriber's 8-bit linear layer. It is no part of the op's.
+// The C interface of the transcriber's integer linear layer, and of the attention between two such
+// layers. It is no part of the op's. model/network/int8.py prepares the weights and mirrors these
+// structs.
 //
-// model/network/int8.py prepares the weights and mirrors this struct. Rows of either side are cut
-// into blocks of 32 integers, and a block into two groups of 16. No group's norm is over 181, so by
-// Cauchy-Schwarz the product of two groups fits 16 bits. It can then be added up in 16-bit lanes
-// that wrap on the way, which takes half the instructions of 32-bit sums.
+// In 8 bits, rows of either side are cut into blocks of 32 integers, and a block into two groups of
+// 16. No group's norm is over 181, so by Cauchy-Schwarz the product of two groups fits 16 bits. It
+// can then be added up in 16-bit lanes that wrap on the way, which takes half the instructions of
+// 32-bit sums. In 16 bits, no whole row's norm is over 32,767 before it is rounded.
 #pragma once
 
 #include "../semicrf.h"
@@ -22,6 +24,7 @@ enum {
 struct SemicrfInt8Linear {
   int64_t rows, inputs, outputs, length;
   int32_t build;
+  int32_t bits;      // 8 or 16
   int32_t rotation;  // the order of the Hadamard matrix: 4, 8, 16 or 32; or 1 for none
   int32_t with_gelu;
   float epsilon;  // if it is positive, each row is first divided by sqrt(its mean square + this)
@@ -29,12 +32,14 @@ struct SemicrfInt8Linear {
   const float* residual;  // [rows, outputs], or null
   float* output;          // [rows, outputs]
   // From here on, inputs and outputs are padded to multiples of 32.
-  const float* signs;  // [inputs], by which a row is multiplied before the rotation
-  // [outputs / 16, inputs / 32, 9, 16] words. Word n < 8 of a block has its weights n, 8 + n, 16 +
-  // n and 24 + n. Word 8 has -128 times the sum of each of its two groups, modulo 2^16.
+  // In 8 bits, [outputs / 16, inputs / 32, 9, 16] words. Word n < 8 of a block has its weights n,
+  // 8 + n, 16 + n and 24 + n. Word 8 has -128 times the sum of each of its two groups, modulo 2^16.
+  // In 16 bits, [outputs / 16, inputs / 16, 8, 16] words. Word n has the weights n and 8 + n.
   const int32_t* weights;
-  const int32_t* offsets;  // [outputs]: -128 times the sum of all of an output's weights
   const float *scales, *bias;
+  // The rest are null in 16 bits.
+  const float* signs;      // [inputs], by which a row is multiplied before the rotation
+  const int32_t* offsets;  // [outputs]: -128 times the sum of all of an output's weights
   // Null, or the weights as given, [outputs / 16, inputs, 16]. Each `length` rows are then centred.
   const float* exact;
 };

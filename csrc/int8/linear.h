@@ -1,4 +1,4 @@
-// A linear layer in 8 bits, with what comes before and after it done while its rows are in cache.
+// A linear layer in 8 or 16 bits, with the steps around it done while its rows are in cache.
 //
 // A thread takes a strip of rows: it quantises each, multiplies tile by tile, and finishes each
 // tile into the output. No row's result depends on the others, or on the threads.
@@ -8,6 +8,7 @@
 #include "centres.h"
 #include "kernels.h"
 #include "quantise.h"
+#include "sixteen_bits.h"
 
 namespace semicrf::SEMICRF_ISA {
 
@@ -37,34 +38,32 @@ SEMICRF_INLINE void apply_gelu(Vec<float> (&values)[kTileRows]) {
   for (int r = 0; r < kTileRows; ++r) values[r] = 0.5f * (values[r] - sizes[r] / powers[r]);
 }
 
+template <int kBits>
 class Strip {
  public:
   Strip(const SemicrfInt8Linear& layer, const Centres& centres)
       : layer_(layer),
         centres_(centres),
-        blocks_(ceil_div<int64_t>(layer.inputs, kBlock)),
+        blocks_(ceil_div<int64_t>(layer.inputs, kBlock) * kBits / 8),
         quantiser_(layer),
         words_(kStripRows * blocks_ * kBlockWords) {
-    if (words_.data()) memset(words_.data(), 0, kStripRows * blocks_ * kBlock);
+    if (words_.data())
+      memset(words_.data(), 0, kStripRows * blocks_ * kBlockWords * sizeof(int32_t));
   }
 
   void run(int64_t first) {
     const int count = lesser<int64_t>(kStripRows, layer_.rows - first);
-    for (int r = 0; r < count; ++r) {
-      int32_t* words = tile(r - r % kTileRows) + r % kTileRows * kBlockWords;
-      const float* row = layer_.input + (first + r) * layer_.inputs;
-      const int64_t sequence = (first + r) / layer_.length;
-      const float* centre = layer_.exact ? centres_.mean(sequence) : nullptr;
-      rows_[r].gain = quantiser_.gain(row);
-      rows_[r].unit = rows_[r].gain * quantiser_.run(words, kTileRows * kBlockWords, row, centre);
-      rows_[r].centre_product = centre ? centres_.product(sequence) : nullptr;
-    }
+    for (int r = 0; r < count; ++r) quantise(r, first + r);
     for (int64_t column = 0; column < layer_.outputs; column += kTileColumns) {
       const int columns = lesser<int64_t>(kTileColumns, layer_.outputs - column);
       const int32_t* weights[] = {weights_of(column), weights_of(column + kLanes<float>)};
       for (int r = 0; r < count; r += kTileRows) {
         Sums totals[kTileRows][kTileVectors];
-        multiply_tile(totals, tile(r), weights, layer_.offsets + column, blocks_);
+        if constexpr (kBits == 8) {
+          multiply_tile(totals, tile(r), weights, layer_.offsets + column, blocks_);
+        } else {
+          multiply_wide_tile(totals, tile(r), weights, blocks_);
+        }
         if (count - r >= kTileRows && columns == kTileColumns) {
           finish(totals, rows_ + r, first + r, column, kTileRows, kTileColumns);
         } else {
@@ -81,10 +80,30 @@ class Strip {
     const float* centre_product;
   };
 
+  // Makes row `index` of the input the strip's row `r`.
+  void quantise(int r, int64_t index) {
+    constexpr int kStep = kTileRows * kBlockWords;
+    int32_t* words = tile(r - r % kTileRows) + r % kTileRows * kBlockWords;
+    const float* row = layer_.input + index * layer_.inputs;
+    const bool has_norm = layer_.epsilon > 0;
+    const float squares = has_norm || kBits == 16 ? sum_of_squares(row, layer_.inputs) : 0;
+    const float gain = has_norm ? 1 / sqrtf(squares / layer_.inputs + layer_.epsilon) : 1;
+    if constexpr (kBits == 8) {
+      const int64_t sequence = index / layer_.length;
+      const float* centre = layer_.exact ? centres_.mean(sequence) : nullptr;
+      const float unit = quantiser_.run(words, kStep, row, centre);
+      rows_[r] = {gain, gain * unit, centre ? centres_.product(sequence) : nullptr};
+    } else {
+      const float unit = quantise_wide(words, kStep, row, layer_.inputs, squares);
+      rows_[r] = {gain, gain * unit, nullptr};
+    }
+  }
+
   int32_t* tile(int first_row) const { return words_.data() + first_row * blocks_ * kBlockWords; }
 
   const int32_t* weights_of(int64_t column) const {
-    return layer_.weights + column / kPanel * blocks_ * kPanelWords + column % kPanel;
+    const int64_t panel_words = blocks_ * (kBits == 8 ? kPanelWords : kWidePanelWords);
+    return layer_.weights + column / kPanel * panel_words + column % kPanel;
   }
 
   // Inlined once for whole tiles, whose sizes are then constants, and once for those at an edge.
@@ -103,7 +122,7 @@ class Strip {
       for (int r = 0; r < kTileRows; ++r) {
         values[r] =
             __builtin_convertvector(totals[r][v], Vec<float>) * (scales * own[r].unit) + bias;
-        if (layer_.exact && r < rows) {
+        if (kBits == 8 && layer_.exact && r < rows) {
           values[r] += own[r].gain * load(own[r].centre_product + column + lane);
         }
       }
@@ -126,20 +145,27 @@ class Strip {
   Row rows_[kStripRows] = {};
 };
 
-int linear(const SemicrfContext& context, const SemicrfInt8Linear& layer) {
+template <int kBits>
+int run_strips(const SemicrfContext& context, const SemicrfInt8Linear& layer,
+               const Centres& centres) {
   const int64_t strips = ceil_div<int64_t>(layer.rows, kStripRows);
+  WorkQueue queue;
+  return run_on_threads(context, lesser<int64_t>(context.threads, strips), [&] {
+    Strip<kBits> strip(layer, centres);
+    for (int64_t n = queue.take(); n < strips; n = queue.take()) strip.run(n * kStripRows);
+  });
+}
+
+int linear(const SemicrfContext& context, const SemicrfInt8Linear& layer) {
   is_out_of_memory = false;
   const Centres centres(layer);
+  if (layer.bits == 16) return run_strips<16>(context, layer, centres);
   const int64_t groups = ceil_div<int64_t>(centres.sequences, kTileRows);
-  WorkQueue first, second;
+  WorkQueue queue;
   const int status = run_on_threads(context, lesser<int64_t>(context.threads, groups), [&] {
-    for (int64_t n = first.take(); n < groups; n = first.take()) centres.compute(n * kTileRows);
+    for (int64_t n = queue.take(); n < groups; n = queue.take()) centres.compute(n * kTileRows);
   });
-  if (status != SEMICRF_OK) return status;
-  return run_on_threads(context, lesser<int64_t>(context.threads, strips), [&] {
-    Strip strip(layer, centres);
-    for (int64_t n = second.take(); n < strips; n = second.take()) strip.run(n * kStripRows);
-  });
+  return status == SEMICRF_OK ? run_strips<8>(context, layer, centres) : status;
 }
 
 }  // namespace semicrf::SEMICRF_ISA

@@ -23,6 +23,22 @@ SEMICRF_INLINE Floats load_floats(const float* from) {
   return values;
 }
 
+SEMICRF_INLINE float sum_of_squares(const float* row, int64_t inputs) {
+  constexpr int kChains = 4;
+  Vec<float> sums[kChains] = {};
+  int64_t first = 0;
+  for (; first + kChains * kLanes<float> <= inputs; first += kChains * kLanes<float>) {
+    SEMICRF_UNROLL
+    for (int n = 0; n < kChains; ++n) {
+      const Vec<float> values = load(row + first + n * kLanes<float>);
+      sums[n] += values * values;
+    }
+  }
+  float rest = 0;
+  for (; first < inputs; ++first) rest += row[first] * row[first];
+  return sum_lanes<float>((sums[0] + sums[1]) + (sums[2] + sums[3])) + rest;
+}
+
 // Mixes each kOrder values that are `stride` apart, by a Hadamard matrix of ones and minus ones.
 template <int kOrder, class Read>
 SEMICRF_INLINE void mix(float* to, int64_t count, int64_t stride, Read read) {
@@ -59,22 +75,6 @@ class RowQuantiser {
     const float unit = greater(sizes.value / kLargestInteger, sizes.group / kLargestNorm);
     round(words, step, unit > 1e-30f ? 1 / unit : 0);
     return unit + 0 * sizes.squares;  // a NaN, which a maximum can lose, reaches the output
-  }
-
-  // What the norm multiplies a row by.
-  float gain(const float* row) const {
-    if (layer_.epsilon <= 0) return 1;
-    Vec<float> sums[2] = {};
-    const int64_t inputs = layer_.inputs;
-    for (int64_t first = 0; first < inputs; first += 2 * kLanes<float>) {
-      SEMICRF_UNROLL
-      for (int n = 0; n < 2; ++n) {
-        const int64_t place = lesser(first + n * kLanes<float>, inputs);
-        const Vec<float> values = gather(row + place, 1, inputs - place);
-        sums[n] += values * values;
-      }
-    }
-    return 1 / sqrtf(sum_lanes<float>(sums[0] + sums[1]) / inputs + layer_.epsilon);
   }
 
  private:

@@ -7,20 +7,24 @@ import ctypes
 import logging
 import math
 import os
+from collections.abc import Callable
 from ctypes import c_float, c_int32, c_int64, c_void_p
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
-from semicrf_kernels import backends
+from semicrf_kernels import SemiCRF, backends
 from semicrf_kernels.backends import abi
 
-from .encoder import NORM_EPSILON, AxialBlock, attend, empty_across
+from .encoder import NORM_EPSILON, AxialBlock, empty_across
 from .network import Network
 from .parts import in_parts
-from .patches import MEL_PADDING, TIME_PADDING, PatchEmbedding
+from .patches import FRAMES_PER_ROW, MEL_PADDING, TIME_PADDING, PatchEmbedding
+from .scorers import LinearScorer
+from .tracks import Tracks
 
 # As csrc/int8/interface.h numbers them. A later one is quicker.
 BUILDS = "portable", "arm_dot", "avx2", "avx_vnni", "avx512", "avx512_vnni"
@@ -28,18 +32,28 @@ _BLOCK, _GROUP, _PANEL = 32, 16, 16
 _SPACING = 8  # between the inputs that the rotation mixes, and those that share a word
 # Rounding adds at most 1 to a pair's magnitudes, and 2 to a group's norm.
 _LARGEST_PAIR, _LARGEST_NORM = 127, 179
+_LARGEST_WIDE_NORM = 32767
 
+Layer = Callable[..., Tensor]  # called as an `Int8Linear` is
 Padding = tuple[int, int]  # before and after
 
 log = logging.getLogger(__name__)
 
 
-class _Call(ctypes.Structure):
+class _LinearCall(ctypes.Structure):
     _fields_ = (
         *abi.fields(c_int64, "rows inputs outputs length"),
-        *abi.fields(c_int32, "build rotation with_gelu"),
+        *abi.fields(c_int32, "build bits rotation with_gelu"),
         ("epsilon", c_float),
-        *abi.fields(c_void_p, "input residual output signs weights offsets scales bias exact"),
+        *abi.fields(c_void_p, "input residual output weights scales bias signs offsets exact"),
+    )
+
+
+class _AttentionCall(ctypes.Structure):
+    _fields_ = (
+        *abi.fields(c_int64, "sequences queries keys heads width"),
+        ("build", c_int32),
+        *abi.fields(c_void_p, "query key_value output"),
     )
 
 
@@ -62,7 +76,48 @@ def quickest_build() -> str:
     return runnable_builds()[-1]
 
 
-class Int8Linear:
+def _build_number(build: str | None) -> int:
+    build = build or quickest_build()
+    if build not in runnable_builds():
+        raise ValueError(f"this processor runs {runnable_builds()}, and not {build}")
+    return BUILDS.index(build)
+
+
+class _IntegerLinear:
+    """The call of the native layer. A subclass sets the weights, as csrc/int8/interface.h says."""
+
+    bits: int
+    weights: Tensor
+    scales: Tensor
+    rotation = 1
+    signs: Tensor | None = None
+    offsets: Tensor | None = None
+    exact: Tensor | None = None
+
+    def __init__(self, weight: Tensor, bias: Tensor | None, build: str | None) -> None:
+        self.build = _build_number(build)
+        self.outputs, self.inputs = weight.shape
+        self.bias = _padded(weight.new_zeros(self.outputs) if bias is None else bias)
+
+    def __call__(
+        self, x: Tensor, norm: bool = False, gelu: bool = False, residual: Tensor | None = None
+    ) -> Tensor:
+        """`residual + gelu(linear(norm(x)))`, with those of the three that are asked for."""
+        x = _checked(x, *x.shape[:-1], self.inputs)
+        output = _library().on_huge_pages(x.new_empty(*x.shape[:-1], self.outputs))
+        if residual is not None:
+            residual = _checked(residual, *output.shape)
+        length = 1 if self.exact is None else max(x.shape[-2], 1)
+        sizes = x.numel() // self.inputs, self.inputs, self.outputs, length
+        options = self.build, self.bits, self.rotation, gelu, NORM_EPSILON if norm else 0.0
+        own = self.weights, self.scales, self.bias, self.signs, self.offsets, self.exact
+        addresses = map(abi.address, (x, residual, output, *own))
+        call = _LinearCall(*sizes, *options, *addresses)
+        _library().call("int8_linear", ctypes.byref(call))
+        return output
+
+
+class Int8Linear(_IntegerLinear):
     """`weight` [outputs, inputs] and `bias`, rotated and quantised with a scale for each output.
 
     Each row of the input is rotated likewise, and gets a scale of its own. If `centred`, the input
@@ -70,6 +125,8 @@ class Int8Linear:
     rounded. In the encoder that mean is about half of a token's energy, and the error of its
     product would be the same on every frame.
     """
+
+    bits = 8
 
     def __init__(
         self,
@@ -79,13 +136,8 @@ class Int8Linear:
         rotate: bool = True,
         centred: bool = False,
     ) -> None:
-        build = build or quickest_build()
-        if build not in runnable_builds():
-            raise ValueError(f"this processor runs {runnable_builds()}, and not {build}")
-        self.build = BUILDS.index(build)
-        self.outputs, self.inputs = weight.shape
-        padding = 0, -self.inputs % _BLOCK, 0, -self.outputs % _BLOCK
-        weight = nn.functional.pad(weight.detach().to("cpu", torch.float32), padding)
+        super().__init__(weight, bias, build)
+        weight = _padded(weight)
         width = weight.shape[1]
         self.exact = weight.reshape(-1, _PANEL, width).mT.contiguous() if centred else None
         self.rotation = math.gcd(width // _SPACING, 32) if rotate else 1
@@ -93,26 +145,69 @@ class Int8Linear:
         integers, self.scales = _quantise(_rotated(weight * self.signs, self.rotation))
         self.weights = _pack(integers)
         self.offsets = -128 * integers.sum(1, dtype=torch.int32)
-        self.bias = torch.zeros_like(self.scales)
-        if bias is not None:
-            self.bias[: self.outputs] = bias.detach()
 
-    def __call__(
-        self, x: Tensor, norm: bool = False, gelu: bool = False, residual: Tensor | None = None
-    ) -> Tensor:
-        """`residual + gelu(linear(norm(x)))`, with those of the three that are asked for."""
-        x = _checked(x, *x.shape[:-1], self.inputs)
-        output = x.new_empty(*x.shape[:-1], self.outputs)
-        if residual is not None:
-            residual = _checked(residual, *output.shape)
-        length = 1 if self.exact is None else max(x.shape[-2], 1)
-        sizes = x.numel() // self.inputs, self.inputs, self.outputs, length
-        options = self.build, self.rotation, gelu, NORM_EPSILON if norm else 0.0
-        own = self.signs, self.weights, self.offsets, self.scales, self.bias, self.exact
-        addresses = map(abi.address, (x, residual, output, *own))
-        call = _Call(*sizes, *options, *addresses)
-        _library().call("int8_linear", ctypes.byref(call))
-        return output
+
+class Int16Linear(_IntegerLinear):
+    """The same layer in 16 bits, which need neither the rotation nor the centring."""
+
+    bits = 16
+
+    def __init__(
+        self, weight: Tensor, bias: Tensor | None = None, build: str | None = None
+    ) -> None:
+        super().__init__(weight, bias, build)
+        weight = _padded(weight)
+        norms = torch.linalg.vector_norm(weight, dim=1).clamp(min=1e-30)
+        self.scales = (norms / _LARGEST_WIDE_NORM).log2().ceil().exp2()
+        integers = (weight / self.scales[:, None]).round().to(torch.int16)
+        blocks = integers.view(len(integers) // _PANEL, _PANEL, -1, 2, _SPACING)
+        self.weights = blocks.permute(0, 2, 4, 1, 3).contiguous()
+
+
+def _wide_layer(weight: Tensor, bias: Tensor | None = None) -> Layer:
+    """In 16 bits where those are quicker than float32, which takes AVX2."""
+    if BUILDS.index(quickest_build()) >= BUILDS.index("avx2"):
+        return Int16Linear(weight, bias)
+    return partial(_float_layer, weight, bias)
+
+
+def _float_layer(
+    weight: Tensor,
+    bias: Tensor | None,
+    x: Tensor,
+    norm: bool = False,
+    gelu: bool = False,
+    residual: Tensor | None = None,
+) -> Tensor:
+    if norm:
+        x = functional.rms_norm(x, x.shape[-1:], eps=NORM_EPSILON)
+    output = functional.linear(x, weight, bias)
+    if gelu:
+        output = functional.gelu(output)
+    return output if residual is None else output.add_(residual)
+
+
+_narrow_layer = partial(Int8Linear, centred=True)
+
+
+def _padded(values: Tensor) -> Tensor:
+    """In float32, with each size a multiple of a block's."""
+    padding = [amount for size in reversed(values.shape) for amount in (0, -size % _BLOCK)]
+    return functional.pad(values.detach().to("cpu", torch.float32), padding)
+
+
+def attend(query: Tensor, key_value: Tensor, heads: int, build: str | None = None) -> Tensor:
+    """As the encoder's `attend`, and in float32 too, but quicker on its short sequences."""
+    sequences, queries, width = query.shape
+    keys = key_value.shape[1]
+    query = _checked(query, sequences, queries, width // heads * heads)
+    key_value = _checked(key_value, sequences, max(keys, 1), 2 * width)
+    output = torch.empty_like(query)
+    sizes = sequences, queries, keys, heads, width // heads
+    addresses = map(abi.address, (query, key_value, output))
+    call = _AttentionCall(*sizes, _build_number(build), *addresses)
+    _library().call("int8_attention", ctypes.byref(call))
+    return output
 
 
 def _checked(values: Tensor, *shape: int) -> Tensor:
@@ -161,12 +256,11 @@ def _pack(integers: Tensor) -> Tensor:
 class Int8Block(nn.Module):
     """An `AxialBlock` for inference. Attention itself stays in float32."""
 
-    def __init__(self, block: AxialBlock) -> None:
+    def __init__(self, block: AxialBlock, layer: Callable[..., Layer]) -> None:
         super().__init__()
         weights = block.weights()
         self.heads = block.heads
-        layer = partial(Int8Linear, centred=True)
-        self.query = Int8Linear(weights.query)  # its errors hardly reach the notes
+        self.query = layer(weights.query)
         self.key_value = layer(weights.key_value)
         self.mix = layer(weights.mix, weights.mix_bias)
         self.expand = layer(weights.expand, weights.expand_bias)
@@ -194,9 +288,10 @@ class Int8Patches(nn.Module):
         self.plain: Any = patches
         convolutions: list[Any] = list(patches.convolutions)
         self.strides = [layer.stride for layer in convolutions]
+        makers = [_narrow_layer] + [_wide_layer] * (len(convolutions) - 1)
         self.layers = [
-            Int8Linear(layer.weight.permute(0, 2, 3, 1).flatten(1), layer.bias, centred=True)
-            for layer in convolutions
+            make(layer.weight.permute(0, 2, 3, 1).flatten(1), layer.bias)
+            for make, layer in zip(makers, convolutions, strict=True)
         ]
 
     def forward(self, log_mel: Tensor, recompute: int = 0) -> Tensor:
@@ -208,7 +303,7 @@ class Int8Patches(nn.Module):
         x.copy_(stem)
         for layer, stride, norm in zip(self.layers, self.strides, self.plain.norms, strict=True):
             windows = padded.unfold(0, 3, stride[0]).unfold(1, 3, stride[1]).permute(0, 1, 3, 4, 2)
-            padded, x = _bordered(windows.shape[0], windows.shape[1], layer.outputs)
+            padded, x = _bordered(windows.shape[0], windows.shape[1], norm.num_channels)
             # By columns, so that the centre is what a band of mels keeps over time.
             columns = [windows.transpose(0, 1)]
             in_parts(partial(_on_windows, layer), columns, [], x.transpose(0, 1))
@@ -229,7 +324,7 @@ def _bordered(
     return whole, whole[top : top + rows, left : left + columns]
 
 
-def _on_windows(layer: Int8Linear, windows: Tensor) -> Tensor:
+def _on_windows(layer: Layer, windows: Tensor) -> Tensor:
     return layer(windows.flatten(2))
 
 
@@ -238,7 +333,7 @@ def _affine(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
 
 
 def _affine_gelu(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
-    return nn.functional.gelu(_affine(x, scale, shift))
+    return functional.gelu(_affine(x, scale, shift))
 
 
 def _scale_and_shift(norm: nn.GroupNorm, x: Tensor) -> list[Tensor]:
@@ -251,12 +346,29 @@ def _scale_and_shift(norm: nn.GroupNorm, x: Tensor) -> list[Tensor]:
     return [scale.float(), (norm.bias - mean * scale).float()]
 
 
+class Int8Scorer(nn.Module):
+    """The network's `LinearScorer` for inference, with the upsampling merged in once."""
+
+    def __init__(self, scorer: LinearScorer, upsample: nn.ConvTranspose1d) -> None:
+        super().__init__()
+        self.plain = scorer
+        self.layers = {}
+        for layer in scorer.q, scorer.k, scorer.diag:
+            weight = layer.weight @ upsample.weight.permute(2, 1, 0)
+            bias = layer(upsample.bias).repeat(FRAMES_PER_ROW)
+            self.layers[layer] = _wide_layer(weight.flatten(0, 1), bias)
+
+    def forward(self, tracks: Tracks) -> SemiCRF:
+        def through(layer: nn.Linear) -> Tensor:
+            by_row = self.layers[layer](tracks.rows)
+            return by_row.view(*by_row.shape[:2], -1, layer.out_features)
+
+        return self.plain._distribution(through, tracks.frames)
+
+
 @torch.no_grad()
 def quantised(network: Network) -> Network:
     """A network for inference on a CPU, which shares with this one what stays in float32.
-
-    The last block and the scorer do. A score is multiplied by its interval's length, and so is an
-    error that no later block has smoothed.
 
     Raises:
         ValueError: the native library is absent.
@@ -265,8 +377,12 @@ def quantised(network: Network) -> Network:
         log.warning("Without AVX2 or Arm's dot products, int8 may be slower than float32")
     # deepcopy takes these for the copies that it has already made.
     copies: dict[int, Any] = {id(x): x for x in (*network.parameters(), *network.buffers())}
-    for module in network.modules():
-        if isinstance(module, AxialBlock) and module is not network.layers[-1].time:
-            copies[id(module)] = Int8Block(module)
     copies[id(network.patches)] = Int8Patches(network.patches)
+    for depth, layer in enumerate(network.layers):
+        make = _narrow_layer if depth < len(network.layers) // 2 else _wide_layer
+        for block in layer.children():
+            assert isinstance(block, AxialBlock)
+            copies[id(block)] = Int8Block(block, make)
+    if isinstance(network.scorer, LinearScorer):
+        copies[id(network.scorer)] = Int8Scorer(network.scorer, network.upsample)
     return copy.deepcopy(network, copies)
