@@ -5,7 +5,8 @@
 // In 8 bits, rows of either side are cut into blocks of 32 integers, and a block into two groups of
 // 16. No group's norm is over 181, so by Cauchy-Schwarz the product of two groups fits 16 bits. It
 // can then be added up in 16-bit lanes that wrap on the way, which takes half the instructions of
-// 32-bit sums. In 16 bits, no whole row's norm is over 32,767 before it is rounded.
+// 32-bit sums. In 16 bits, a row's norm is at most 32,767 before it is rounded, and that of an
+// output's weights 64,000. With up to a million inputs, their product then fits 32 bits.
 #pragma once
 
 #include "../semicrf.h"

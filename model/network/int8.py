@@ -19,7 +19,8 @@ from torch.nn import functional
 from semicrf_kernels import SemiCRF, backends
 from semicrf_kernels.backends import abi
 
-from .encoder import NORM_EPSILON, AxialBlock, empty_across
+from .config import TRACK_PITCHES
+from .encoder import NORM_EPSILON, BlockWeights, EncoderLayer, empty_across
 from .network import Network
 from .parts import in_parts
 from .patches import FRAMES_PER_ROW, MEL_PADDING, TIME_PADDING, PatchEmbedding
@@ -32,9 +33,10 @@ _BLOCK, _GROUP, _PANEL = 32, 16, 16
 _SPACING = 8  # between the inputs that the rotation mixes, and those that share a word
 # Rounding adds at most 1 to a pair's magnitudes, and 2 to a group's norm.
 _LARGEST_PAIR, _LARGEST_NORM = 127, 179
-_LARGEST_WIDE_NORM = 32767
+_LARGEST_WIDE_VALUE, _LARGEST_WIDE_NORM = 32767, 64000
 
 Layer = Callable[..., Tensor]  # called as an `Int8Linear` is
+Maker = Callable[..., Layer]  # from a weight, and maybe a bias
 Padding = tuple[int, int]  # before and after
 
 log = logging.getLogger(__name__)
@@ -157,8 +159,10 @@ class Int16Linear(_IntegerLinear):
     ) -> None:
         super().__init__(weight, bias, build)
         weight = _padded(weight)
-        norms = torch.linalg.vector_norm(weight, dim=1).clamp(min=1e-30)
-        self.scales = (norms / _LARGEST_WIDE_NORM).log2().ceil().exp2()
+        for_values = weight.abs().amax(1) / _LARGEST_WIDE_VALUE
+        for_norms = torch.linalg.vector_norm(weight, dim=1) / _LARGEST_WIDE_NORM
+        least = torch.maximum(for_values, for_norms).clamp(min=1e-30)
+        self.scales = least.log2().ceil().exp2()  # dividing by a power of two rounds nothing
         integers = (weight / self.scales[:, None]).round().to(torch.int16)
         blocks = integers.view(len(integers) // _PANEL, _PANEL, -1, 2, _SPACING)
         self.weights = blocks.permute(0, 2, 4, 1, 3).contiguous()
@@ -253,28 +257,73 @@ def _pack(integers: Tensor) -> Tensor:
     return torch.cat([blocks, corrections[..., None]], 4).permute(0, 2, 4, 1, 3).contiguous()
 
 
-class Int8Block(nn.Module):
-    """An `AxialBlock` for inference. Attention itself stays in float32."""
+class Int8EncoderLayer(nn.Module):
+    """An `EncoderLayer` for inference. The patches and the tracks each have their kind of layers.
 
-    def __init__(self, block: AxialBlock, layer: Callable[..., Layer]) -> None:
+    After the attention along frequency, each column is on its own, and takes all further steps.
+    """
+
+    def __init__(self, layer: EncoderLayer, for_patches: Maker, for_tracks: Maker) -> None:
         super().__init__()
-        weights = block.weights()
-        self.heads = block.heads
-        self.query = layer(weights.query)
-        self.key_value = layer(weights.key_value)
-        self.mix = layer(weights.mix, weights.mix_bias)
-        self.expand = layer(weights.expand, weights.expand_bias)
-        self.contract = layer(weights.contract, weights.contract_bias)
+        weights = layer.frequency.weights()
+        self.attention = _Attention(weights, layer.frequency.heads, _wide_layer)
+        steps = {make: _ColumnSteps(layer, make) for make in {for_patches, for_tracks}}
+        self.of_patches = steps[for_patches]
+        self.of_tracks = steps[for_tracks]
 
-    def forward(self, x: Tensor, memory: Tensor | None = None, recompute: int = 0) -> Tensor:
-        sides = x, x if memory is None else memory
-        return in_parts(self._transform, sides, [], empty_across(x))
+    def forward(self, tokens: Tensor, first_column: int = 0, recompute: int = 0) -> Tensor:
+        output = tokens.new_empty(tokens[:, :, first_column:].shape)
+        for memory, result in zip(tokens, output, strict=True):
+            x = memory[:, first_column:]
+            attended = in_parts(self.attention, [x, memory], [], empty_across(x))
+            self._by_columns(*(side.transpose(0, 1) for side in (x, attended, result)))
+        return output
 
-    def _transform(self, x: Tensor, memory: Tensor) -> Tensor:
-        x = x.contiguous()
-        attended = attend(self.query(x, norm=True), self.key_value(memory), self.heads)
+    def _by_columns(self, x: Tensor, attended: Tensor, result: Tensor) -> None:
+        patches = len(x) - len(TRACK_PITCHES)
+        for steps, own in (self.of_patches, slice(patches)), (self.of_tracks, slice(patches, None)):
+            if len(x[own]):
+                in_parts(steps, [x[own], attended[own]], [], result[own])
+
+
+class _Attention:
+    """The first half of an `AxialBlock`, up to the heads' results."""
+
+    def __init__(self, weights: BlockWeights, heads: int, make: Maker) -> None:
+        self.heads = heads
+        self.query = make(weights.query)
+        self.key_value = make(weights.key_value)
+
+    def __call__(self, x: Tensor, memory: Tensor) -> Tensor:
+        return attend(self.query(x, norm=True), self.key_value(memory), self.heads)
+
+
+class _FeedForward:
+    """The second half: the heads are mixed into `x`, and the feed-forward step follows."""
+
+    def __init__(self, weights: BlockWeights, make: Maker) -> None:
+        self.mix = make(weights.mix, weights.mix_bias)
+        self.expand = make(weights.expand, weights.expand_bias)
+        self.contract = make(weights.contract, weights.contract_bias)
+
+    def __call__(self, x: Tensor, attended: Tensor) -> Tensor:
         x = self.mix(attended, residual=x)
         return self.contract(self.expand(x, norm=True, gelu=True), residual=x)
+
+
+class _ColumnSteps:
+    """The second half of the frequency block, and the time block, on [columns, rows, width]."""
+
+    def __init__(self, layer: EncoderLayer, make: Maker) -> None:
+        weights = layer.time.weights()
+        self.after_frequency = _FeedForward(layer.frequency.weights(), make)
+        self.attention = _Attention(weights, layer.time.heads, make)
+        self.after_time = _FeedForward(weights, make)
+
+    def __call__(self, tokens: Tensor, attended: Tensor) -> Tensor:
+        tokens = tokens.contiguous()
+        x = self.after_frequency(tokens, attended)
+        return self.after_time(x, self.attention(x, tokens))
 
 
 class Int8Patches(nn.Module):
@@ -288,10 +337,9 @@ class Int8Patches(nn.Module):
         self.plain: Any = patches
         convolutions: list[Any] = list(patches.convolutions)
         self.strides = [layer.stride for layer in convolutions]
-        makers = [_narrow_layer] + [_wide_layer] * (len(convolutions) - 1)
         self.layers = [
-            make(layer.weight.permute(0, 2, 3, 1).flatten(1), layer.bias)
-            for make, layer in zip(makers, convolutions, strict=True)
+            _wide_layer(layer.weight.permute(0, 2, 3, 1).flatten(1), layer.bias)
+            for layer in convolutions
         ]
 
     def forward(self, log_mel: Tensor, recompute: int = 0) -> Tensor:
@@ -379,10 +427,10 @@ def quantised(network: Network) -> Network:
     copies: dict[int, Any] = {id(x): x for x in (*network.parameters(), *network.buffers())}
     copies[id(network.patches)] = Int8Patches(network.patches)
     for depth, layer in enumerate(network.layers):
-        make = _narrow_layer if depth < len(network.layers) // 2 else _wide_layer
-        for block in layer.children():
-            assert isinstance(block, AxialBlock)
-            copies[id(block)] = Int8Block(block, make)
+        assert isinstance(layer, EncoderLayer)
+        for_tracks = _narrow_layer if depth == 0 else _wide_layer
+        for_patches = _narrow_layer if depth == len(network.layers) - 2 else _wide_layer
+        copies[id(layer)] = Int8EncoderLayer(layer, for_patches, for_tracks)
     if isinstance(network.scorer, LinearScorer):
         copies[id(network.scorer)] = Int8Scorer(network.scorer, network.upsample)
     return copy.deepcopy(network, copies)

@@ -59,6 +59,7 @@ def test_the_largest_16_bit_rows_do_not_overflow(build):
     """They meet themselves. Some have all their norm in one place, on either side of the limit."""
     peaks = torch.tensor([32767, -32767, 32768, -32768, 65534, 32767.25])
     rows = torch.cat([torch.eye(6, 300) * peaks[:, None], wide_integers(20, 300, 32750)])
+    rows = torch.cat([rows, wide_integers(20, 300, 31990)])  # as weights, these are doubled
     found = Int16Linear(rows, build=build)(rows).diagonal()
     torch.testing.assert_close(found, rows.square().sum(1), rtol=1e-4, atol=0)
 
