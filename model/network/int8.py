@@ -1,4 +1,7 @@
-"""Transcription on a CPU with 8-bit products. csrc/int8 holds the one native layer that it uses."""
+"""Transcription on a CPU with integer products, through the native layer of csrc/int8.
+
+A product takes 8 bits where its error hardly reaches the notes, and 16 bits elsewhere.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +22,7 @@ from torch.nn import functional
 from semicrf_kernels import SemiCRF, backends
 from semicrf_kernels.backends import abi
 
+from ..threads import share_out
 from .config import TRACK_PITCHES
 from .encoder import NORM_EPSILON, BlockWeights, EncoderLayer, empty_across
 from .network import Network
@@ -34,10 +38,11 @@ _SPACING = 8  # between the inputs that the rotation mixes, and those that share
 # Rounding adds at most 1 to a pair's magnitudes, and 2 to a group's norm.
 _LARGEST_PAIR, _LARGEST_NORM = 127, 179
 _LARGEST_WIDE_VALUE, _LARGEST_WIDE_NORM = 32767, 64000
+_MARGIN = 3  # rows or columns at each edge, where the first two convolutions cannot be merged
+_CROP = 5  # frames or mels that are enough to compute a margin
 
 Layer = Callable[..., Tensor]  # called as an `Int8Linear` is
 Maker = Callable[..., Layer]  # from a weight, and maybe a bias
-Padding = tuple[int, int]  # before and after
 
 log = logging.getLogger(__name__)
 
@@ -168,9 +173,17 @@ class Int16Linear(_IntegerLinear):
         self.weights = blocks.permute(0, 2, 4, 1, 3).contiguous()
 
 
+def _has_quick_16_bits() -> bool:
+    """Before AVX2, and on Arm, an instruction does no more of them than of float32."""
+    return BUILDS.index(quickest_build()) >= BUILDS.index("avx2")
+
+
+def _narrow_layer(weight: Tensor, bias: Tensor | None = None) -> Layer:
+    return Int8Linear(weight, bias, centred=True)
+
+
 def _wide_layer(weight: Tensor, bias: Tensor | None = None) -> Layer:
-    """In 16 bits where those are quicker than float32, which takes AVX2."""
-    if BUILDS.index(quickest_build()) >= BUILDS.index("avx2"):
+    if _has_quick_16_bits():
         return Int16Linear(weight, bias)
     return partial(_float_layer, weight, bias)
 
@@ -189,9 +202,6 @@ def _float_layer(
     if gelu:
         output = functional.gelu(output)
     return output if residual is None else output.add_(residual)
-
-
-_narrow_layer = partial(Int8Linear, centred=True)
 
 
 def _padded(values: Tensor) -> Tensor:
@@ -224,9 +234,8 @@ def _checked(values: Tensor, *shape: int) -> Tensor:
 def _signs(count: int) -> Tensor:
     """Without them, the rotation would gather a row's mean into one place."""
     generator = torch.Generator().manual_seed(0)
-    return (
-        torch.randint(2, (count,), generator=generator, dtype=torch.float32, device="cpu") * 2 - 1
-    )
+    bits = torch.randint(2, (count,), generator=generator, dtype=torch.float32, device="cpu")
+    return 2 * bits - 1
 
 
 def _rotated(weight: Tensor, order: int) -> Tensor:
@@ -280,10 +289,10 @@ class Int8EncoderLayer(nn.Module):
         return output
 
     def _by_columns(self, x: Tensor, attended: Tensor, result: Tensor) -> None:
-        patches = len(x) - len(TRACK_PITCHES)
-        for steps, own in (self.of_patches, slice(patches)), (self.of_tracks, slice(patches, None)):
-            if len(x[own]):
-                in_parts(steps, [x[own], attended[own]], [], result[own])
+        split = len(x) - len(TRACK_PITCHES)
+        if split:
+            in_parts(self.of_patches, [x[:split], attended[:split]], [], result[:split])
+        in_parts(self.of_tracks, [x[split:], attended[split:]], [], result[split:])
 
 
 class _Attention:
@@ -327,53 +336,86 @@ class _ColumnSteps:
 
 
 class Int8Patches(nn.Module):
-    """A `PatchEmbedding` for inference. After the stem, a convolution is a layer on each window.
+    """A `PatchEmbedding` for inference, in which a convolution is a layer on each window.
 
     Images are [rows, columns, channels]. Each sum is of one row, whatever the threads.
     """
 
-    def __init__(self, patches: PatchEmbedding) -> None:
+    def __init__(self, patches: PatchEmbedding, mels: int) -> None:
         super().__init__()
         self.plain: Any = patches
         convolutions: list[Any] = list(patches.convolutions)
-        self.strides = [layer.stride for layer in convolutions]
-        self.layers = [
-            _wide_layer(layer.weight.permute(0, 2, 3, 1).flatten(1), layer.bias)
-            for layer in convolutions
-        ]
+        first, *later = convolutions
+        # With nothing between them, the stem and the next convolution are one of 5 x 5.
+        merged = functional.conv_transpose2d(first.weight, patches.stem.weight)
+        self.first = _on_windows(merged)
+        self.later = [_on_windows(layer.weight, layer.bias) for layer in later]
+        silence = merged.new_zeros(1, _CROP, patches.stem.in_channels, mels)
+        self.column_bias = self._plainly(silence)[_MARGIN]
 
     def forward(self, log_mel: Tensor, recompute: int = 0) -> Tensor:
-        images = self.plain.stem_of(log_mel).permute(0, 2, 3, 1)
-        return torch.stack([self._embed(image) for image in images])
+        return torch.stack([self._embed(spectra) for spectra in log_mel.split(1)])
 
-    def _embed(self, stem: Tensor) -> Tensor:
-        padded, x = _bordered(len(stem), stem.shape[1], stem.shape[2], TIME_PADDING, MEL_PADDING)
-        x.copy_(stem)
-        for layer, stride, norm in zip(self.layers, self.strides, self.plain.norms, strict=True):
-            windows = padded.unfold(0, 3, stride[0]).unfold(1, 3, stride[1]).permute(0, 1, 3, 4, 2)
-            padded, x = _bordered(windows.shape[0], windows.shape[1], norm.num_channels)
-            # By columns, so that the centre is what a band of mels keeps over time.
-            columns = [windows.transpose(0, 1)]
-            in_parts(partial(_on_windows, layer), columns, [], x.transpose(0, 1))
-            activation = _affine if layer is self.layers[-1] else _affine_gelu
-            in_parts(activation, [x], _scale_and_shift(norm, x), x)
-        return x
+    def _embed(self, log_mel: Tensor) -> Tensor:
+        padded, x = self._linear_part(log_mel)
+        steps = zip(self.plain.norms, self.later, self.plain.convolutions[1:], strict=False)
+        for norm, layer, plain in steps:
+            in_parts(_affine_gelu, [x], _scale_and_shift(norm, x), x)
+            windows = _windows(padded, 3, plain.stride)
+            padded, x = _bordered(len(windows), windows.shape[1], plain.out_channels)
+            in_parts(layer, [windows], [], x)
+        return in_parts(_affine, [x], _scale_and_shift(self.plain.norms[-1], x), x)
+
+    def _linear_part(self, log_mel: Tensor) -> tuple[Tensor, Tensor]:
+        """The plain module's `linear_part` of one segment, as `_bordered` returns an image."""
+        own_padding = 2  # one for each of the merged convolutions
+        zeros = [0, 0, *(amount + own_padding for amount in MEL_PADDING + TIME_PADDING)]
+        image = functional.pad(log_mel[0].transpose(1, 2), zeros)
+        windows = _windows(image, 5, self.plain.convolutions[0].stride)
+        padded, x = _bordered(len(windows), *self.column_bias.shape)
+        in_parts(lambda rows: self.first(rows).add_(self.column_bias), [windows], [], x)
+        self._correct_margins(x, log_mel)
+        return padded, x
+
+    def _correct_margins(self, x: Tensor, log_mel: Tensor) -> None:
+        """The stem's output is cut off at its edges, which the merged convolution does not know."""
+        late = max(log_mel.shape[1] - _CROP, 0) // 2 * 2  # in step with the stride
+        high = max(log_mel.shape[3] - _CROP, 0)
+        crops = [log_mel[:, :_CROP], log_mel[:, late:], log_mel[..., :_CROP], log_mel[..., high:]]
+        first_mels = 0, 0, 0, high
+        found = {}
+
+        def convolve(n: int) -> None:
+            found[n] = self._plainly(crops[n], first_mels[n])
+
+        share_out(convolve, range(len(crops)))  # on several threads, torch would round differently
+        x[:_MARGIN] = found[0][:_MARGIN]
+        x[-_MARGIN:] = found[1][-_MARGIN:]
+        x[:, :_MARGIN] = found[2][:, :_MARGIN]
+        x[:, -_MARGIN:] = found[3][:, -_MARGIN:]
+
+    def _plainly(self, log_mel: Tensor, first_mel: int = 0) -> Tensor:
+        return self.plain.linear_part(log_mel, first_mel)[0].permute(1, 2, 0)
 
 
-def _bordered(
-    rows: int, columns: int, channels: int, tall: Padding = (0, 0), wide: Padding = (0, 0)
-) -> tuple[Tensor, Tensor]:
-    """An empty image within these zeros and a convolution's own: the whole, and the image."""
-    top, left = 1 + tall[0], 1 + wide[0]
-    shape = top + rows + tall[1] + 1, left + columns + wide[1] + 1, channels
-    whole = _library().on_huge_pages(torch.empty(shape, dtype=torch.float32, device="cpu"))
-    for border in whole[:top], whole[top + rows :], whole[:, :left], whole[:, left + columns :]:
+def _on_windows(weight: Tensor, bias: Tensor | None = None) -> Layer:
+    """A convolution's layer, for what `_windows` returns."""
+    layer = _wide_layer(weight.permute(0, 2, 3, 1).flatten(1), bias)
+    return lambda windows: layer(windows.flatten(2))
+
+
+def _windows(image: Tensor, size: int, stride: tuple[int, int]) -> Tensor:
+    """A view, [rows, columns, size, size, channels]."""
+    return image.unfold(0, size, stride[0]).unfold(1, size, stride[1]).permute(0, 1, 3, 4, 2)
+
+
+def _bordered(rows: int, columns: int, channels: int) -> tuple[Tensor, Tensor]:
+    """An empty image within a convolution's border of zeros: the whole, and the image."""
+    whole = torch.empty(rows + 2, columns + 2, channels, dtype=torch.float32, device="cpu")
+    _library().on_huge_pages(whole)
+    for border in whole[0], whole[-1], whole[:, 0], whole[:, -1]:
         border.zero_()
-    return whole, whole[top : top + rows, left : left + columns]
-
-
-def _on_windows(layer: Layer, windows: Tensor) -> Tensor:
-    return layer(windows.flatten(2))
+    return whole, whole[1:-1, 1:-1]
 
 
 def _affine(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
@@ -418,14 +460,19 @@ class Int8Scorer(nn.Module):
 def quantised(network: Network) -> Network:
     """A network for inference on a CPU, which shares with this one what stays in float32.
 
+    Little depends on the tracks in the first layer, which have heard almost nothing yet, or on the
+    patches in the last layer that updates them. Those take 8 bits.
+
     Raises:
         ValueError: the native library is absent.
     """
     if quickest_build() == "portable":
         log.warning("Without AVX2 or Arm's dot products, int8 may be slower than float32")
+    elif not _has_quick_16_bits():
+        log.info("Without AVX2, int8 leaves most products in float32")
     # deepcopy takes these for the copies that it has already made.
     copies: dict[int, Any] = {id(x): x for x in (*network.parameters(), *network.buffers())}
-    copies[id(network.patches)] = Int8Patches(network.patches)
+    copies[id(network.patches)] = Int8Patches(network.patches, network.config.mels)
     for depth, layer in enumerate(network.layers):
         assert isinstance(layer, EncoderLayer)
         for_tracks = _narrow_layer if depth == 0 else _wide_layer

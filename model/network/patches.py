@@ -40,15 +40,16 @@ class PatchEmbedding(nn.Module):
         # The sums before each norm can pass float16's range. bfloat16 has float32's.
         reduced = torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) != torch.half
         with torch.autocast(kind, torch.bfloat16, enabled=reduced):
-            x = nn.functional.pad(self.stem_of(log_mel), MEL_PADDING + TIME_PADDING)
-            x = convolve(self.convolutions[0], x)
+            x = self.linear_part(log_mel)
             for convolution, norm in zip(self.convolutions[1:], self.norms, strict=False):
                 x = through(partial(convolve, convolution), partial(_activated, norm), x, recompute)
             x = self.norms[-1](x)
         return x.permute(0, 2, 3, 1)
 
-    def stem_of(self, log_mel: Tensor) -> Tensor:
-        """The first convolution plus each mel's position, [batch, channels, frames, mels]."""
+    def linear_part(self, log_mel: Tensor, first_mel: int = 0) -> Tensor:
+        """The stem, each mel's position and the next convolution: [batch, channels, time, mels]."""
         x = log_mel.transpose(1, 2).contiguous(memory_format=torch.channels_last)
-        position = self.position(torch.arange(x.shape[3], device=x.device))
-        return convolve(self.stem, x).add_(position.T[:, None])
+        position = self.position(torch.arange(first_mel, first_mel + x.shape[3], device=x.device))
+        x = convolve(self.stem, x).add_(position.T[:, None])
+        x = nn.functional.pad(x, MEL_PADDING + TIME_PADDING)
+        return convolve(self.convolutions[0], x)
