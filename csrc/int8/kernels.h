@@ -1,4 +1,4 @@
-// Each build of the 8-bit linear layer.
+// Each build of the linear layer and the attention.
 #pragma once
 
 #include "interface.h"
