@@ -28,13 +28,38 @@ SEMICRF_INLINE void cover(int64_t labels, Step step) {
   step(labels - kCount, kCount);
 }
 
-// Into a padded row. Its padding stays as it is or becomes 0.
+// Fewer values than a vector holds, and then zeros.
+template <class Stored>
+SEMICRF_INLINE Vec<RealOf<Stored>> load_first(const Stored* from, int64_t count) {
+#if SEMICRF_VECTOR_BYTES >= 32
+  if constexpr (sizeof(Stored) >= sizeof(float)) {
+    const auto is_wanted = count_from<Stored>(0) < Stored(count);
+    const float* words = reinterpret_cast<const float*>(from);
+#if SEMICRF_VECTOR_BYTES == 64
+    return Vec<Stored>(_mm512_maskz_loadu_ps(_mm512_movepi32_mask(__m512i(is_wanted)), words));
+#else
+    return Vec<Stored>(_mm256_maskload_ps(words, __m256i(is_wanted)));
+#endif
+  }
+#endif
+  return gather(from, 1, count);
+}
+
+// Into a padded row. Its padding stays as it is or becomes 0. The stores do not overlap, since a
+// load that needs two recent ones has to wait for both.
 template <class Stored>
 SEMICRF_INLINE void read_row(double* to, const Stored* from, int64_t labels) {
   using Real = RealOf<Stored>;
-  cover<kLanes<Real>>(labels, [&](int64_t first, int64_t count) __attribute__((always_inline)) {
-    Wide<Real>::of(gather(from + first, 1, count)).put(to + first);
-  });
+  int64_t c = 0;
+  for (; c + kLanes<Real> <= labels; c += kLanes<Real>) Wide<Real>::of(widen(from + c)).put(to + c);
+  if (c < labels) Wide<Real>::of(load_first(from + c, labels - c)).put(to + c);
+}
+
+// The row that lies `ahead` values further on, which need not exist.
+template <class Stored>
+SEMICRF_INLINE void prefetch_row(const Stored* row, int64_t labels, int64_t ahead) {
+  constexpr int kStep = os::kCacheLine / sizeof(Stored);
+  for (int64_t c = 0; c < labels; c += kStep) prefetch(row, ahead + c);
 }
 
 // From a padded row.

@@ -121,6 +121,24 @@ SEMICRF_INLINE void exp_each(Vec<Real> (&results)[kCount], const Vec<Real> (&x)[
   }
 }
 
+// e^x for x within ln(2) / 2 of 0. Its even and its odd terms are summed side by side.
+template <class Real>
+SEMICRF_INLINE Vec<Real> exp_near_zero(Vec<Real> x) {
+  constexpr int kDegree = Limits<Real>::kSingle ? 7 : 13;
+  double factorial = 1;
+  SEMICRF_UNROLL
+  for (int n = 2; n <= kDegree; ++n) factorial *= n;
+  Vec<Real> odd = splat(Real(1 / factorial));
+  Vec<Real> even = splat(Real(kDegree / factorial));
+  SEMICRF_UNROLL
+  for (int n = kDegree - 2; n > 0; n -= 2) {
+    factorial /= (n + 2) * (n + 1);
+    odd = odd * (x * x) + Real(1 / factorial);
+    even = even * (x * x) + Real(n / factorial);
+  }
+  return even + odd * x;
+}
+
 // The logarithm of 0, of a positive normal number or of NaN. Its whole part is not rounded.
 template <class Real>
 SEMICRF_INLINE Wide<Real> log_wide(Vec<Real> x) {
@@ -128,13 +146,21 @@ SEMICRF_INLINE Wide<Real> log_wide(Vec<Real> x) {
   constexpr int kMantissa = Limits<Real>::kSingle ? 23 : 52;
   constexpr int kBias = Limits<Real>::kSingle ? 127 : 1023;
   constexpr Bits kUnit = Bits{1} << kMantissa;
-  // x is fraction * 2^exponent. An integer in the low bits of kUnit is added to it.
-  const auto bits = bit_cast<Vec<Bits>>(x);
-  const auto fraction = bit_cast<Vec<Real>>((bits & (kUnit - 1)) | bit_cast<Bits>(Real(1)));
+  constexpr int kTerms = Limits<Real>::kSingle ? 5 : 11;
+  // x is fraction * 2^exponent, with a fraction from sqrt(0.5) to sqrt(2).
+  const Bits least = bit_cast<Bits>(Real(0.707106781186547524));
+  const Vec<Bits> bits = bit_cast<Vec<Bits>>(x) + (bit_cast<Bits>(Real(1)) - least);
+  const auto fraction = bit_cast<Vec<Real>>((bits & (kUnit - 1)) + least);
+  // An integer in the low bits of kUnit is added to it.
   const auto shifted = bit_cast<Vec<Real>>(bits >> kMantissa | bit_cast<Bits>(Real(kUnit)));
   const Vec<Real> exponent = shifted - Real(kUnit + kBias);
+  // log(fraction) is 2 atanh(z).
+  const Vec<Real> z = (fraction - 1) / (fraction + 1);
+  Vec<Real> series = splat(Real(2.0 / (2 * kTerms - 1)));
+  SEMICRF_UNROLL
+  for (int n = kTerms - 2; n >= 0; --n) series = series * (z * z) + Real(2.0 / (2 * n + 1));
   const Vec<Real> otherwise = x - Limits<Real>::kInfinity;  // -inf for 0, and NaN for NaN
-  const Vec<Real> rest = x > 0 ? log1p_unit<Real>(fraction - 1) : otherwise;
+  const Vec<Real> rest = x > 0 ? z * series : otherwise;
   return Wide<Real>::of(exponent) * Wide<Real>::all(kLn2) + Wide<Real>::of(rest);
 }
 

@@ -47,11 +47,12 @@ class SegmentWindow {
 
   // Returns how many lengths a segment that ends on this frame may have.
   int64_t end_on(int64_t frame) {
+    const int64_t step = frame - frame_;  // which the next call will probably repeat
     frame_ = frame;
     count_ = lesser(frame + 1, problem_.durations);
     if (problem_.spans.data) {
       with_dtype<BFloat16, Float16>(problem_.dtype, [&](auto stored) {
-        read_spans<decltype(stored)>();
+        read_spans<decltype(stored)>(step);
         return 0;
       });
     }
@@ -59,6 +60,7 @@ class SegmentWindow {
   }
 
   // Works out those segments' scores for one vector of labels, and returns the largest.
+  template <bool kKeepsAll = true>
   SEMICRF_INLINE Scores score(int64_t label) {
     // Copies, since the compiler would read the members again after every store.
     const double *opened = opened_.data() + label, *emissions = emissions_.data() + label;
@@ -71,7 +73,7 @@ class SegmentWindow {
       const int64_t place = ring.place(frame - n);
       emitted = emitted + Scores::at(emissions + place);
       const Scores sum = Scores::at(opened + place) + Scores::at(table) + emitted;
-      sum.put(scores + n * kLanes<Real>);
+      if (kKeepsAll) sum.put(scores + n * kLanes<Real>);
       peak = peak.max(sum);
     }
     return peak;
@@ -91,6 +93,10 @@ class SegmentWindow {
   }
 
   Ring ring() const { return ring_; }
+
+  // An admitted frame's entry + onset, and its emissions.
+  const double* opened(int64_t frame) const { return opened_.data() + ring_.place(frame); }
+  const double* emission(int64_t frame) const { return emissions_.data() + ring_.place(frame); }
 
   // closed = closing + offset
   void close(double* closed, const double* closing, int64_t frame) {
@@ -122,18 +128,20 @@ class SegmentWindow {
   void add_term(double* to, const double* from, const SemicrfArray& term, int64_t frame) {
     if (term.data) read_row(term_.data(), row_of<Real>(term, item_, frame), labels);
     for (int64_t c = 0; c < width; c += kLanes<double>) {
-      store(to + c, term.data ? load(from + c) + load(term_.data() + c) : load(from + c));
+      const Vec<double> sum = term.data ? load(from + c) + load(term_.data() + c) : load(from + c);
+      store(to + c, count_from<double>(c) < double(labels) ? sum : splat(kImpossible));
     }
-    fill(to + labels, width - labels, kImpossible);
   }
 
   template <class Stored>
-  void read_spans() {
+  void read_spans(int64_t step) {
     if constexpr (sizeof(RealOf<Stored>) == sizeof(Real)) {
       const SemicrfArray& spans = problem_.spans;
+      const int64_t ahead = step * spans.stride[1];
       for (int64_t n = 0; n < count_; ++n) {
         const Stored* row = row_of<Stored>(spans, item_, frame_ - n) + n * spans.stride[2];
         read_row(table_[n], row, labels);
+        prefetch_row(row, labels, ahead);
       }
     }
   }
