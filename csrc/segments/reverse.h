@@ -171,7 +171,6 @@ class ReverseSweep {
 
   // Moves the recent counts into the totals, before single precision loses any of them.
   void settle() {
-    transitions_.settle();
     for (int64_t n = 0; n < problem_.durations && results_.duration; ++n) {
       double* totals = results_.duration + (item_ * problem_.durations + n) * labels_;
       for (int64_t c = 0; c < labels_; ++c) totals[c] += by_length_[n][c];

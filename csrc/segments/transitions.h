@@ -18,6 +18,7 @@ class Transitions {
   // Factors below e^kCutoff are 0, so no product of two is denormal. A sum of kTrusted is exact.
   static constexpr int kCutoff = Limits<Real>::kSingle ? -43 : -350;
   static constexpr Real kTrusted = Limits<Real>::kSingle ? 2e-9 : 1e-130;
+  static constexpr int kRecent = 32;  // frames whose transitions are counted in one product
 
  public:
   // Only a reverse sweep needs `counting`.
@@ -29,10 +30,11 @@ class Transitions {
         totals_(counting * width_, width_),
         factors_(width_, width_),
         transposed_(counting * width_, width_),
-        counts_(counting * width_, width_),
-        weights_(1, width_),
         unreachable_(1, width_),
-        shares_(1, width_) {}
+        sums_(1, width_),
+        weights_(counting ? kRecent : 1, width_),
+        shares_(counting * kRecent, width_),
+        sources_(width_ / kCount) {}
 
   void read(const SemicrfArray& transition, int64_t item) {
     const Real* matrix = row_of<Real>(transition, item);
@@ -57,11 +59,12 @@ class Transitions {
   }
 
   void enter(double* entry, const double* closed) {
-    const Scores base = Scores::all(weigh(closed));
+    const Scores base = Scores::all(weigh(weights_.data(), closed));
+    Real* sums = sums_.data();
+    multiply(sums, weights_.data(), factors_);
     for (int64_t c = 0; c < width_; c += kCount) {
-      const Vec<Real> sums = multiply(weights_.data(), factors_, c);
-      if (is_trusted(sums, c)) {
-        (base + Scores::at(peaks_.data() + c) + log_wide<Real>(sums)).put(entry + c);
+      if (is_trusted(load(sums + c), c)) {
+        (base + Scores::at(peaks_.data() + c) + log_wide<Real>(load(sums + c))).put(entry + c);
       } else {
         log_sum(closed, c).put(entry + c);
       }
@@ -72,41 +75,32 @@ class Transitions {
   // Returns the entropy of that choice, if it is wanted, and counts each transition.
   double pass_back(Real* ending, const Real* starting, const double* closed, const double* entry,
                    bool with_entropy) {
+    if (recent_ == kRecent) count_recent();
+    Real* weights = weights_[recent_];
+    Real* shares = shares_[recent_];
+    ++recent_;
+    weigh(weights, closed);
+    multiply(sums_.data(), weights, factors_);
     double entropy = 0;
-    weigh(closed);
     fill<Real>(ending, width_, 0);
     for (int64_t c = 0; c < width_; c += kCount) {
       const Vec<Real> mass = flushed<Real>(load(starting + c));
-      const Vec<Real> sums = multiply(weights_.data(), factors_, c);
-      const bool is_quick = !with_entropy && is_trusted(mass == 0 ? splat<Real>(1) : sums, c);
-      const Vec<Real> shares = is_quick ? (mass == 0 ? mass : mass / sums) : Vec<Real>{};
-      store(shares_.data() + c, shares);
-      if (is_quick) {
-        count(shares, c);
-      } else {
-        entropy += pass_back_in_logs(ending, mass, closed, Scores::at(entry + c).base(), c);
-      }
+      const Vec<Real> sums = mass == 0 ? splat<Real>(1) : load(sums_.data() + c);
+      const bool is_quick = !with_entropy && is_trusted(sums, c);
+      store(shares + c, is_quick ? mass / sums : Vec<Real>{});
+      if (is_quick) continue;
+      entropy += pass_back_in_logs(ending, mass, closed, Scores::at(entry + c).base(), c);
     }
+    multiply(sums_.data(), shares, transposed_);
     for (int64_t p = 0; p < width_; p += kCount) {
-      const Vec<Real> reached = flushed<Real>(multiply(shares_.data(), transposed_, p));
-      accumulate(ending + p, reached * load(weights_.data() + p));
+      accumulate(ending + p, flushed<Real>(load(sums_.data() + p)) * load(weights + p));
     }
     return entropy;
   }
 
-  // Moves the recent counts into the totals, before single precision loses any of them.
-  void settle() {
-    for (int64_t n = 0; n < width_ * width_; n += kCount) {
-      const Scores recent = Scores::of(load(counts_.data() + n));
-      const Scores factors = Scores::of(load(factors_.data() + n));
-      (Scores::at(totals_.data() + n) + recent * factors).put(totals_.data() + n);
-    }
-    counts_.clear();
-  }
-
   // The expected number of each transition, [previous, next], unless `to` is null.
   void take_totals(double* to) {
-    settle();
+    count_recent();
     for (int64_t p = 0; p < labels_ && to; ++p) {
       for (int64_t c = 0; c < labels_; ++c) to[p * labels_ + c] = totals_.data()[place(p, c)];
     }
@@ -114,6 +108,11 @@ class Transitions {
   }
 
  private:
+  // The range of the labels that one vector of labels may follow. It is short in an alignment.
+  struct Sources {
+    int64_t begin, end;
+  };
+
   // A matrix is stored as panels of one vector of columns, each of which a loop reads in order.
   int64_t place(int64_t row, int64_t column) const {
     return column / kCount * kCount * width_ + row * kCount + column % kCount;
@@ -123,9 +122,20 @@ class Transitions {
     return Scores::at(scores_.data() + c * width_ + p * kCount);
   }
 
+  Sources find_sources(int64_t c) const {
+    const auto is_source = [&](int64_t p) {
+      return lanes_of(score(p, c).rounded() != -Limits<Real>::kInfinity) != 0;
+    };
+    Sources sources = {0, labels_};
+    while (sources.begin < sources.end && !is_source(sources.begin)) ++sources.begin;
+    while (sources.begin < sources.end && !is_source(sources.end - 1)) --sources.end;
+    return sources;
+  }
+
   void prepare(int64_t c) {
     Scores peak = Scores::all(kImpossible);
     for (int64_t p = 0; p < labels_; ++p) peak = peak.max(score(p, c));
+    sources_[c / kCount] = find_sources(c);
     peak.put(peaks_.data() + c);
     const auto is_unreachable = peak.rounded() == -Limits<Real>::kInfinity;
     store(unreachable_.data() + c, is_unreachable ? splat<Real>(1) : Vec<Real>{});
@@ -136,25 +146,45 @@ class Transitions {
   }
 
   // weights = exp(closed - base). Returns the base.
-  double weigh(const double* closed) {
+  double weigh(Real* weights, const double* closed) const {
     Scores peak = Scores::all(kImpossible);
     for (int64_t p = 0; p < width_; p += kCount) peak = peak.max(Scores::at(closed + p));
     const Scores base = Scores::all(peak.largest()).base();
     for (int64_t p = 0; p < width_; p += kCount) {
       const Vec<Real> below = (Scores::at(closed + p) - base).rounded();
-      store(weights_.data() + p, exp_flushed<Real, kCutoff>(below));
+      store(weights + p, exp_flushed<Real, kCutoff>(below));
     }
     return base.part[0][0];
   }
 
-  SEMICRF_INLINE Vec<Real> multiply(const Real* row, const Rows<Real>& matrix, int64_t c) const {
-    const Real* panel = matrix.data() + c * width_;
-    Vec<Real> sums[kChains] = {};
-    for (int64_t p = 0; p < width_; p += kChains) {
+  // product = row times matrix
+  void multiply(Real* product, const Real* row, const Rows<Real>& matrix) const {
+    int64_t c = 0;
+    for (; c + 3 * kCount <= width_; c += 3 * kCount) multiply_panels<3>(product, row, matrix, c);
+    if (c + 2 * kCount == width_) multiply_panels<2>(product, row, matrix, c);
+    if (c + kCount == width_) multiply_panels<1>(product, row, matrix, c);
+  }
+
+  template <int kPanels>
+  SEMICRF_INLINE void multiply_panels(Real* product, const Real* row, const Rows<Real>& matrix,
+                                      int64_t c) const {
+    const Real* panels = matrix.data() + c * width_;
+    Vec<Real> sums[kPanels][kChains] = {};
+    for (int64_t first = 0; first < width_; first += kChains) {
       SEMICRF_UNROLL
-      for (int n = 0; n < kChains; ++n) sums[n] += row[p + n] * load(panel + (p + n) * kCount);
+      for (int n = 0; n < kChains; ++n) {
+        const int64_t p = first + n;
+        SEMICRF_UNROLL
+        for (int panel = 0; panel < kPanels; ++panel) {
+          sums[panel][n] += row[p] * load(panels + (panel * width_ + p) * kCount);
+        }
+      }
     }
-    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+    SEMICRF_UNROLL
+    for (int panel = 0; panel < kPanels; ++panel) {
+      const Vec<Real>* parts = sums[panel];
+      store(product + c + panel * kCount, (parts[0] + parts[1]) + (parts[2] + parts[3]));
+    }
   }
 
   // A label that no transition reaches has a sum of 0, rightly.
@@ -162,18 +192,34 @@ class Transitions {
     return !lanes_of(sums + load(unreachable_.data() + c) < kTrusted);
   }
 
-  // The counts lack each pair's own factor, which `settle` puts in.
-  void count(Vec<Real> shares, int64_t c) {
-    Real* panel = counts_.data() + c * width_;
-    const Real* weights = weights_.data();
-    for (int64_t p = 0, labels = labels_; p < labels; ++p) {
-      accumulate(panel + p * kCount, weights[p] * shares);
+  // totals[p, c] += factors[p, c] * the sum over the recent frames of weights[p] * shares[c]
+  void count_recent() {
+    for (int64_t c = 0; c < width_; c += kCount) {
+      for (int64_t p = 0; p < width_; p += kCount) count_square(p, c);
+    }
+    recent_ = 0;
+  }
+
+  SEMICRF_INLINE void count_square(int64_t p, int64_t c) {
+    Vec<Real> sums[kCount] = {};
+    for (int frame = 0; frame < recent_; ++frame) {
+      const Vec<Real> shares = load(shares_[frame] + c);
+      SEMICRF_UNROLL
+      for (int n = 0; n < kCount; ++n) sums[n] += weights_[frame][p + n] * shares;
+    }
+    const Real* factors = factors_.data() + place(p, c);
+    double* totals = totals_.data() + place(p, c);
+    SEMICRF_UNROLL
+    for (int n = 0; n < kCount; ++n) {
+      const Scores counts = Scores::of(sums[n] * load(factors + n * kCount));
+      (Scores::at(totals + n * kCount) + counts).put(totals + n * kCount);
     }
   }
 
   Scores best(const double* closed, int64_t c) const {
     Scores peaks[2] = {Scores::all(kImpossible), Scores::all(kImpossible)};
-    for (int64_t p = 0; p < width_; p += 2) {
+    const Sources sources = sources_[c / kCount];
+    for (int64_t p = sources.begin / 2 * 2; p < sources.end; p += 2) {
       peaks[0] = peaks[0].max(Scores::all(closed[p]) + score(p, c));
       peaks[1] = peaks[1].max(Scores::all(closed[p + 1]) + score(p + 1, c));
     }
@@ -182,8 +228,9 @@ class Transitions {
 
   Scores log_sum(const double* closed, int64_t c) const {
     const Scores base = best(closed, c).base();
+    const Sources sources = sources_[c / kCount];
     Vec<Real> sums = {};
-    for (int64_t p = 0; p < labels_; ++p) {
+    for (int64_t p = sources.begin; p < sources.end; ++p) {
       sums += exp_flushed<Real>((Scores::all(closed[p]) + score(p, c) - base).rounded());
     }
     return base + log_wide<Real>(sums);
@@ -191,8 +238,9 @@ class Transitions {
 
   double pass_back_in_logs(Real* ending, Vec<Real> mass, const double* closed, Scores entry,
                            int64_t c) {
+    const Sources sources = sources_[c / kCount];
     Vec<Real> entropy = {};
-    for (int64_t p = 0; p < labels_; ++p) {
+    for (int64_t p = sources.begin; p < sources.end; ++p) {
       const Vec<Real> log_share = (Scores::all(closed[p]) + score(p, c) - entry).rounded();
       const Vec<Real> probability = mass * exp_flushed<Real>(log_share);
       double* total = totals_.data() + place(p, c);
@@ -206,8 +254,11 @@ class Transitions {
   const int64_t labels_, width_;
   const Real* matrix_ = nullptr;
   Rows<double> scores_, peaks_, totals_;
-  Rows<Real> factors_, transposed_, counts_;
-  Rows<Real> weights_, unreachable_, shares_;
+  Rows<Real> factors_, transposed_;
+  Rows<Real> unreachable_, sums_;
+  Rows<Real> weights_, shares_;  // of the recent frames
+  Buffer<Sources> sources_;
+  int recent_ = 0;
 };
 
 }  // namespace semicrf::SEMICRF_ISA
