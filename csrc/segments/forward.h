@@ -1,12 +1,13 @@
 // The forward sweep of one item, with logsumexp or, for the best tiling, with max:
 //
 //   entry[0] = initial
-//   closing[t] = logsumexp over n of score(t, n)       see window.h
+//   closing[t] = logsumexp over n of score(t, n)       see window.h and scaled_window.h
 //   closed[t] = closing[t] + offset[t]
 //   entry[t + 1] from closed[t]                        see transitions.h
 //   total = logsumexp over the labels of closed[last] + final
 #pragma once
 
+#include "scaled_window.h"
 #include "transitions.h"
 #include "window.h"
 
@@ -22,23 +23,30 @@ class ForwardSweep {
         state_(state),
         is_best_(best),
         window_(problem),
+        scaled_(problem, !best),
         transitions_(problem.labels, false),
         entry_(1, window_.width),
         closing_(1, window_.width),
-        closed_(1, window_.width) {}
+        closed_(1, window_.width),
+        sums_(1, window_.width) {}
 
   void run(int64_t item) {
     const int64_t length = problem_.lengths[item], labels = problem_.labels;
     window_.start(item);
+    scaled_.start(item);
     transitions_.read(problem_.transition, item);
     read_row(entry_.data(), row_of<Real>(problem_.initial, item), labels);
     for (int64_t frame = 0; frame < length; ++frame) {
       if (frame > 0 && is_best_) transitions_.enter_best(entry_.data(), closed_.data());
       if (frame > 0 && !is_best_) transitions_.enter(entry_.data(), closed_.data());
       window_.admit(frame, entry_.data());
+      scaled_.admit(frame, window_.opened(frame), window_.emission(frame));
       const int64_t count = window_.end_on(frame);
-      for (int64_t c = 0; c < window_.width; c += kLanes<Real>) {
-        over_lengths(c, count).put(closing_.data() + c);
+      if (is_best_ || count == 1) {
+        choose_length(count);
+      } else {
+        scaled_.end_on(frame, count);
+        sum_over_lengths();
       }
       window_.close(closed_.data(), closing_.data(), frame);
       const int64_t place = (item * problem_.frames + frame) * labels;
@@ -49,15 +57,43 @@ class ForwardSweep {
   }
 
  private:
-  SEMICRF_INLINE Scores over_lengths(int64_t c, int64_t count) {
-    const Scores peak = window_.score(c);
-    if (count == 1) return window_.shortest();  // which unlike the peak keeps a NaN
-    if (is_best_) return peak;
-    const Scores base = peak.base();
-    Vec<Real> sums = {};
-    window_.for_shares(base, [&](int64_t, Vec<Real>, Vec<Real> share)
-                                 __attribute__((always_inline)) { sums += share; });
-    return base + log_wide<Real>(sums);
+  // This and the next work out `closing_`.
+  void choose_length(int64_t count) {
+    double* closing = closing_.data();
+    for (int64_t c = 0; c < window_.width; c += kLanes<Real>) {
+      if (count == 1) {
+        window_.score(c);
+        window_.shortest().put(closing + c);  // which unlike the peak keeps a NaN
+      } else {
+        window_.template score<false>(c).put(closing + c);
+      }
+    }
+  }
+
+  void sum_over_lengths() {
+    double* closing = closing_.data();
+    for (int64_t c = 0; c < window_.width; c += kLanes<Real>) {
+      if (scaled_.weigh(c)) {
+        scaled_.log_unit(c).put(closing + c);
+        store(sums_.data() + c, scaled_.sum());
+      } else {
+        const Scores base = window_.score(c).base();
+        base.put(closing + c);
+        store(sums_.data() + c, sum_shares(base));
+      }
+    }
+    // In a loop of their own, the logarithms run side by side.
+    for (int64_t c = 0; c < window_.width; c += kLanes<Real>) {
+      (Scores::at(closing + c) + log_wide<Real>(load(sums_.data() + c))).put(closing + c);
+    }
+  }
+
+  SEMICRF_INLINE Vec<Real> sum_shares(Scores base) const {
+    Vec<Real> sum = {};
+    const auto add = [&](int64_t, Vec<Real>, Vec<Real> share)
+                         __attribute__((always_inline)) { sum += share; };
+    window_.for_shares(base, add);
+    return sum;
   }
 
   double total(const Real* final) const {
@@ -75,8 +111,10 @@ class ForwardSweep {
   const SemicrfSegmentState& state_;
   const bool is_best_;
   SegmentWindow<Real> window_;
+  ScaledWindow<Real, Direction::kForward> scaled_;
   Transitions<Real> transitions_;
   Rows<double> entry_, closing_, closed_;
+  Rows<Real> sums_;
 };
 
 }  // namespace semicrf::SEMICRF_ISA

@@ -9,6 +9,7 @@
 // label[t] sums to 1. Dividing by its computed sum keeps rounding from adding up along the frames.
 #pragma once
 
+#include "scaled_window.h"
 #include "transitions.h"
 #include "window.h"
 
@@ -26,6 +27,7 @@ class ReverseSweep {
         state_(state),
         results_(results),
         window_(problem),
+        scaled_(problem, !results.entropy),
         transitions_(problem.labels, true),
         labels_(problem.labels),
         width_(window_.width),
@@ -35,13 +37,16 @@ class ReverseSweep {
         ending_(1, width_),
         label_(1, width_),
         starting_(window_.ring().rows(), width_),
-        by_length_(problem.durations, width_) {}
+        by_length_(problem.durations, width_),
+        used_rows_(1, width_ / kLanes<Real>) {}
 
   void run(int64_t item) {
     const int64_t last = problem_.lengths[item] - 1, reach = problem_.durations - 1;
     if (last < 0 || state_.total[item] == kImpossible) return;
     item_ = item;
+    used_rows_.clear();
     window_.start(item);
+    scaled_.start(item);
     transitions_.read(problem_.transition, item);
     for (int64_t frame = last; frame > last - reach && frame >= 0; --frame) admit(frame);
     read_closed(last);
@@ -49,7 +54,8 @@ class ReverseSweep {
     for (int64_t frame = last; frame >= 0; --frame) {
       if (frame >= reach) admit(frame - reach);
       const int64_t count = window_.end_on(frame);
-      entropy += results_.entropy ? spread<true>(frame, count) : spread<false>(frame, count);
+      scaled_.end_on(frame, count);
+      entropy += spread(frame, count);
       if (problem_.spans.data) write_spans(frame, count);
       normalise(frame);
       if (frame > 0) entropy += step_back(frame);
@@ -68,14 +74,15 @@ class ReverseSweep {
   // The processor does not foresee rows that are each read forwards, in backward order.
   template <class T>
   SEMICRF_INLINE void fetch_earlier(const T* row) const {
-    for (int64_t c = 0; c < labels_; c += os::kCacheLine / sizeof(T))
-      prefetch(row, c - kAhead * labels_);
+    prefetch_row(row, labels_, -kAhead * labels_);
   }
 
   void admit(int64_t frame) {
     fetch_earlier(state_.entry + place(frame));
+    if (problem_.emission.data) fetch_earlier(row_of<Real>(problem_.emission, item_, frame));
     read_row(entry_.data(), state_.entry + place(frame), labels_);
     window_.admit(frame, entry_.data());
+    scaled_.admit(frame, window_.opened(frame), window_.emission(frame));
     fill<Real>(starting_on(frame), width_, 0);
   }
 
@@ -100,30 +107,54 @@ class ReverseSweep {
   }
 
   // Shares out the probability of ending on this frame among the segments that do.
-  template <bool kWithEntropy>
   double spread(int64_t frame, int64_t count) {
-    const Ring ring = window_.ring();
-    Vec<Real> entropy = {};
+    double entropy = 0;
     for (int64_t c = 0; c < width_; c += kLanes<Real>) {
       const Vec<Real> mass = flushed<Real>(load(ending_.data() + c));
-      const Scores closing = Scores::at(closing_.data() + c).base();
-      Real *starting = starting_.data() + c, *by_length = by_length_.data() + c;
-      if (lanes_of(mass != 0)) {
-        window_.score(c);
-        window_.for_shares(closing, [&](int64_t n, Vec<Real> log_share, Vec<Real> share)
-                                        __attribute__((always_inline)) {
-                                          const Vec<Real> probability = mass * share;
-                                          accumulate(starting + ring.place(frame - n), probability);
-                                          accumulate(by_length + n * ring.width, probability);
-                                          if (kWithEntropy)
-                                            entropy += surprise<Real>(probability, log_share);
-                                        });
+      int64_t& used = used_rows_.data()[c / kLanes<Real>];
+      const bool has_mass = lanes_of(mass != 0);
+      if (has_mass && scaled_.weigh(c)) {
+        used = greater(used, scaled_.share_out(mass, tally(frame, c)));
+      } else if (has_mass) {
+        entropy += spread_in_logs(mass, frame, c);
+        used = count;
       }
-      Vec<Real> covering = {};
-      for (int64_t n = 0; n < count; ++n) covering += load(starting + ring.place(frame - n));
-      store(label_.data() + c, covering);
+      store(label_.data() + c, covering(frame, used, c));
+      used = greater<int64_t>(used - 1, 0);
     }
+    return entropy;
+  }
+
+  SEMICRF_INLINE double spread_in_logs(Vec<Real> mass, int64_t frame, int64_t c) {
+    const auto add = tally(frame, c);
+    const bool with_entropy = results_.entropy;
+    Vec<Real> entropy = {};
+    const auto visit = [&](int64_t n, Vec<Real> log_share, Vec<Real> share)
+                           __attribute__((always_inline)) {
+                             add(n, mass * share);
+                             if (with_entropy) entropy += surprise<Real>(mass * share, log_share);
+                           };
+    window_.score(c);
+    window_.for_shares(Scores::at(closing_.data() + c).base(), visit);
     return sum_lanes<Real>(entropy);
+  }
+
+  // A function of (n, P(frame, n)) that counts it for the segment's onset and for its length.
+  SEMICRF_INLINE auto tally(int64_t frame, int64_t c) const {
+    const Ring ring = window_.ring();
+    Real* starting = starting_.data() + c;
+    Real* by_length = by_length_.data() + c;
+    return [=](int64_t n, Vec<Real> probability) __attribute__((always_inline)) {
+      accumulate(starting + ring.place(frame - n), probability);
+      accumulate(by_length + n * ring.width, probability);
+    };
+  }
+
+  // The probability of the segments that hold this frame, which are in the `used` latest rows.
+  SEMICRF_INLINE Vec<Real> covering(int64_t frame, int64_t used, int64_t c) const {
+    Vec<Real> sum = {};
+    for (int64_t n = 0; n < used; ++n) sum += load(starting_on(frame - n) + c);
+    return sum;
   }
 
   double step_back(int64_t frame) {
@@ -182,13 +213,15 @@ class ReverseSweep {
   const SemicrfSegmentState& state_;
   const SemicrfSegmentMarginals& results_;
   SegmentWindow<Real> window_;
+  ScaledWindow<Real, Direction::kBackward> scaled_;
   Transitions<Real> transitions_;
   const int64_t labels_, width_;
   int64_t item_ = 0;
   Rows<double> entry_, closing_, closed_;
   Rows<Real> ending_, label_;
-  Rows<Real> starting_;   // by frame, in the window's ring
-  Rows<Real> by_length_;  // P(t, n), summed over recent frames unless spans are written
+  Rows<Real> starting_;      // by frame, in the window's ring
+  Rows<Real> by_length_;     // P(t, n), summed over recent frames unless spans are written
+  Rows<int64_t> used_rows_;  // for each vector, how many rows of `starting_` may be other than 0
 };
 
 }  // namespace semicrf::SEMICRF_ISA
