@@ -66,6 +66,8 @@ def test_every_query_agrees_with_enumeration(place, source):
 
     check()
     check_against_enumeration(place, draw(source, 2, 4, 3, 3, masked=0.1), [3, 4], 77)
+    if not place.emulated:
+        check_against_enumeration(place, draw(source, 2, 7, 5, 2, masked=0.1), [7, 6], 77)
 
 
 def against_the_reference(place, tensors, dtype, tolerance, lengths=None):

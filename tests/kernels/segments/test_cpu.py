@@ -10,9 +10,10 @@ from semicrf_kernels import SegmentCRF
 from .cases import assert_results_agree, draw, leaves, make, results
 
 
-def test_float32_stays_accurate_over_a_million_frames():
+@pytest.mark.parametrize("durations", [4, 6])  # summed in logarithms, and as products
+def test_float32_stays_accurate_over_a_million_frames(durations):
     """The first half is forced through one label, far below what the others would score."""
-    tensors = draw("frames", 1, 10**6, 4, 3, terms=("transition", "initial"))
+    tensors = draw("frames", 1, 10**6, durations, 3, terms=("transition", "initial"))
     tensors["emission"] = tensors["emission"] * 3 - 7
     tensors["emission"][:, : 10**6 // 2, 0] -= 5
     tensors["transition"][1:, 0] = -math.inf
@@ -25,10 +26,12 @@ def test_float32_stays_accurate_over_a_million_frames():
     assert found["marginal label"][0, : 10**6 // 2, 0].min() > 1 - 1e-6
 
 
-def test_a_sure_target_has_a_loss_near_zero_however_large_log_z_is():
+@pytest.mark.parametrize("durations", [3, 6])
+def test_a_sure_target_has_a_loss_near_zero_however_large_log_z_is(durations):
     labels = torch.arange(100_000) // 3 % 4
     emission = torch.nn.functional.one_hot(labels).float() * 40 + 1000
-    duration = torch.tensor([[-40.0], [-40.0], [0.0]]).expand(3, 4)
+    duration = torch.full((durations, 4), -40.0)
+    duration[2] = 0
     crf = SegmentCRF.from_frames(emission[:99_999], duration=duration)
     assert -1e-3 < crf.log_prob(crf.decode()) <= 0
     assert 0 <= crf.entropy() < 1e-3
@@ -36,7 +39,7 @@ def test_a_sure_target_has_a_loss_near_zero_however_large_log_z_is():
 
 @pytest.mark.parametrize(("items", "frames"), [(37, 50), (1, 40_000)])
 def test_the_same_bits_for_any_number_of_threads(threads, source, items, frames):
-    inputs = leaves(draw(source, items, frames, 3, 39 if items > 1 else 2), torch.float32)
+    inputs = leaves(draw(source, items, frames, 6, 39 if items > 1 else 2), torch.float32)
     best = make(inputs).decode()
     found = []
     for count in 1, 2, 5:
