@@ -178,7 +178,10 @@ class ReverseSweep {
   }
 
   void write(void* result, int64_t frame, const Real* row, Real factor) const {
-    if (result) write_row(static_cast<Real*>(result) + place(frame), row, labels_, factor);
+    if (!result) return;
+    Real* to = static_cast<Real*>(result) + place(frame);
+    fetch_earlier(to);
+    write_row(to, row, labels_, factor);
   }
 
   // The target is subtracted before anything is rounded to the spans' dtype.
