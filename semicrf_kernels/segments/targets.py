@@ -18,6 +18,8 @@ from ..system import send
 from .problem import Problem
 from .tilings import Rows, check_tiling, refuse
 
+_REPEATING = "duration", "transition"  # a tiling may take one of their entries many times
+
 
 class Target(NamedTuple):
     """On the scores' device."""
@@ -79,6 +81,9 @@ class Target(NamedTuple):
     def subtract_from(self, name: str, counts: Tensor) -> None:
         """Takes the tiling's use of each entry of one score from its expected use, in place."""
         indices = self.taken[name]
+        if name not in _REPEATING:
+            counts[indices] -= 1
+            return
         # Whole numbers add up exactly in any order.
         used = torch.zeros_like(counts).index_put_(indices, counts.new_ones(()), accumulate=True)
         counts.sub_(used)
