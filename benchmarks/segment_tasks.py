@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from semicrf_kernels import SegmentCRF, Segments
+from semicrf_model.memory import keep_freed_memory
 
 from . import segment_peers
 from .turns import Call, by_turns
@@ -61,6 +62,11 @@ def log_z(shape: Shape, peer: str) -> Task:
     theirs = _with_backward(partial(segment_peers.flash_semicrf, lengths=lengths), scores)
     ours()
     return _race(ours, theirs, 3, warm=0)
+
+
+def log_z_with_memory_kept(shape: Shape, peer: str) -> Task:
+    keep_freed_memory(large_blocks=True)
+    return log_z(shape, peer)
 
 
 def decoding(shape: Shape, peer: str) -> Task:

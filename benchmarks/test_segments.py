@@ -9,6 +9,7 @@ from .worker import measure
 LONG = Shape(1, 1000, 100, 24)
 RACES = [
     ("log Z with backward", tasks.log_z, Shape(), "a plain loop"),
+    ("log Z with backward, memory kept", tasks.log_z_with_memory_kept, Shape(), "a plain loop"),
     ("log Z with backward", tasks.log_z, Shape(), "flash-semicrf"),
     ("log Z with backward", tasks.log_z, LONG, "a plain loop"),
     ("log Z with backward", tasks.log_z, LONG, "flash-semicrf"),
