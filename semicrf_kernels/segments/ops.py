@@ -112,9 +112,10 @@ def _expected_counts(
         wanted.add("onset")
     if "final" in names:
         wanted.add("offset")
-    found = Marginals.zeros(problem, wanted)
+    backend = backends.select(problem)
+    found = Marginals.zeros(problem, wanted, backend)
     ends = None if target is None else target.ends
-    backends.select(problem).reverse(problem, state, found, seed, ends)
+    backend.reverse(problem, state, found, seed, ends)
     counts = found._asdict()
     counts["emission"] = found.label
     if found.onset is not None:
@@ -174,7 +175,7 @@ def loss(inputs: Inputs, tiling: Tensor | None, normalised: bool) -> Tensors:
 def _posterior(inputs: Inputs, wanted: set[str]) -> Marginals:
     problem = Problem.build(inputs)
     backend = backends.select(problem)
-    found = Marginals.zeros(problem, wanted)
+    found = Marginals.zeros(problem, wanted, backend)
     backend.reverse(problem, backend.forward(problem), found)
     return found
 

@@ -6,6 +6,7 @@ import ctypes
 from ctypes import Structure, c_int32, c_int64, c_void_p
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ...backends import abi
@@ -43,13 +44,16 @@ class CpuBackend(Backend):
     def __init__(self, library: Library) -> None:
         self.library = library
 
+    def empty(self, problem: Problem, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        return self.library.on_huge_pages(super().empty(problem, shape, dtype))
+
     def _call(self, name: str, problem: Problem, state: State, *arguments: Any) -> None:
         if problem.items:
             described = ctypes.byref(_describe(problem))
             self.library.call(f"segment_{name}", described, _addresses(*state), *arguments)
 
     def forward(self, problem: Problem, best: bool = False) -> State:
-        state = State.blank(problem)
+        state = State.blank(problem, self)
         self._call("forward", problem, state, c_int32(best))
         return state
 

@@ -29,13 +29,15 @@ class State(NamedTuple):
     closing: Tensor
 
     @classmethod
-    def blank(cls, problem: Problem) -> State:
+    def blank(cls, problem: Problem, backend: Backend) -> State:
         """For a kernel to fill."""
-        shape = problem.items, problem.frames, problem.labels
-        has_padding = problem.items and int(problem.host_lengths.min()) < problem.frames
-        make = torch.zeros if has_padding else torch.empty
+        shape = problem.frames, problem.labels
         wide = wide_dtype(problem.device)
-        entry, closing = (make(shape, dtype=wide, device=problem.device) for _ in range(2))
+        entry = backend.empty(problem, shape, wide)
+        closing = backend.empty(problem, shape, wide)
+        if problem.items and int(problem.host_lengths.min()) < problem.frames:
+            entry.zero_()
+            closing.zero_()
         return cls(entry.new_empty(problem.items), entry, closing)
 
     @classmethod
@@ -62,7 +64,7 @@ class Marginals(NamedTuple):
     spans: Tensor | None  # of their dtype: the seed times their probability less the target
 
     @classmethod
-    def zeros(cls, problem: Problem, wanted: Collection[str]) -> Marginals:
+    def zeros(cls, problem: Problem, wanted: Collection[str], backend: Backend) -> Marginals:
         wide = wide_dtype(problem.device)
         frames, durations, labels = problem.frames, problem.durations, problem.labels
         by_frame = (frames, labels), problem.real
@@ -74,9 +76,7 @@ class Marginals(NamedTuple):
             ((frames, durations, labels), problem.dtype),
         )
         return cls._make(
-            problem.initial.new_zeros((problem.items, *shape), dtype=dtype)
-            if name in wanted
-            else None
+            backend.empty(problem, shape, dtype).zero_() if name in wanted else None
             for name, (shape, dtype) in zip(cls._fields, layouts, strict=True)
         )
 
@@ -87,6 +87,10 @@ def no_ends(problem: Problem) -> Tensor:
 
 
 class Backend(ABC):
+    def empty(self, problem: Problem, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        """[items, *shape], for a kernel's results."""
+        return problem.initial.new_empty((problem.items, *shape), dtype=dtype)
+
     @abstractmethod
     def forward(self, problem: Problem, best: bool = False) -> State:
         """The recursion above or, with `best`, the same with max for logsumexp."""

@@ -65,7 +65,7 @@ def solve(backend: Backend, variant: Variant) -> dict[str, Tensor]:
     best = backend.trace(problem, backend.forward(problem, best=True), None)
     state = backend.forward(problem)
     unused = "duration" if variant.spans else "spans"
-    found = Marginals.zeros(problem, set(Marginals._fields) - {unused})
+    found = Marginals.zeros(problem, set(Marginals._fields) - {unused}, backend)
     backend.reverse(problem, state, found, problem.initial.new_ones(_ITEMS), best)
     results = found._asdict() | {"log Z": state.total, "the best path": best}
     results["gradient of the spans"] = results.pop("spans")

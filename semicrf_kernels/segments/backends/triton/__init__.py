@@ -53,7 +53,7 @@ class TritonBackend(Backend):
         )
 
     def forward(self, problem: Problem, best: bool = False) -> State:
-        state = State.blank(problem)
+        state = State.blank(problem, self)
         self._stage(forward, problem, state, [state.total], int(best))
         return state
 
@@ -67,7 +67,7 @@ class TritonBackend(Backend):
     ) -> None:
         # The sweep works in the first three, and reads back what it adds to the next two.
         missing = {name for name, x in found._asdict().items() if x is None and name != "spans"}
-        spare = Marginals.zeros(problem, missing)
+        spare = Marginals.zeros(problem, missing, self)
         results = [own if given is None else given for given, own in zip(found, spare, strict=True)]
         if found.spans is None:
             results[-1] = problem.initial.new_zeros(1, dtype=problem.dtype)
