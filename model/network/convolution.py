@@ -16,20 +16,28 @@ from torch.nn.grad import conv2d_input
 _WINDOW_VALUES = 1 << 19  # how many values of the input's windows are copied at a time, per thread
 
 
-def convolve(layer: nn.Module, x: Tensor) -> Tensor:
-    """`layer(x)` for a Conv2d with a 3 x 3 kernel and a padding of 1."""
+def is_training_on_a_cpu(x: Tensor) -> bool:
+    """In full precision, and without the compiler."""
     is_plain = x.is_cpu and not torch.is_autocast_enabled("cpu")
-    if is_plain and torch.is_grad_enabled() and not torch.compiler.is_compiling():
-        return _Convolution.apply(x, layer.weight, layer.bias, layer.stride)
+    return is_plain and torch.is_grad_enabled() and not torch.compiler.is_compiling()
+
+
+def convolve(layer: nn.Module, x: Tensor) -> Tensor:
+    """`layer(x)` for a Conv2d with a square kernel and a padding of 1."""
+    if is_training_on_a_cpu(x):
+        return Convolution.apply(x, layer.weight, layer.bias, layer.stride, 1)
     return layer(x)
 
 
-class _Convolution(torch.autograd.Function):
+class Convolution(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor, stride: list[int]) -> Tensor:
+    def forward(
+        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, stride: list[int], padding: int
+    ) -> Tensor:
         ctx.save_for_backward(x, weight)
         ctx.stride = stride
-        return nn.functional.conv2d(x, weight, bias, stride, padding=1)
+        ctx.padding = padding
+        return nn.functional.conv2d(x, weight, bias, stride, padding)
 
     @staticmethod
     @once_differentiable
@@ -37,20 +45,25 @@ class _Convolution(torch.autograd.Function):
         x, weight = ctx.saved_tensors
         gradient = gradient.contiguous(memory_format=torch.channels_last)
         channels_last = weight.contiguous(memory_format=torch.channels_last)
-        of_x = conv2d_input(x.shape, channels_last, gradient, ctx.stride, padding=1)
-        of_bias = gradient.permute(0, 2, 3, 1).flatten(0, 2).sum(0)
-        return of_x, _weight_gradient(x, gradient, ctx.stride), of_bias, None
+        of_x = conv2d_input(x.shape, channels_last, gradient, ctx.stride, ctx.padding)
+        seeds = gradient.permute(0, 2, 3, 1)  # [batch, rows, columns, outputs]
+        windows = _windows(x, weight.shape[2], ctx.stride, ctx.padding)
+        of_bias = seeds.flatten(0, 2).sum(0) if ctx.needs_input_grad[2] else None
+        return of_x, _weight_gradient(windows, seeds), of_bias, None, None
 
 
-def _weight_gradient(x: Tensor, gradient: Tensor, stride: list[int]) -> Tensor:
-    padded = nn.functional.pad(x.permute(0, 2, 3, 1), (0, 0, 1, 1, 1, 1))
-    windows = padded.unfold(1, 3, stride[0]).unfold(2, 3, stride[1])
-    windows = windows.permute(0, 1, 2, 4, 5, 3)  # [batch, rows, columns, 3, 3, inputs]
-    seeds = gradient.permute(0, 2, 3, 1)  # [batch, rows, columns, outputs]
-    inputs, outputs = x.shape[1], gradient.shape[1]
+def _windows(x: Tensor, size: int, stride: list[int], padding: int) -> Tensor:
+    """[batch, rows, columns, size, size, inputs]"""
+    padded = nn.functional.pad(x.permute(0, 2, 3, 1), [0, 0] + [padding] * 4)
+    return padded.unfold(1, size, stride[0]).unfold(2, size, stride[1]).permute(0, 1, 2, 4, 5, 3)
+
+
+def _weight_gradient(windows: Tensor, seeds: Tensor) -> Tensor:
+    outputs = seeds.shape[3]
+    shape = windows.shape[3:]
     rows = max(1, _WINDOW_VALUES * torch.get_num_threads() // windows[0, 0].numel())
-    total = x.new_zeros(outputs, 9 * inputs)
-    for item in range(len(x)):
+    total = seeds.new_zeros(outputs, shape.numel())
+    for item in range(len(seeds)):
         for window, seed in zip(windows[item].split(rows), seeds[item].split(rows), strict=True):
-            total.addmm_(seed.reshape(-1, outputs).T, window.reshape(-1, 9 * inputs))
-    return total.view(outputs, 3, 3, inputs).permute(0, 3, 1, 2).contiguous()
+            total.addmm_(seed.reshape(-1, outputs).T, window.reshape(-1, shape.numel()))
+    return total.view(outputs, *shape).permute(0, 3, 1, 2).contiguous()

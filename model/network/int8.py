@@ -27,7 +27,7 @@ from .config import TRACK_PITCHES
 from .encoder import NORM_EPSILON, BlockWeights, EncoderLayer, empty_across
 from .network import Network
 from .parts import in_parts
-from .patches import FRAMES_PER_ROW, MEL_PADDING, TIME_PADDING, PatchEmbedding
+from .patches import FRAMES_PER_ROW, MEL_PADDING, MERGED_SIZE, TIME_PADDING, PatchEmbedding
 from .scorers import LinearScorer
 from .tracks import Tracks
 
@@ -344,10 +344,8 @@ class Int8Patches(nn.Module):
     def __init__(self, patches: PatchEmbedding, mels: int) -> None:
         super().__init__()
         self.plain: Any = patches
-        convolutions: list[Any] = list(patches.convolutions)
-        first, *later = convolutions
-        # With nothing between them, the stem and the next convolution are one of 5 x 5.
-        merged = functional.conv_transpose2d(first.weight, patches.stem.weight)
+        later: Any = patches.convolutions[1:]
+        merged = patches.merged_weight()
         self.first = _on_windows(merged)
         self.later = [_on_windows(layer.weight, layer.bias) for layer in later]
         silence = merged.new_zeros(1, _CROP, patches.stem.in_channels, mels)
@@ -371,7 +369,7 @@ class Int8Patches(nn.Module):
         own_padding = 2  # one for each of the merged convolutions
         zeros = [0, 0, *(amount + own_padding for amount in MEL_PADDING + TIME_PADDING)]
         image = functional.pad(log_mel[0].transpose(1, 2), zeros)
-        windows = _windows(image, 5, self.plain.convolutions[0].stride)
+        windows = _windows(image, MERGED_SIZE, self.plain.convolutions[0].stride)
         padded, x = _bordered(len(windows), *self.column_bias.shape)
         in_parts(lambda rows: self.first(rows).add_(self.column_bias), [windows], [], x)
         self._correct_margins(x, log_mel)

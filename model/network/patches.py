@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .config import NetworkConfig
-from .convolution import convolve
+from .convolution import Convolution, convolve, is_training_on_a_cpu
 from .frugal import Recompute, through
 from .position import PositionEmbedding
 
 FRAMES_PER_ROW, MELS_PER_COLUMN = 8, 4
 MEL_PADDING, TIME_PADDING = (2, 1), (4, 3)  # zeros before and after the stem's output
+MERGED_SIZE = 5  # of the kernel that the stem and the next convolution make together
 _STRIDES = (2, 1), (2, 2), (2, 2), (1, 1)  # (time, frequency)
 
 
@@ -40,7 +42,9 @@ class PatchEmbedding(nn.Module):
         # The sums before each norm can pass float16's range. bfloat16 has float32's.
         reduced = torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) != torch.half
         with torch.autocast(kind, torch.bfloat16, enabled=reduced):
-            x = self.linear_part(log_mel)
+            is_large = min(log_mel.shape[1], log_mel.shape[3]) >= MERGED_SIZE
+            is_merged = is_large and is_training_on_a_cpu(log_mel)
+            x = self.merged_linear_part(log_mel) if is_merged else self.linear_part(log_mel)
             for convolution, norm in zip(self.convolutions[1:], self.norms, strict=False):
                 x = through(partial(convolve, convolution), partial(_activated, norm), x, recompute)
             x = self.norms[-1](x)
@@ -53,3 +57,28 @@ class PatchEmbedding(nn.Module):
         x = convolve(self.stem, x).add_(position.T[:, None])
         x = nn.functional.pad(x, MEL_PADDING + TIME_PADDING)
         return convolve(self.convolutions[0], x)
+
+    def merged_weight(self) -> Tensor:
+        """With nothing between them, those two convolutions are one with a quarter of the work."""
+        first: Any = self.convolutions[0]
+        return nn.functional.conv_transpose2d(first.weight, self.stem.weight)
+
+    def merged_linear_part(self, log_mel: Tensor) -> Tensor:
+        """`linear_part` through `merged_weight`, for training on a CPU.
+
+        The margins, whose windows reach past the input, are left to the two plain convolutions.
+        """
+        windows, mels = log_mel.shape[2:]
+        top, left = 3, 4  # rows and columns of the margins
+        x = log_mel.transpose(1, 2).contiguous(memory_format=torch.channels_last)
+        inner = Convolution.apply(x, self.merged_weight(), None, _STRIDES[0], 0)
+        rows = slice(top, top + inner.shape[2])
+        silence = log_mel.new_zeros(1, MERGED_SIZE, windows, mels)
+        of_positions = self.linear_part(silence)[:, :, top, None, left:mels]  # and of both biases
+        inner.add_(of_positions)
+
+        low = self.linear_part(log_mel[..., :left])[:, :, rows, :left]
+        high = self.linear_part(log_mel[..., -left:], mels - left)[:, :, rows, left:]
+        early = self.linear_part(log_mel[:, :MERGED_SIZE])[:, :, :top]
+        late = self.linear_part(log_mel[:, 2 * inner.shape[2] :])[:, :, top:]
+        return torch.cat([early, torch.cat([low, inner, high], 3), late], 2)

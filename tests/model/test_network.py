@@ -11,6 +11,7 @@ from semicrf_model.network.config import PRESETS
 from semicrf_model.network.convolution import convolve
 from semicrf_model.network.frugal import Recompute
 from semicrf_model.network.network import Network
+from semicrf_model.network.patches import PatchEmbedding
 from semicrf_model.network.spectrogram import mel_filters, stacked
 from semicrf_model.training.likelihood import NegativeLogLikelihood
 from semicrf_model.training.targets import Batch, Example, segment_targets
@@ -160,6 +161,20 @@ def test_our_convolution_has_torchs_gradients(stride, layout, monkeypatch):
     wanted = [x.requires_grad_(), *layer.parameters()]
     ours = torch.autograd.grad(convolve(layer, x).sin().sum(), wanted)
     torch.testing.assert_close(ours, torch.autograd.grad(layer(x).sin().sum(), wanted))
+
+
+@pytest.mark.parametrize(("frames", "mels"), [(5, 5), (6, 9), (30, 12), (31, 11)])
+def test_the_merged_convolutions_have_the_plain_ones_values_and_gradients(frames, mels):
+    torch.manual_seed(0)
+    patches = PatchEmbedding(PRESETS["tiny"]).double()
+    log_mel = torch.rand(2, frames, patches.stem.in_channels, mels, dtype=torch.float64)
+    layers = torch.nn.ModuleList([patches.stem, patches.position, patches.convolutions[0]])
+    wanted = [log_mel.requires_grad_(), *layers.parameters()]
+    found = []
+    for part in patches.merged_linear_part, patches.linear_part:
+        output = part(log_mel)
+        found.append([output, *torch.autograd.grad(output.sin().sum(), wanted)])
+    torch.testing.assert_close(*found, rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.parametrize("channels", [(2, 2), (1, 2), (6, 2, 1)])
