@@ -157,13 +157,16 @@ def test_no_interrupt_is_lost(encode, tmp_path, kind):
         playback._layouts.clear()
         whole(io.BytesIO(content) if kind == "file object" else path)
 
-    def interrupted_while_listening(delay):
+    def listen_until_fired(delay):
         """It listens again and again, so the signal finds it at work however fast that goes."""
+        signal.setitimer(signal.ITIMER_REAL, delay)
+        while not fired:
+            listen()
+
+    def interrupted_while_listening(delay):
         fired.clear()
         try:
-            signal.setitimer(signal.ITIMER_REAL, delay)
-            while not fired:
-                listen()
+            listen_until_fired(delay)  # Python 3.13.0 would leave a loop's jump out of this `try`
         except KeyboardInterrupt:
             return True
         return False
