@@ -77,6 +77,7 @@ def disassemble(cubin: Path) -> dict[str, str]:
     text = subprocess.check_output(
         [tool, "-sass", cubin], text=True, env={"PATH": tool.parent}, stderr=subprocess.DEVNULL
     )
+    text = re.sub(r" +[?&]\w[^\s;]*", "", text)  # an older tool adds scheduling hints for sm_120
     return {part.split()[0]: part for part in text.split("Function : ")[1:]}
 
 
