@@ -107,10 +107,6 @@ class Container(Generic[Inputs]):
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_inputs" in state:  # pickled by a release that gave the state no version
-            self.inputs = state["_inputs"]
-            self.shape = state["_shape"]
-            return
         if state["version"] != _VERSION:
             raise ValueError(
                 f"the distribution was saved in version {state['version']} of the format; "

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from . import arguments, backends, inference, ops, targets
+from . import arguments, backends, first_release, inference, ops, targets
 from .bounds import PerTrack
 from .container import Container, stack
 from .inputs import TENSOR_FIELDS, Inputs, detached, like, source, terms
@@ -300,6 +300,16 @@ class SemiCRF(Container[Inputs]):
             backend, problem = ops.prepare(inputs)
             rows = inference.sample(backend, problem, backend.log_sweep(problem), generator)
         return self._intervals(rows)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "version" in state:
+            super().__setstate__(state)
+            return
+        # The first two releases pickled their attributes as they were.
+        self.inputs = state["_inputs"]
+        self.shape = state["_shape"]
+        if first_release.has_first_layout(self.inputs):
+            self.inputs = first_release.upgrade(self.inputs)
 
     def _arguments(self, differentiable: bool) -> Inputs:
         """For one query. TF32 is settled here, and holds for that query's backward pass too."""

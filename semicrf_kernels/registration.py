@@ -126,6 +126,12 @@ def register(
     return call
 
 
+def register_composite(schema: str, function: Function) -> None:
+    """Registers an operator that only calls others, and so needs no fake and no backward."""
+    _LIBRARY.define(schema)
+    _LIBRARY.impl(schema.partition("(")[0], function, "CompositeImplicitAutograd")
+
+
 def _fold(
     call: Function, names: list[str], batch: int, dims: tuple[Any, ...], arguments: tuple[Any, ...]
 ) -> tuple[Any, Any]:

@@ -12,7 +12,7 @@ import json
 import pkgutil
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import torch
@@ -140,3 +140,46 @@ def register_collation(kind: type, collate: Callable[[Sequence[Any]], Any]) -> N
     """Teaches `default_collate`, and so a DataLoader, to make a batch of `kind`."""
     if _collate_functions is not None:
         _collate_functions[kind] = lambda batch, collate_fn_map=None: collate(batch)
+
+
+def accept_earlier_signature(
+    name: str,
+    new_arguments: Collection[str],
+    is_earlier: Callable[[Sequence[Any]], bool],
+    call_earlier: Callable[..., Any],
+) -> None:
+    """Lets `torch.export.load` open programs that call an operator without `new_arguments`.
+
+    The loader passes over an argument that has a default, so the operator's schema gets defaults,
+    in Python alone. A call for whose arguments `is_earlier` holds then goes to `call_earlier`.
+    """
+    operator = getattr(torch.ops.semicrf, name).default
+    try:
+        call_current = operator._op
+        schema = str(operator._schema)
+        parse_schema = torch._C.parse_schema
+    except AttributeError:
+        _warn("OpOverload._op", "programs that its first release exported cannot be loaded")
+        return
+
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if is_earlier(arguments):
+            return call_earlier(*arguments)
+        return call_current(*arguments, **keywords)
+
+    operator._op = call
+    operator._schema = parse_schema(_with_defaults(schema, new_arguments))
+
+
+def _with_defaults(schema: str, names: Collection[str]) -> str:
+    """Gives a default to the first argument of these names, and to every later one."""
+    name, _, rest = schema.partition("(")
+    parameters, _, results = rest.partition(")")
+    written = []
+    has_default = False
+    for parameter in parameters.split(", "):
+        kind, argument = parameter.split()
+        has_default |= argument in names
+        default = {"str": '""', "bool": "False"}.get(kind, "None")
+        written.append(f"{parameter}={default}" if has_default else parameter)
+    return f"{name}({', '.join(written)}){results}"
