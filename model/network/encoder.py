@@ -64,6 +64,8 @@ class AxialBlock(nn.Module):
     memory for a tenth more products.
     """
 
+    keeps_hidden = True  # for a pickled block that is older than this attribute
+
     def __init__(self, config: NetworkConfig, keeps_hidden: bool = True) -> None:
         super().__init__()
         self.keeps_hidden = keeps_hidden

@@ -56,6 +56,10 @@ def _segmentation(
 class Transcriber:
     """Turns piano recordings into notes and pedals. Make one with `from_pretrained`."""
 
+    # For a pickled transcriber of the first release, which had neither.
+    _tuning: str | float = 440.0
+    _mode = "paper"
+
     def __init__(
         self,
         network: Network,
