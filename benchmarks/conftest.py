@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from semicrf_kernels import backends
+from semicrf_kernels.intervals import backends
 
 from . import workloads
 

@@ -19,8 +19,8 @@ from unittest import mock
 
 import torch
 
-from semicrf_kernels.backends import Problem
-from semicrf_kernels.scores import Dense, InnerProduct, Source
+from semicrf_kernels.intervals.backends import Problem
+from semicrf_kernels.intervals.scores import Dense, InnerProduct, Source
 
 from .machine_code import Kernel, Loop, disassemble, find_loops
 from .tables import table
@@ -104,7 +104,7 @@ def capability_of(target: str) -> tuple[int, int] | None:
 
 def record_launches(source: Source, tf32: bool = False, target: str = "") -> dict[str, Launch]:
     """What the Triton backend would launch, by the name of each stage."""
-    from semicrf_kernels.backends.triton.launch import TritonBackend
+    from semicrf_kernels.intervals.backends.triton.launch import TritonBackend
 
     launches = {}
 

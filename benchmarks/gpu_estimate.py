@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from semicrf_kernels import SemiCRF
-from semicrf_kernels.backends import Backend, Problem, load
-from semicrf_kernels.backends.triton.tiles import KEPT_TILES
-from semicrf_kernels.scores import InnerProduct
+from semicrf_kernels.intervals.backends import Backend, Problem, load
+from semicrf_kernels.intervals.backends.triton.tiles import KEPT_TILES
+from semicrf_kernels.intervals.scores import InnerProduct
 from tests.ptx.backends import simulated
 from tests.ptx.host import without_kernels
 from tests.ptx.simulator import Run

@@ -19,8 +19,8 @@ from unittest import mock
 
 import torch
 
-from semicrf_kernels import backends
-from semicrf_kernels.backends import selfcheck
+from semicrf_kernels.intervals import backends
+from semicrf_kernels.intervals.backends import selfcheck
 from semicrf_model.io.files import atomic_write, refuse_unwritable
 
 from . import op_tasks

@@ -5,7 +5,7 @@ import os
 import pytest
 import torch
 
-from semicrf_kernels import backends
+from semicrf_kernels.intervals import backends
 
 from .op_tasks import Case, build, race, thread_scaling
 from .worker import measure

@@ -84,7 +84,7 @@ SEMICRF_INLINE bool has_terms(const SemicrfProblem& problem) {
 }
 
 // What a path does at a frame: these flags, plus 1 + the onset of the interval of several frames
-// that ends there. semicrf_kernels/paths.py has the same.
+// that ends there. semicrf_kernels/intervals/paths.py has the same.
 constexpr int32_t kSingleFrame = 1 << 28, kStarts = 1 << 29, kSkips = 1 << 30;
 constexpr int32_t kFaulty = kSkips | kStarts;  // no path does both
 

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import torch
 
-from semicrf_kernels.torch_internals import parallel_for
+from semicrf_kernels.common.torch_internals import parallel_for
 
 from .quota import usable_cores
 

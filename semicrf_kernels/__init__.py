@@ -1,11 +1,10 @@
-"""A fused semi-CRF layer over sets of non-overlapping intervals, for PyTorch."""
+"""Fused semi-CRF layers for PyTorch: over sets of intervals, and over labelled segments."""
 
-from .compat import NeuralSemiCRFInterval, forward_backward
-from .distribution import Marginals, SemiCRF
-from .intervals import Intervals
-from .patch import patch_transkun, unpatch_transkun
-from .scorer import InnerProductScorer
+from . import _moved
+from .intervals import InnerProductScorer, Intervals, Marginals, SemiCRF
 from .segments import SegmentCRF, SegmentMarginals, Segments
+from .transkun.compat import NeuralSemiCRFInterval, forward_backward
+from .transkun.patch import patch_transkun, unpatch_transkun
 
 __all__ = [
     "InnerProductScorer",
@@ -20,3 +19,5 @@ __all__ = [
     "patch_transkun",
     "unpatch_transkun",
 ]
+
+_moved.install()

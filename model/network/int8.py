@@ -19,8 +19,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from semicrf_kernels import SemiCRF, backends
-from semicrf_kernels.backends import abi
+from semicrf_kernels import SemiCRF
+from semicrf_kernels.intervals import backends
+from semicrf_kernels.intervals.backends import abi
 
 from ..threads import share_out
 from .config import TRACK_PITCHES

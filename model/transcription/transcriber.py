@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from semicrf_kernels.system import send
+from semicrf_kernels.common.system import send
 
 from ..devices import autocast, device_for, resolve_device
 from ..io.audio import check_range, check_rate, open_recording

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import bounds
-from ..arguments import MAX_FRAMES, MAX_TRACKS, check_companion, check_floating, per_track
-from ..bounds import PerTrack
-from ..registration import values_are_hidden
-from ..scores import real_dtype
+from ..common.registration import values_are_hidden
+from ..intervals import path_checks
+from ..intervals.arguments import MAX_FRAMES, MAX_TRACKS, check_companion, check_floating, per_track
+from ..intervals.path_checks import PerTrack
+from ..intervals.scores import real_dtype
 from .backends import NAMES
 from .inputs import MAX_DURATIONS, MAX_LABELS, Inputs
 
@@ -60,9 +60,9 @@ def complete(
     """Adds the arguments that both sources share."""
     if lengths is not None:
         lengths = per_track("lengths", lengths, given.leading, given.tensor.device, "item")
-        if bounds.on_host(lengths) and not values_are_hidden():
+        if path_checks.on_host(lengths) and not values_are_hidden():
             count = given.tensor.shape[len(given.leading)]
-            bounds.check_between("lengths", lengths, 0, count, "item")
+            path_checks.check_between("lengths", lengths, 0, count, "item")
     if backend is not None and backend not in NAMES:
         raise ValueError(f"backend is {backend!r}; expected one of {NAMES}")
     return inputs._replace(

@@ -8,15 +8,15 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from ..bounds import PerTrack
-from ..container import Container, stack
-from ..registration import refuse_tangents
-from ..scores import wide_dtype
-from ..torch_internals import register_collation, register_named_tuple
+from ..common.container import Container, stack
+from ..common.registration import refuse_tangents
+from ..common.torch_internals import register_collation, register_named_tuple
+from ..intervals.path_checks import PerTrack
+from ..intervals.scores import wide_dtype
 from . import arguments, ops
 from .inputs import TENSOR_FIELDS, Inputs, like
+from .sets import SegmentLists, Segments, rows_of, rows_of_lists
 from .targets import rows_of_ends
-from .tilings import SegmentLists, Segments, rows_of, rows_of_lists
 
 
 class SegmentMarginals(NamedTuple):
@@ -42,6 +42,7 @@ class SegmentCRF(Container[Inputs]):
     It is a dataclass and a pytree, so a module may return it under DDP, FSDP or the compiler.
     """
 
+    _exported_name: ClassVar = "semicrf_kernels.segments.distribution.SegmentCRF"
     _input_type: ClassVar = Inputs
     _tensor_fields: ClassVar = TENSOR_FIELDS
 

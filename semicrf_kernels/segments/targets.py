@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..intervals import to_array
-from ..scores import wide_dtype
-from ..system import send
+from ..common.system import send
+from ..intervals.scores import wide_dtype
+from ..intervals.sets import to_array
 from .problem import Problem
-from .tilings import Rows, check_tiling, refuse
+from .sets import Rows, check_tiling, refuse
 
 _REPEATING = "duration", "transition"  # a tiling may take one of their entries many times
 

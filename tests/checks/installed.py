@@ -16,9 +16,9 @@ import torch
 
 import semicrf_kernels
 from benchmarks.workloads import DATA
-from semicrf_kernels import backends
 from semicrf_kernels.__main__ import main as check_backends
-from semicrf_kernels.torch_internals import parallel_for
+from semicrf_kernels.common.torch_internals import parallel_for
+from semicrf_kernels.intervals import backends
 from semicrf_model import Performance
 from semicrf_model.io.weights import read_tensors
 from tests.model.agreement import agreement

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import pytest
 import torch
 
-from semicrf_kernels import backends
-from semicrf_kernels.backends import selection
+from semicrf_kernels.intervals import backends
+from semicrf_kernels.intervals.backends import selection
 
 from . import interpreter
 

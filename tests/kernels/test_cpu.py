@@ -10,8 +10,8 @@ import pytest
 import torch
 
 from semicrf_kernels import SemiCRF
-from semicrf_kernels.backends import cpu
-from semicrf_kernels.backends.cpu import CpuBackend
+from semicrf_kernels.intervals.backends import cpu
+from semicrf_kernels.intervals.backends.cpu import CpuBackend
 
 from .cases import TERMS, Case
 from .conftest import Target

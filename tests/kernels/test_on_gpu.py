@@ -10,7 +10,7 @@ pytestmark = [pytest.mark.gpu, pytest.mark.parametrize("backend", ["triton", "cu
 
 @pytest.fixture
 def loss(backend):
-    from semicrf_kernels import backends
+    from semicrf_kernels.intervals import backends
 
     try:
         backends.load(backend, torch.device("cuda"))

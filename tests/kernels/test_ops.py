@@ -6,7 +6,8 @@ import sys
 import pytest
 import torch
 
-from semicrf_kernels import Intervals, NeuralSemiCRFInterval, SemiCRF, ops
+from semicrf_kernels import Intervals, NeuralSemiCRFInterval, SemiCRF
+from semicrf_kernels.intervals import ops
 
 from .cases import TERMS, Case
 from .conftest import Target

@@ -11,7 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.workloads import real_factors
-from semicrf_kernels import SemiCRF, backends
+from semicrf_kernels import SemiCRF
+from semicrf_kernels.intervals import backends
 
 from . import oracle
 

@@ -8,11 +8,12 @@ from unittest import mock
 import pytest
 import torch
 
-from semicrf_kernels import Intervals, SemiCRF, backends, bounds
+from semicrf_kernels import Intervals, SemiCRF
 from semicrf_kernels.__main__ import main
-from semicrf_kernels.backends import abi, cpu, cuda, selection, selfcheck
-from semicrf_kernels.backends.reference import ReferenceBackend
-from semicrf_kernels.backends.selfcheck import Variant
+from semicrf_kernels.intervals import backends, path_checks
+from semicrf_kernels.intervals.backends import abi, cpu, cuda, selection, selfcheck
+from semicrf_kernels.intervals.backends.reference import ReferenceBackend
+from semicrf_kernels.intervals.backends.selfcheck import Variant
 
 GPU = torch.device("cuda", 0)
 FUSED, DENSE = Variant(GPU, torch.float32, 24), Variant(GPU, torch.float32, None)
@@ -153,7 +154,9 @@ def test_only_what_a_call_needs_is_checked_with_one_line(query, expected, monkey
 def test_a_triton_that_lacks_a_name_is_unavailable(monkeypatch):
     language = pytest.importorskip("triton.language")
     for name in "launch", "place":
-        monkeypatch.delitem(sys.modules, f"semicrf_kernels.backends.triton.{name}", raising=False)
+        monkeypatch.delitem(
+            sys.modules, f"semicrf_kernels.intervals.backends.triton.{name}", raising=False
+        )
         monkeypatch.delattr(backends.triton, name, raising=False)
     monkeypatch.delattr(language, "constexpr")
     with pytest.raises(backends.UnavailableError, match=r"Triton does not load.*constexpr"):
@@ -187,13 +190,13 @@ def test_importing_touches_neither_cuda_nor_triton():
     script = (
         "import sys, torch, semicrf_kernels\n"
         "assert 'triton' not in sys.modules and not torch.cuda.is_initialized()\n"
-        "assert not semicrf_kernels.backends.cuda._open.cache_info().currsize"
+        "assert not semicrf_kernels.intervals.backends.cuda._open.cache_info().currsize"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_values_on_a_device_are_never_read_and_faults_become_nan(monkeypatch):
-    monkeypatch.setattr(bounds, "on_host", lambda values: False)
+    monkeypatch.setattr(path_checks, "on_host", lambda values: False)
     scores = torch.randn(4, 6, 6, requires_grad=True)
     intervals = Intervals.from_lists([[(0, 2)], [(1, 5)], [], [(2, 2)]])
     crf = SemiCRF.from_scores(scores, lengths=torch.tensor([6, 4, 7, 3]))
@@ -208,13 +211,13 @@ def test_values_on_a_device_are_never_read_and_faults_become_nan(monkeypatch):
 def test_a_source_folder_uses_the_install_that_it_shadows_or_says_so(tmp_path, monkeypatch):
     built, (source, site) = abi.library_path("cpu"), (tmp_path / "source", tmp_path / "site")
     for root in source, site:
-        (root / "semicrf_kernels/backends").mkdir(parents=True)
-        (root / "semicrf_kernels/backends/abi.py").write_text("same")
-    inside = f"semicrf_kernels/backends/{built.name}"
+        (root / "semicrf_kernels/intervals/backends").mkdir(parents=True)
+        (root / "semicrf_kernels/intervals/backends/abi.py").write_text("same")
+    inside = f"semicrf_kernels/intervals/backends/{built.name}"
     (site / inside).symlink_to(built)
     monkeypatch.setattr(abi, "library_path", lambda kind: source / inside)
     monkeypatch.setattr(sys, "path", [str(source), str(site)])
     assert abi.find_library("cpu", "not built") == site / inside
-    (source / "semicrf_kernels/backends/abi.py").write_text("changed")
+    (source / "semicrf_kernels/intervals/backends/abi.py").write_text("changed")
     with pytest.raises(backends.UnavailableError, match=r"source.* shadows the install in .*site"):
         abi.find_library("cpu", "not built")

@@ -8,7 +8,7 @@ from torch.func import grad, jacrev, vjp, vmap
 from torch.utils import _pytree as pytree
 
 from semicrf_kernels import InnerProductScorer, Intervals, SemiCRF
-from semicrf_kernels.backends.native import NativeBackend
+from semicrf_kernels.intervals.backends.native import NativeBackend
 
 from .cases import TERMS, Case
 from .conftest import Target

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from semicrf_kernels import InnerProductScorer, Intervals, NeuralSemiCRFInterval, SemiCRF
-from semicrf_kernels.backends.native import NativeBackend
+from semicrf_kernels.intervals.backends.native import NativeBackend
 
 Z = torch.zeros
 

@@ -7,7 +7,8 @@ import pytest
 
 from semicrf_model import Event, Performance
 from semicrf_model.io.files import atomic_write
-from tests.model.agreement import agreement
+
+from .agreement import agreement
 
 PLAYED = Performance.from_events(
     [

@@ -6,8 +6,8 @@ import soundfile
 import torch
 
 from benchmarks import int8_agreement
-from semicrf_kernels import backends
-from semicrf_kernels.backends import selection
+from semicrf_kernels.intervals import backends
+from semicrf_kernels.intervals.backends import selection
 from semicrf_model import Performance, Transcriber
 from semicrf_model.cli.arguments import build_parser
 from semicrf_model.network import int8

@@ -20,7 +20,8 @@ from semicrf_model.network.config import PRESETS
 from semicrf_model.network.tracks import Tracks
 from semicrf_model.transcription.picking import Picker
 from semicrf_model.transcription.segments import Segmentation
-from tests.model.agreement import agreement
+
+from .agreement import agreement
 
 RATE, MODES = 44100, ["paper", "fast", "best"]
 

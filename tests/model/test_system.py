@@ -12,7 +12,7 @@ import torch
 import semicrf_kernels
 import semicrf_model
 from semicrf_kernels import Intervals
-from semicrf_kernels.system import send
+from semicrf_kernels.common.system import send
 from semicrf_model import system
 from semicrf_model.io.files import atomic_write, refuse_unwritable
 from semicrf_model.io.weights import read_tensors, write_tensors

@@ -11,7 +11,7 @@ import soundfile
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from semicrf_kernels import backends
+from semicrf_kernels.intervals import backends
 from semicrf_model import Event, Performance, synthesis
 from semicrf_model.cli.main import main
 from semicrf_model.io.weights import load_network, read_tensors

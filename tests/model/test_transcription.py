@@ -13,7 +13,8 @@ from semicrf_model.network.config import PRESETS
 from semicrf_model.transcription.decoding import Fragment
 from semicrf_model.transcription.segments import Segmentation
 from semicrf_model.transcription.stitching import Stitcher
-from tests.model.agreement import agreement
+
+from .agreement import agreement
 
 pytestmark = pytest.mark.xdist_group("transcription")  # they share one clip
 

@@ -13,7 +13,8 @@ from semicrf_model.io.audio import AUDIO_SUFFIXES, open_recording
 from semicrf_model.io.events import cut_to
 from semicrf_model.transcription.tuning import choose_tuning
 from semicrf_model.transcription.varispeed import OVERSAMPLING, Varispeed
-from tests.model.agreement import agreement
+
+from .agreement import agreement
 
 RATE = synthesis.RATE
 TIME = np.arange(20 * RATE) / RATE

@@ -12,8 +12,8 @@ import pytest
 import torch
 
 from benchmarks import gpu_build
-from semicrf_kernels.backends import Problem, abi
-from semicrf_kernels.backends.cuda import CudaBackend
+from semicrf_kernels.intervals.backends import Problem, abi
+from semicrf_kernels.intervals.backends.cuda import CudaBackend
 
 from .building import HERE, ROOT, build
 from .decoding import Kernel, decode
@@ -158,7 +158,7 @@ class _SimulatedLaunches:
 
 def _simulated_triton(target: str) -> Any:
     require_compiling_triton()
-    from semicrf_kernels.backends.triton.launch import TritonBackend
+    from semicrf_kernels.intervals.backends.triton.launch import TritonBackend
 
     return type("SimulatedTriton", (_SimulatedLaunches, TritonBackend), {})(target)
 

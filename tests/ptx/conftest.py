@@ -1,6 +1,6 @@
 import pytest
 
-from semicrf_kernels.backends import selection
+from semicrf_kernels.intervals.backends import selection
 from tests.kernels.conftest import Target
 
 from .backends import simulated

@@ -12,8 +12,8 @@ import pytest
 import torch
 
 from benchmarks.gpu_build import capability_of
-from semicrf_kernels.backends import abi
-from semicrf_kernels.backends.cuda import CudaBackend
+from semicrf_kernels.intervals.backends import abi
+from semicrf_kernels.intervals.backends.cuda import CudaBackend
 
 from .backends import attach, read_arguments, require_compiling_triton
 from .building import HERE, build
@@ -44,7 +44,7 @@ def _triton_on_mock_driver(target: str) -> Iterator[Any]:
     _driver_library()
     from triton.backends.nvidia.driver import CudaDriver
 
-    from semicrf_kernels.backends.triton.launch import TritonBackend
+    from semicrf_kernels.intervals.backends.triton.launch import TritonBackend
 
     class OnTarget(TritonBackend):
         def capability(self, device: torch.device) -> tuple[int, int] | None:

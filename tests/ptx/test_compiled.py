@@ -7,7 +7,7 @@ import torch
 
 from benchmarks import workloads
 from semicrf_kernels import SemiCRF
-from semicrf_kernels.backends import selfcheck
+from semicrf_kernels.intervals.backends import selfcheck
 from tests.kernels.cases import Case, assert_near
 from tests.kernels.conftest import Target
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from semicrf_kernels import Intervals, SemiCRF
-from semicrf_kernels.backends import selection, selfcheck
+from semicrf_kernels.intervals.backends import selection, selfcheck
 from tests.kernels.cases import Case
 from tests.kernels.conftest import Target
 
@@ -23,7 +23,9 @@ def idle(name):
     if name == "cuda":
         with without_kernels("cuda:sm_89") as backend:
             return backend
-    backend = pytest.importorskip("semicrf_kernels.backends.triton.launch").TritonBackend()
+    backend = pytest.importorskip(
+        "semicrf_kernels.intervals.backends.triton.launch"
+    ).TritonBackend()
     backend.launch = lambda *_, **__: None
     return backend
 

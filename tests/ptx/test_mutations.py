@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from semicrf_kernels.backends import selfcheck
+from semicrf_kernels.intervals.backends import selfcheck
 from tests.kernels.cases import Case
 
 from .backends import simulated

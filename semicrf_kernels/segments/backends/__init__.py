@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import torch
 
-from ...backends import cpu as interval_cpu
-from ...backends import selection
-from ...backends.triton import require_triton
+from ...intervals.backends import cpu as interval_cpu
+from ...intervals.backends import selection
+from ...intervals.backends.triton import require_triton
 from ..problem import Problem
 from . import selfcheck
 from .cpu import CpuBackend

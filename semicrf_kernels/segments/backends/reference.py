@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ...scores import wide_dtype
+from ...intervals.scores import wide_dtype
 from ..problem import Problem
 from .interface import Backend, Marginals, State, no_ends
 

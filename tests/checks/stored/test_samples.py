@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from . import samples
+from tests.checks.stored import samples
 
 ARCHIVES = sorted(Path(__file__).parent.glob("*.zip"))
 

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from semicrf_kernels import SemiCRF
+from tests.kernels import oracle
+from tests.kernels.cases import TERMS, Case, assert_near
 
-from .. import oracle
-from ..cases import TERMS, Case, assert_near
 from .test_enumeration import check_queries
 
 

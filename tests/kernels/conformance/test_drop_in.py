@@ -4,8 +4,7 @@ import pytest
 import torch
 
 from semicrf_kernels import NeuralSemiCRFInterval, forward_backward
-
-from ..cases import assert_near
+from tests.kernels.cases import assert_near
 
 
 def inputs(target, integers=False):

@@ -4,9 +4,8 @@ import pytest
 import torch
 
 from semicrf_kernels import SemiCRF
-
-from .. import oracle
-from ..cases import TERMS, Case, assert_near
+from tests.kernels import oracle
+from tests.kernels.cases import TERMS, Case, assert_near
 
 
 def loss_and_gradients(case, target, tensors=None):

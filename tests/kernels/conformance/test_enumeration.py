@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from .. import oracle
-from ..cases import TERMS, Case, assert_near
+from tests.kernels import oracle
+from tests.kernels.cases import TERMS, Case, assert_near
 
 EXACT = 1e-12
 

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from ..cases import TERMS, Case, assert_near
+from tests.kernels.cases import TERMS, Case, assert_near
 
 
 def test_gradcheck(target, source):

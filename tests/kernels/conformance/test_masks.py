@@ -5,8 +5,8 @@ import math
 import pytest
 import torch
 
-from .. import oracle
-from ..cases import TERMS, Case, assert_near
+from tests.kernels import oracle
+from tests.kernels.cases import TERMS, Case, assert_near
 
 
 def differentiable(crf, intervals):

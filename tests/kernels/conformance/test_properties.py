@@ -4,8 +4,8 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from .. import oracle
-from ..cases import TERMS, Case, assert_near
+from tests.kernels import oracle
+from tests.kernels.cases import TERMS, Case, assert_near
 
 # Tiles have 32, 48 or 64 frames.
 EDGES = [1, 2, 8, 16, 17, 31, 32, 33, 47, 48, 49, 63, 64, 65, 96, 97, 129, 145, 161, 200]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import pytest
 import torch
 
-from semicrf_kernels import backends
+from semicrf_kernels.intervals import backends
 from tests.kernels import interpreter
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ....backends.triton.launch import aligned, launch_options
+from ....intervals.backends.triton.launch import aligned, launch_options
 from ...problem import Problem
 from ..interface import Backend, Marginals, State, no_ends
 from ..selfcheck import label_block

@@ -9,16 +9,17 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from . import arguments, backends, first_release, inference, ops, targets
-from .bounds import PerTrack
-from .container import Container, stack
+from ..common.container import Container, stack
+from ..common.lists import IntervalLists
+from ..common.registration import refuse_tangents
+from ..common.torch_internals import register_collation, register_named_tuple
+from . import arguments, backends, first_release, ops, targets
 from .inputs import TENSOR_FIELDS, Inputs, detached, like, source, terms
-from .intervals import Intervals
-from .lists import IntervalLists
+from .path_checks import PerTrack
 from .paths import path_score, skipped_steps
-from .registration import refuse_tangents
+from .queries import inference
 from .scores import Source, real_dtype
-from .torch_internals import register_collation, register_named_tuple
+from .sets import Intervals
 
 MAX_RANKS = 2**16
 
@@ -45,6 +46,7 @@ class SemiCRF(Container[Inputs]):
     It is a dataclass and a pytree, so a module may return it under DDP, FSDP or the compiler.
     """
 
+    _exported_name: ClassVar = "semicrf_kernels.distribution.SemiCRF"
     _input_type: ClassVar = Inputs
     _tensor_fields: ClassVar = TENSOR_FIELDS
 

@@ -8,8 +8,8 @@ from typing import Literal, NamedTuple, get_args
 import torch
 from torch import Tensor
 
-from ..intervals import Intervals
 from ..scores import Dense, InnerProduct, Source
+from ..sets import Intervals
 from ..terms import Terms
 from .interface import Backend
 from .problem import Problem

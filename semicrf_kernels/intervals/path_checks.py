@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .intervals import check_each, check_range, check_structure, refuse, to_array
-from .system import send
+from ..common.system import send
+from .sets import check_each, check_range, check_structure, refuse, to_array
 
 PerTrack = Tensor | Sequence[int] | np.ndarray | int
 

@@ -9,8 +9,8 @@ from typing import Any
 from torch import Tensor
 from torch.nn.functional import linear
 
+from ..intervals.distribution import SemiCRF
 from .compat import NeuralSemiCRFInterval, TranskunInterface
-from .distribution import SemiCRF
 
 KNOWN_VERSIONS = ("2.0.1",)
 _originals: list[tuple[Any, str, Any]] = []

@@ -11,7 +11,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..system import LIBRARY_SUFFIX
+from ...common.system import LIBRARY_SUFFIX
 from .interface import UnavailableError
 
 OUT_OF_MEMORY = -1
@@ -92,7 +92,7 @@ def find_library(kind: str, advice: str) -> Path:
     path = library_path(kind)
     if path.exists():
         return path
-    ours = path.parents[1]
+    ours = path.parents[2]
     for installed in (Path(entry, ours.name) for entry in sys.path):
         if (library := installed / path.relative_to(ours)).exists():
             names = [str(source.relative_to(ours)) for source in ours.rglob("*.py")]

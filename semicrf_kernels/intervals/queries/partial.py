@@ -17,10 +17,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .backends import Backend, Forward, Problem, Reverse
-from .paths import SKIPS, path_score
-from .scores import Band, Dense, Source
-from .terms import Terms
+from ..backends import Backend, Forward, Problem, Reverse
+from ..paths import SKIPS, path_score
+from ..scores import Band, Dense, Source
+from ..terms import Terms
 
 _SHORTEST_BATCH = 8  # frames; shorter runs share one batch
 

@@ -8,10 +8,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .backends import Backend, Best, Forward, Problem, Reverse
-from .inputs import Gradients
-from .paths import interval_scores
-from .scores import Dense
+from ..backends import Backend, Best, Forward, Problem, Reverse
+from ..inputs import Gradients
+from ..paths import interval_scores
+from ..scores import Dense
 
 _SAMPLED_BLOCK = 128
 

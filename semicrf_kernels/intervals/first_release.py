@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..common.registration import register_composite
+from ..common.torch_internals import accept_earlier_signature
 from . import ops
 from .inputs import Inputs
-from .registration import register_composite
-from .torch_internals import accept_earlier_signature
 
 
 class _FirstInputs(NamedTuple):

@@ -15,9 +15,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .backends import Backend, Problem
+from ..backends import Backend, Problem
+from ..scores import InnerProduct
 from .inference import trace_possible
-from .scores import InnerProduct
 
 
 def k_best(backend: Backend, problem: Problem, count: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:

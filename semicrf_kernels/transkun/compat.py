@@ -9,15 +9,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from . import ops
-from .arguments import check_companion, check_floating
-from .bounds import PerTrack
-from .distribution import SemiCRF
-from .inputs import Gradients
-from .intervals import Intervals
+from ..common.lists import IntervalLists
+from ..common.torch_internals import register_pytree
+from ..intervals import ops
+from ..intervals.arguments import check_companion, check_floating
+from ..intervals.distribution import SemiCRF
+from ..intervals.inputs import Gradients
+from ..intervals.path_checks import PerTrack
+from ..intervals.sets import Intervals
 from .junction import junction_of
-from .lists import IntervalLists
-from .torch_internals import register_pytree
 
 
 class TranskunInterface(ABC):

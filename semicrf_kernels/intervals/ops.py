@@ -12,7 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import backends, bounds, covariance, inference, partial, ranking
+from ..common.registration import Function, register
+from ..common.system import send
+from . import backends, path_checks
 from .backends import Backend, Best, Forward, Part, Problem
 from .inputs import (
     BANDED,
@@ -25,9 +27,8 @@ from .inputs import (
     source,
     terms,
 )
-from .registration import Function, register
+from .queries import covariance, inference, partial, ranking
 from .scores import real_dtype, wide_dtype
-from .system import send
 
 Tensors = Sequence[Tensor]
 
@@ -183,7 +184,7 @@ def log_loss(inputs: Inputs, path: Tensor | None) -> Tensors:
     """The state, which starts with log Z minus the score of `path`, if there is one."""
     backend, problem = prepare(inputs)
     if path is not None:
-        bounds.check_path(path, inputs.lengths, inputs.max_duration, problem.diag)
+        path_checks.check_path(path, inputs.lengths, inputs.max_duration, problem.diag)
         path = send(path, problem.diag.device).contiguous()
     return _state(backend.log_sweep(problem, path))
 
@@ -200,7 +201,7 @@ def partial_log_loss_backward(
 ) -> Gradients:
     backend, problem = prepare(inputs)
     forward = _restored(loss, alpha, reach, targets)
-    unknown = bounds.without_padding(unknown, inputs.lengths)
+    unknown = path_checks.without_padding(unknown, inputs.lengths)
     seed = seed.to(problem.diag.dtype).contiguous()
     reverse = partial.reverse_sweep(backend, problem, forward, unknown, seed)
     return inference.gradients(problem, reverse)
@@ -216,9 +217,9 @@ def partial_log_loss(inputs: Inputs, path: Tensor, unknown: Tensor) -> Tensors:
     """As `log_loss`, with the unknown frames summed out. Its checks wait for the device."""
     lengths = None if inputs.lengths is None else inputs.lengths.cpu()
     backend, problem = prepare(inputs._replace(lengths=lengths))
-    unknown = bounds.without_padding(unknown, lengths)
-    bounds.check_path(path.cpu(), lengths, inputs.max_duration, problem.diag)
-    bounds.check_outside_runs(path, unknown)
+    unknown = path_checks.without_padding(unknown, lengths)
+    path_checks.check_path(path.cpu(), lengths, inputs.max_duration, problem.diag)
+    path_checks.check_outside_runs(path, unknown)
     path = path.to(problem.diag.device).contiguous()
     return _state(partial.log_loss(backend, problem, path, unknown))
 
@@ -282,7 +283,7 @@ def _fake_probability(inputs: Inputs, candidates: Tensor) -> list[Tensor]:
 @_operator("Tensor candidates", None, _fake_probability)
 def probability(inputs: Inputs, candidates: Tensor) -> list[Tensor]:
     backend, problem = prepare(inputs)
-    bounds.check_candidates(candidates, inputs.lengths, problem.diag)
+    path_checks.check_candidates(candidates, inputs.lengths, problem.diag)
     candidates = candidates.to(problem.diag.device)
     forward = backend.log_sweep(problem)
     found = inference.interval_probability(backend, problem, forward, candidates)
@@ -309,7 +310,7 @@ def trace(
     inputs: Inputs, value: Tensor, links: Tensor, start: Tensor | None, forward: bool
 ) -> Tensors:
     """The frames that the best path from `start` stops on, and those at which it takes [t, t]."""
-    bounds.check_start(start, inputs.lengths, like(inputs))
+    path_checks.check_start(start, inputs.lengths, like(inputs))
     backend, problem = prepare(inputs, "best forwards" if forward else "best")
     best = Best(value, links.contiguous(), margin=None)
     return _trace(backend, problem, best, start, forward)
@@ -325,7 +326,7 @@ def _fake_viterbi(inputs: Inputs, *_: object) -> Tensors:
 def viterbi(inputs: Inputs, start: Tensor | None, forward: bool) -> Tensors:
     """Every frame's best value and link, and then the results of `trace`."""
     backend, problem = prepare(inputs, "best forwards" if forward else "best")
-    bounds.check_start(start, inputs.lengths, problem.diag)
+    path_checks.check_start(start, inputs.lengths, problem.diag)
     best = backend.max_sweep(problem, forward)
     return best.value, best.links, *_trace(backend, problem, best, start, forward)
 
@@ -347,7 +348,7 @@ def topk(inputs: Inputs, count: int) -> Tensors:
 def _path_faults(
     main: Tensor, path: Tensor, lengths: Tensor | None, max_duration: int | None
 ) -> list[Tensor]:
-    return [bounds.path_faults(path, lengths, max_duration, main)]
+    return [path_checks.path_faults(path, lengths, max_duration, main)]
 
 
 def _fake_faults(main: Tensor, *_: object) -> list[Tensor]:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..bounds import path_faults
+from ..path_checks import path_faults
 from ..paths import PARTNER, SINGLE, SKIPS, STARTS, path_score, targets_of
 from ..scores import Dense, frames_of
 from .chain_rule import ChainRule

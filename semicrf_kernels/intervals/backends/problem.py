@@ -12,9 +12,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..bounds import on_host, safe_lengths
-from ..intervals import to_array
+from ..path_checks import on_host, safe_lengths
 from ..scores import ALL, Band, Source, Tracks, frames_of, real_dtype, wide_dtype
+from ..sets import to_array
 from ..terms import Terms
 
 

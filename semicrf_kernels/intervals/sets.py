@@ -11,9 +11,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .lists import IntervalLists, by_track, to_rows
-from .registration import values_are_hidden
-from .torch_internals import register_collation, register_pytree
+from ..common.lists import IntervalLists, by_track, to_rows
+from ..common.registration import values_are_hidden
+from ..common.torch_internals import register_collation, register_pytree
 
 Rows = NDArray[np.int64]  # track, onset and offset
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import backends, bounds
-from .bounds import PerTrack
+from ..common.registration import values_are_hidden
+from . import backends, path_checks
 from .inputs import BANDED, Inputs
-from .intervals import require_integers
-from .registration import values_are_hidden
+from .path_checks import PerTrack
 from .scores import DTYPES, SCALINGS, real_dtype
+from .sets import require_integers
 
 MAX_FRAMES = 2**24
 MAX_FEATURES = 2**16
@@ -105,8 +105,8 @@ def complete(
     frames = given.size[-1]
     if lengths is not None:
         lengths = per_track("lengths", lengths, leading, given.tensor.device)
-        if bounds.on_host(lengths) and not values_are_hidden():
-            bounds.check_between("lengths", lengths, 0, frames)
+        if path_checks.on_host(lengths) and not values_are_hidden():
+            path_checks.check_between("lengths", lengths, 0, frames)
     if max_duration is None:
         max_duration = given.inputs.max_duration
     else:
@@ -171,7 +171,7 @@ def per_track(
             raise TypeError(f"{name} must hold one integer per {unit}: {error}") from None
         values = values if values.numel() else values.long()
     require_integers(name, values)
-    if not bounds.on_host(values) and values.device != device:
+    if not path_checks.on_host(values) and values.device != device:
         raise ValueError(f"{name} is on device {values.device}, but the scores are on {device}")
     if values.dim() == 0 or _broadcasts(values.shape, shape):
         values = values.expand(shape)
@@ -188,7 +188,7 @@ def frame_mask(name: str, mask: Tensor, size: torch.Size, device: torch.device) 
         raise TypeError(f"{name} must be a tensor of booleans, not {type(mask).__name__}")
     if mask.dtype != torch.bool:
         raise TypeError(f"{name} must hold booleans, not {mask.dtype}")
-    if not bounds.on_host(mask) and mask.device != device:
+    if not path_checks.on_host(mask) and mask.device != device:
         raise ValueError(f"{name} is on device {mask.device}, but the scores are on {device}")
     if mask.shape[-1:] == size[-1:] and _broadcasts(mask.shape[:-1], size[:-1]):
         mask = mask.expand(size)

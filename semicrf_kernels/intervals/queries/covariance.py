@@ -21,9 +21,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .backends import Forward, Problem, Reverse
-from .backends.chain_rule import ChainRule
-from .scores import ALL, Tracks
+from ..backends import Forward, Problem, Reverse
+from ..backends.chain_rule import ChainRule
+from ..scores import ALL, Tracks
 
 _BLOCK = 64
 _FLOOR = -60.0  # the log of a probability that counts as 0; products of two then are not denormal

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...common.torch_internals import parallel_for
 from ..scores import Dense
-from ..torch_internals import parallel_for
 from . import abi
 from .interface import UnavailableError
 from .native import NativeBackend

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import torch
 
-from ...torch_internals import mark_constant
+from ....common.torch_internals import mark_constant
 from ..interface import Backend, UnavailableError
 
 

@@ -35,12 +35,14 @@ class Container(Generic[Inputs]):
     inputs: Inputs
     shape: torch.Size
 
+    _exported_name: ClassVar[str]  # exported programs store it, so it must never change
     _input_type: ClassVar[Any]
     _tensor_fields: ClassVar[tuple[str, ...]]  # its first fields
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        name = f"{cls.__module__}.{cls.__qualname__}"
+        # A user's subclass does not inherit the name, since two pytrees cannot share one.
+        name = vars(cls).get("_exported_name", f"{cls.__module__}.{cls.__qualname__}")
         register_pytree(cls, name, ("_tensors", "_extras"), cls._context, cls._rebuild)
 
     @property

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from .registration import are_plain, values_are_hidden
-from .scores import Dense, real_dtype
+from ..common.registration import are_plain, values_are_hidden
+from ..intervals.scores import Dense, real_dtype
 
 
 class _Junction(torch.autograd.Function):
