@@ -16,7 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from semicrf_model.network import parts
 from semicrf_model.network.config import PRESETS
 from semicrf_model.network.encoder import AxialBlock
-from semicrf_model.network.frugal import Recompute
+from semicrf_model.network.recompute import Recompute
 
 from .model_tasks import training_step
 from .turns import Call, medians, seconds

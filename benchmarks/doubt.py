@@ -17,11 +17,11 @@ import scipy.signal
 from numpy.typing import NDArray
 
 from semicrf_model import Event, Performance, Transcriber
+from semicrf_model.audio.recording import open_recording
 from semicrf_model.evaluation.metrics import Options, evaluate
-from semicrf_model.io.audio import open_recording
-from semicrf_model.io.events import cut_to
-from semicrf_model.io.weights import load_network
+from semicrf_model.notes.events import cut_to
 from semicrf_model.transcription.doubt import count_unsure, is_doubtful
+from semicrf_model.weights.loading import load_network
 
 from .workloads import DATA, RATE
 

@@ -21,7 +21,7 @@ import torch
 
 from semicrf_kernels.intervals import backends
 from semicrf_kernels.intervals.backends import selfcheck
-from semicrf_model.io.files import atomic_write, refuse_unwritable
+from semicrf_model.host.files import atomic_write, refuse_unwritable
 
 from . import op_tasks
 from .op_tasks import Case

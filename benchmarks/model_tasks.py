@@ -13,18 +13,18 @@ from torch import Tensor
 
 from semicrf_kernels import patch_transkun
 from semicrf_model import Event, Transcriber
-from semicrf_model.devices import autocast
-from semicrf_model.io.audio import open_recording
-from semicrf_model.io.weights import load_network
-from semicrf_model.memory import keep_freed_memory
-from semicrf_model.network.frugal import Recompute
+from semicrf_model.audio.recording import open_recording
+from semicrf_model.audio.tuning.estimation import choose_tuning
+from semicrf_model.host.devices import autocast
+from semicrf_model.host.memory import keep_freed_memory
+from semicrf_model.network.recompute import Recompute
 from semicrf_model.training.config import load_recipe
 from semicrf_model.training.labels import Labelled
 from semicrf_model.training.likelihood import NegativeLogLikelihood
 from semicrf_model.training.optimiser import Optimiser
 from semicrf_model.training.segments import Segments
 from semicrf_model.training.targets import Batch, Example, segment_targets
-from semicrf_model.transcription.tuning import choose_tuning
+from semicrf_model.weights.loading import load_network
 
 from .turns import by_turns
 from .worker import Task

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from semicrf_kernels import NeuralSemiCRFInterval, SemiCRF
-from semicrf_model.memory import keep_freed_memory
+from semicrf_model.host.memory import keep_freed_memory
 
 from .turns import by_turns, seconds, with_denormals_flushed
 from .worker import Task

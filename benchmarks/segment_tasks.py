@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from semicrf_kernels import SegmentCRF, Segments
-from semicrf_model.memory import keep_freed_memory
+from semicrf_model.host.memory import keep_freed_memory
 
 from . import segment_peers
 from .turns import Call, by_turns

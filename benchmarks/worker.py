@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from semicrf_model.memory import release_freed_memory
+from semicrf_model.host.memory import release_freed_memory
 
 from .turns import Call, by_turns
 

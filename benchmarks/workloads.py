@@ -12,9 +12,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from semicrf_model import Performance, synthesis
-from semicrf_model.io.audio import open_recording
-from semicrf_model.io.weights import load_network
+from semicrf_model import Performance
+from semicrf_model.audio.recording import open_recording
+from semicrf_model.datasets import synthesis
+from semicrf_model.weights.loading import load_network
 
 RATE, SEGMENT_SECONDS = 44100, 16
 DATA = Path(os.environ.get("SEMICRF_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))

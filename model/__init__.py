@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .extras import explain_missing
+from . import _moved
+from .host.extras import explain_missing
 
 if TYPE_CHECKING:
-    from .io.events import Event
-    from .io.performance import Performance
+    from .notes.events import Event
+    from .notes.performance import Performance
     from .transcription.transcriber import Transcriber
 
 __all__ = ["Event", "Performance", "Transcriber"]
 
+_moved.install()
+
 _HOMES = {
-    "Event": ".io.events",
-    "Performance": ".io.performance",
+    "Event": ".notes.events",
+    "Performance": ".notes.performance",
     "Transcriber": ".transcription.transcriber",
 }
 

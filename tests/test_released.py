@@ -12,8 +12,8 @@ from benchmarks.workloads import DATA
 from semicrf_model import Performance, Transcriber
 from semicrf_model.cli.arguments import build_parser
 from semicrf_model.cli.main import main
-from semicrf_model.io.weights import read_tensors
 from semicrf_model.training import labels
+from semicrf_model.weights.loading import read_tensors
 
 RELEASES = sorted(path.parent for path in (DATA.parent / "released").glob("*/interface.json"))
 ABSENT = pytest.param(None, marks=pytest.mark.skip(f"no released files beside {DATA}"))

@@ -11,15 +11,15 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..io.audio import stated_seconds
-from ..io.performance import Performance
-from ..io.worker import Task, Worker
+from ..audio.recording import stated_seconds
+from ..host.worker import Task, Worker
+from ..notes.performance import Performance
 from ..transcription.hearing import Sound
-from ..transcription.jobs import Job
-from ..transcription.team import Team
 from ..transcription.transcriber import Transcriber
+from .jobs import Job
 from .main import USER_ERRORS, describe
 from .streams import STREAM, standard_input
+from .team import Team
 
 log = logging.getLogger(__name__)
 

@@ -11,13 +11,13 @@ from contextlib import closing
 from functools import partial
 from pathlib import Path
 
+from ..audio.recording import open_recording
+from ..datasets.pairing import Pair, find_audio, pair_files, pieces_of, read_latencies
 from ..evaluation.metrics import Options, Result, evaluate
-from ..evaluation.pairing import Pair, find_audio, pair_files, pieces_of, read_latencies
 from ..evaluation.report import as_json, as_table
-from ..io.audio import open_recording
-from ..io.files import MAX_TEXT_BYTES, json_bytes, readable, refuse_overwrite, refuse_unwritable
-from ..io.performance import Performance
-from ..system import MOST_POOL_PROCESSES
+from ..host.files import MAX_TEXT_BYTES, json_bytes, readable, refuse_overwrite, refuse_unwritable
+from ..host.system import MOST_POOL_PROCESSES
+from ..notes.performance import Performance
 from .main import USER_ERRORS, describe
 from .streams import STREAM, output_file, standard_input
 
@@ -39,7 +39,7 @@ def run(arguments: Namespace) -> int:
 def _run(arguments: Namespace) -> int:
     if arguments.plot:  # an extra; its absence shows before the work
         from ..evaluation.deviation_plot import draw_deviations
-        from ..io.figures import check_figure_path
+        from ..notes.figures import check_figure_path
 
         check_figure_path(arguments.plot)
     outputs = [path for path in (arguments.json, arguments.plot) if path not in (None, STREAM)]
@@ -119,9 +119,9 @@ def _seconds(audio: Path | None, reference: Path) -> float:
 
 
 def _transcribe_missing(arguments: Namespace) -> int:
-    from ..transcription.jobs import Job  # these bring torch, which scoring does without
-    from ..transcription.team import Team
     from .collection import JobBar, transcribe_all
+    from .jobs import Job  # these bring torch, which scoring does without
+    from .team import Team
     from .transcribe import load_transcriber
 
     def save(job: Job, performance: Performance) -> Performance:

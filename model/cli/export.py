@@ -5,9 +5,9 @@ from __future__ import annotations
 import logging
 from argparse import Namespace
 
-from ..io import transkun
-from ..io.files import refuse_overwrite, refuse_unwritable
-from ..io.weights import find_weights, load_network, save_network
+from ..host.files import refuse_overwrite, refuse_unwritable
+from ..weights import transkun
+from ..weights.loading import find_weights, load_network, save_network
 
 log = logging.getLogger(__name__)
 

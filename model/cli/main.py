@@ -10,8 +10,8 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from ..extras import explain_missing
-from ..system import STOP_SIGNALS
+from ..host.extras import explain_missing
+from ..host.system import STOP_SIGNALS
 from .arguments import build_parser
 
 # What bad input or a bad environment raises. Anything else is a bug, and shows its traceback.

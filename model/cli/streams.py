@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from ..io.files import atomic_write
+from ..host.files import atomic_write
 
 STREAM = Path("-")
 

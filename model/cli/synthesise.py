@@ -6,8 +6,8 @@ from argparse import Namespace
 
 from tqdm import tqdm
 
-from ..io.files import refuse_unwritable
-from ..synthesis import demo_piece, random_piece, write_piece
+from ..datasets.synthesis import demo_piece, random_piece, write_piece
+from ..host.files import refuse_unwritable
 
 
 def run(arguments: Namespace) -> int:

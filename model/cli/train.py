@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from argparse import Namespace
 
-from ..devices import resolve_device
-from ..io.files import refuse_unwritable
-from ..io.weights import load_network
-from ..memory import keep_freed_memory
-from ..quota import usable_cores
-from ..threads import set_threads
+from ..host.devices import resolve_device
+from ..host.files import refuse_unwritable
+from ..host.memory import keep_freed_memory
+from ..host.quota import usable_cores
+from ..host.threads import set_threads
 from ..training.config import PRESETS, Recipe, load_recipe
 from ..training.run import RunFolder
 from ..training.trainer import Resources, train
+from ..weights.loading import load_network
 
 _LOADERS = 4  # processes beside a GPU
 

@@ -9,16 +9,16 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from ..devices import device_for
-from ..io.audio import check_range
-from ..io.files import refuse_overwrite, refuse_unwritable
-from ..io.performance import WRITTEN_SUFFIXES, Performance, write_performance
-from ..threads import set_threads
-from ..transcription.jobs import Job, plan_jobs
-from ..transcription.team import Team, divide
+from ..audio.recording import check_range
+from ..host.devices import device_for
+from ..host.files import refuse_overwrite, refuse_unwritable
+from ..host.threads import set_threads
+from ..notes.performance import WRITTEN_SUFFIXES, Performance, write_performance
 from ..transcription.transcriber import Transcriber
 from .collection import JobBar, job_seconds, transcribe_all
+from .jobs import Job, plan_jobs
 from .streams import STREAM, output_file, standard_input
+from .team import Team, divide
 
 log = logging.getLogger(__name__)
 
@@ -119,7 +119,7 @@ def load_transcriber(arguments: Namespace, **options: Any) -> Transcriber:
 def _plan_plots(jobs: list[Job], output: Path, plot: Path | None) -> dict[Job, Path]:
     if plot is None:
         return {}
-    from ..io.figures import check_figure_path  # an extra; its absence shows before the work
+    from ..notes.figures import check_figure_path  # an extra; its absence shows before the work
 
     if plot.suffix and not plot.is_dir():
         check_figure_path(plot)

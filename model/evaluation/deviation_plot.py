@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..io.figures import save_figure
+from ..notes.figures import save_figure
 from .metrics import Result
 
 

@@ -11,8 +11,8 @@ from torch.autograd.function import once_differentiable
 from torch.nn import functional
 
 from .config import NetworkConfig
-from .frugal import Recompute, recomputed, through
 from .parts import in_parts, is_worth_dividing
+from .recompute import Recompute, recomputed, through
 
 _INITIAL_SCALE = 0.01
 NORM_EPSILON = 1e-6

@@ -23,7 +23,7 @@ from semicrf_kernels import SemiCRF
 from semicrf_kernels.intervals import backends
 from semicrf_kernels.intervals.backends import abi
 
-from ..threads import share_out
+from ..host.threads import share_out
 from .config import TRACK_PITCHES
 from .encoder import NORM_EPSILON, BlockWeights, EncoderLayer, empty_across
 from .network import Network

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from .attributes import AttributeHeads
 from .config import TRACK_PITCHES, NetworkConfig
 from .encoder import EncoderLayer
-from .frugal import Recompute, recomputed
 from .initialisation import initialise_for_short_runs
 from .patches import FRAMES_PER_ROW, MELS_PER_COLUMN, PatchEmbedding
 from .position import PositionEmbedding
+from .recompute import Recompute, recomputed
 from .scorers import build_scorer
 from .spectrogram import Spectrogram, stacked
 from .tracks import Tracks

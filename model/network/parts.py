@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.autograd.graph import get_gradient_edge, saved_tensors_hooks
 
-from ..threads import share_out
+from ..host.threads import share_out
 
 Transform = Callable[..., Tensor]
 

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from .config import NetworkConfig
 from .convolution import Convolution, convolve, is_training_on_a_cpu
-from .frugal import Recompute, through
 from .position import PositionEmbedding
+from .recompute import Recompute, through
 
 FRAMES_PER_ROW, MELS_PER_COLUMN = 8, 4
 MEL_PADDING, TIME_PADDING = (2, 1), (4, 3)  # zeros before and after the stem's output

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .frugal import Recompute, recomputed
+from .recompute import Recompute, recomputed
 
 
 class PositionEmbedding(nn.Module):

@@ -8,7 +8,7 @@ import audiomentations
 import numpy as np
 import scipy.signal
 
-from ..io.decoders import Samples
+from ..audio.decoders import Samples
 from .config import AugmentConfig
 from .equaliser import Equaliser
 from .sounds import Sounds

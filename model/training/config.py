@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from ..io.files import check_version, is_version, read_json, read_text
+from ..host.files import check_version, is_version, read_json, read_text
 from ..network.config import PRESETS as NETWORKS
 from ..network.config import NetworkConfig, Settings
 

@@ -8,7 +8,7 @@ import audiomentations
 import numpy as np
 import scipy.signal
 
-from ..io.decoders import Samples
+from ..audio.decoders import Samples
 
 
 def _section(kind: str, band: dict[str, float], rate: int) -> np.ndarray:

@@ -7,13 +7,13 @@ import math
 import psutil
 import torch
 
+from ..host.quota import memory_left
+from ..host.torchrun import processes_on_this_machine
 from ..network.config import TRACK_PITCHES, NetworkConfig
-from ..network.frugal import Recompute
 from ..network.network import Network
 from ..network.patches import FRAMES_PER_ROW, MELS_PER_COLUMN
+from ..network.recompute import Recompute
 from ..network.spectrogram import frame_count
-from ..quota import memory_left
-from ..torchrun import processes_on_this_machine
 
 _HEADROOM = 1.3  # for the gradients in flight, and the gaps that an allocator leaves
 _BYTES = 4

@@ -16,14 +16,14 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from ..io.audio import open_recording
-from ..io.corpus import Piece, read_corpus
-from ..io.events import cut_to, extend_by_pedal
-from ..io.files import atomic_write
-from ..io.latencies import latencies_of
-from ..io.performance import Performance
+from ..audio.recording import open_recording
+from ..datasets.corpus import Piece, read_corpus
+from ..datasets.latencies import latencies_of
+from ..host.files import atomic_write
+from ..host.quota import usable_cores
 from ..network.config import TRACK_PITCHES
-from ..quota import usable_cores
+from ..notes.events import cut_to, extend_by_pedal
+from ..notes.performance import Performance
 
 _CACHE_VERSION = 1
 _HELD_OUT = 20  # without a validation split, one piece in this many serves as one

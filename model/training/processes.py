@@ -12,8 +12,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..devices import resolve_device
-from ..torchrun import current_launch
+from ..host.devices import resolve_device
+from ..host.torchrun import current_launch
 
 T = TypeVar("T")
 

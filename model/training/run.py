@@ -9,8 +9,9 @@ from pathlib import Path
 
 import filelock
 
-from ..io.files import remove_partial_files, write_json
-from ..io.weights import (
+from ..host.files import remove_partial_files, write_json
+from ..network.network import Network
+from ..weights.loading import (
     BEST,
     LATEST,
     check_fit,
@@ -19,7 +20,6 @@ from ..io.weights import (
     weights_among,
     write_tensors,
 )
-from ..network.network import Network
 from .config import Recipe, load_recipe
 from .optimiser import Optimiser
 

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset
 
-from ..io.audio import open_recording
-from ..io.decoders import Samples
+from ..audio.decoders import Samples
+from ..audio.recording import open_recording
 from ..network.config import NetworkConfig
 from .labels import Labelled
 from .targets import Example, segment_targets

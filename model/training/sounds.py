@@ -5,9 +5,9 @@ from __future__ import annotations
 import logging
 from pathlib import Path
 
-from ..io.audio import AUDIO_SUFFIXES, open_recording
-from ..io.decoders import Samples
-from ..io.files import visible_files
+from ..audio.decoders import Samples
+from ..audio.recording import AUDIO_SUFFIXES, open_recording
+from ..host.files import visible_files
 
 log = logging.getLogger(__name__)
 

@@ -15,12 +15,12 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
-from ..devices import autocast
-from ..io.files import refuse_overwrite
-from ..io.weights import check_fit, find_weights, load_network
-from ..memory import release_freed_memory
-from ..network.frugal import Recompute
+from ..host.devices import autocast
+from ..host.files import refuse_overwrite
+from ..host.memory import release_freed_memory
 from ..network.network import Network
+from ..network.recompute import Recompute
+from ..weights.loading import check_fit, find_weights, load_network
 from .config import Recipe
 from .footprint import free_memory, named_level, quickest_level
 from .labels import Splits, index_dataset

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from typing import NamedTuple
 
-from ..io.performance import Performance
+from ..notes.performance import Performance
 
 _LEAST_UNSURE_NOTES = 5
 

@@ -10,13 +10,13 @@ from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ..io.audio import Recording, array_decoder
-from ..io.decoders import BLOCK, Blocks, Samples, gathered, resample
-from ..io.events import Event
-from ..io.worker import Worker
-from .partials import STANDARD
-from .tuning import choose_tuning
-from .varispeed import OVERSAMPLING, Varispeed
+from ..audio.decoders import BLOCK, Blocks, Samples, gathered, resample
+from ..audio.recording import Recording, array_decoder
+from ..audio.tuning.estimation import choose_tuning
+from ..audio.tuning.partials import STANDARD
+from ..audio.tuning.varispeed import OVERSAMPLING, Varispeed
+from ..host.worker import Worker
+from ..notes.events import Event
 
 
 class Sound(NamedTuple):

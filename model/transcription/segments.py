@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..io.decoders import Samples
+from ..audio.decoders import Samples
 from ..network.config import MAX_SEGMENT_SECONDS, MIN_SEGMENT_SECONDS, NetworkConfig
 
 

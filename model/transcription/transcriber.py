@@ -12,23 +12,23 @@ import torch
 
 from semicrf_kernels.common.system import send
 
-from ..devices import autocast, device_for, resolve_device
-from ..io.audio import check_range, check_rate, open_recording
-from ..io.events import Event, cut_from, cut_to
-from ..io.files import PathLike
-from ..io.performance import Performance
-from ..io.weights import load_network
-from ..memory import release_freed_memory
+from ..audio.recording import check_range, check_rate, open_recording
+from ..audio.tuning.estimation import check_tuning
+from ..host.devices import autocast, device_for, resolve_device
+from ..host.files import PathLike
+from ..host.memory import release_freed_memory
 from ..network.config import NetworkConfig
 from ..network.int8 import quantised
 from ..network.network import Network
 from ..network.spectrogram import frame_count
+from ..notes.events import Event, cut_from, cut_to
+from ..notes.performance import Performance
+from ..weights.loading import load_network
 from .doubt import warn_if_doubtful
 from .hearing import Sound, hear, hear_blocks
-from .joining import Joiner
+from .posterior.joining import Joiner
 from .segments import Segment, Segmentation
-from .stitching import PaperMode
-from .tuning import check_tuning
+from .viterbi.stitching import PaperMode
 
 Progress = Callable[[float, float], object]  # (seconds done, seconds in all)
 

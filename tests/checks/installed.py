@@ -20,7 +20,7 @@ from semicrf_kernels.__main__ import main as check_backends
 from semicrf_kernels.common.torch_internals import parallel_for
 from semicrf_kernels.intervals import backends
 from semicrf_model import Performance
-from semicrf_model.io.weights import read_tensors
+from semicrf_model.weights.loading import read_tensors
 from tests.model.agreement import agreement
 
 COMMAND = sys.executable, "-W", "error:semicrf_kernels", "-m", "semicrf_model"

@@ -1,11 +1,12 @@
 import pytest
 import torch
 
-from semicrf_model import Transcriber, synthesis
+from semicrf_model import Transcriber
 from semicrf_model.cli.main import main
-from semicrf_model.io.weights import load_network, save_network
+from semicrf_model.datasets import synthesis
 from semicrf_model.network.config import PRESETS
 from semicrf_model.network.network import Network
+from semicrf_model.weights.loading import load_network, save_network
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ import soundfile
 import soxr
 import torch
 
-from semicrf_model.io.audio import open_recording
+from semicrf_model.audio.recording import open_recording
 
 RATE = 44100
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from semicrf_model import Performance
+from semicrf_model.audio.recording import open_recording
 from semicrf_model.evaluation.metrics import Options, evaluate
-from semicrf_model.io.audio import open_recording
-from semicrf_model.io.transkun import read_checkpoint
+from semicrf_model.weights.transkun import read_checkpoint
 
 
 def sound(path, **options):

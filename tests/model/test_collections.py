@@ -12,12 +12,12 @@ import torch
 from torch.distributed.run import get_args_parser
 
 from semicrf_model import Transcriber
+from semicrf_model.audio.recording import stated_seconds
 from semicrf_model.cli.arguments import build_parser
 from semicrf_model.cli.collection import JobBar
-from semicrf_model.io.audio import stated_seconds
+from semicrf_model.cli.team import divide
 from semicrf_model.training.processes import join_processes
 from semicrf_model.transcription import transcriber
-from semicrf_model.transcription.team import divide
 
 
 @pytest.fixture

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks.doubt import SECONDS, SPOILERS
-from semicrf_model import Event, Performance, Transcriber, synthesis
+from semicrf_model import Event, Performance, Transcriber
+from semicrf_model.datasets import synthesis
 from semicrf_model.transcription.doubt import warn_if_doubtful
 
 

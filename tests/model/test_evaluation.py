@@ -9,9 +9,9 @@ import pytest
 
 from semicrf_model import Event, Performance
 from semicrf_model.cli.main import main
+from semicrf_model.datasets.corpus import read_corpus
 from semicrf_model.evaluation.metrics import Options, evaluate
-from semicrf_model.io.corpus import read_corpus
-from semicrf_model.io.events import cut_at_restrike
+from semicrf_model.notes.events import cut_at_restrike
 
 
 def performances(count, pitches=6, seed=0):

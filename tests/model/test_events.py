@@ -6,7 +6,7 @@ import pretty_midi
 import pytest
 
 from semicrf_model import Event, Performance
-from semicrf_model.io.files import atomic_write
+from semicrf_model.host.files import atomic_write
 
 from .agreement import agreement
 

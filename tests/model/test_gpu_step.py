@@ -14,8 +14,8 @@ from torch.utils.data._utils.pin_memory import pin_memory
 
 from semicrf_model.network import placement
 from semicrf_model.network.config import PRESETS
-from semicrf_model.network.frugal import Recompute
 from semicrf_model.network.network import Network
+from semicrf_model.network.recompute import Recompute
 from semicrf_model.training import trainer
 from semicrf_model.training.config import TrainingConfig
 from semicrf_model.training.likelihood import NegativeLogLikelihood

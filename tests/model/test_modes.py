@@ -12,14 +12,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from semicrf_kernels import SemiCRF
-from semicrf_model import Event, Performance, Transcriber, synthesis
+from semicrf_model import Event, Performance, Transcriber
+from semicrf_model.datasets import synthesis
 from semicrf_model.evaluation.metrics import Options, evaluate
-from semicrf_model.io.events import cut_from, cut_to, in_order
-from semicrf_model.io.weights import load_network
 from semicrf_model.network.config import PRESETS
 from semicrf_model.network.tracks import Tracks
-from semicrf_model.transcription.picking import Picker
+from semicrf_model.notes.events import cut_from, cut_to, in_order
+from semicrf_model.transcription.posterior.picking import Picker
 from semicrf_model.transcription.segments import Segmentation
+from semicrf_model.weights.loading import load_network
 
 from .agreement import agreement
 

@@ -9,9 +9,9 @@ import pytest
 
 from semicrf_model import Event, Performance
 from semicrf_model.cli.arguments import build_parser
-from semicrf_model.evaluation.pairing import find_audio, pair_files
-from semicrf_model.io.corpus import read_corpus
-from semicrf_model.io.latencies import latencies_of
+from semicrf_model.datasets.corpus import read_corpus
+from semicrf_model.datasets.latencies import latencies_of
+from semicrf_model.datasets.pairing import find_audio, pair_files
 from semicrf_model.training.config import load_recipe
 
 PLAYED = Performance([Event(0, 1, 60, 64)], [])

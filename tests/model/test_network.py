@@ -4,17 +4,17 @@ import torch
 
 from benchmarks import workloads
 from semicrf_kernels import InnerProductScorer
-from semicrf_model.io.transkun import to_transkun
 from semicrf_model.network import encoder, parts
 from semicrf_model.network.attributes import AttributeLogits
 from semicrf_model.network.config import PRESETS
 from semicrf_model.network.convolution import convolve
-from semicrf_model.network.frugal import Recompute
 from semicrf_model.network.network import Network
 from semicrf_model.network.patches import PatchEmbedding
+from semicrf_model.network.recompute import Recompute
 from semicrf_model.network.spectrogram import mel_filters, stacked
 from semicrf_model.training.likelihood import NegativeLogLikelihood
 from semicrf_model.training.targets import Batch, Example, segment_targets
+from semicrf_model.weights.transkun import to_transkun
 
 
 def batch_of(audio, events, config):

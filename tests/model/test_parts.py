@@ -9,7 +9,7 @@ from torch.utils.checkpoint import checkpoint
 from semicrf_model.network import encoder, parts
 from semicrf_model.network.config import PRESETS
 from semicrf_model.network.encoder import AxialBlock, EncoderLayer
-from semicrf_model.network.frugal import Recompute
+from semicrf_model.network.recompute import Recompute
 
 NARROW = PRESETS["tiny"].model_copy(update={"base_width": 2})
 

@@ -10,10 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from semicrf_kernels import SemiCRF
-from semicrf_model import Event, Transcriber, synthesis
-from semicrf_model.io.events import by_pitch, cut_at_restrike, in_order
-from semicrf_model.io.weights import load_network
-from semicrf_model.transcription.pedals import LEAST_LIFT, LONGEST_LEAD, PedalRules
+from semicrf_model import Event, Transcriber
+from semicrf_model.datasets import synthesis
+from semicrf_model.notes.events import by_pitch, cut_at_restrike, in_order
+from semicrf_model.transcription.posterior.pedals import LEAST_LIFT, LONGEST_LEAD, PedalRules
+from semicrf_model.weights.loading import load_network
 
 
 def press(onset, offset, pitch=-64):

@@ -6,13 +6,13 @@ import pytest
 import torch
 
 from benchmarks import workloads
-from semicrf_model.io.transkun import to_transkun
 from semicrf_model.training.config import load_recipe
 from semicrf_model.training.labels import Labelled, Splits
 from semicrf_model.training.processes import join_processes
 from semicrf_model.training.run import RunFolder
 from semicrf_model.training.targets import Batch, Example, segment_targets
 from semicrf_model.training.trainer import Resources, Trainer
+from semicrf_model.weights.transkun import to_transkun
 
 SECONDS = 4
 

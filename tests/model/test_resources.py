@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import torch
 
-from semicrf_model import quota
+from semicrf_model.host import quota
+from semicrf_model.host.threads import set_threads
 from semicrf_model.network.config import PRESETS
-from semicrf_model.network.frugal import Recompute
 from semicrf_model.network.network import Network
-from semicrf_model.threads import set_threads
+from semicrf_model.network.recompute import Recompute
 from semicrf_model.training import footprint, trainer
 from semicrf_model.training.likelihood import NegativeLogLikelihood
 from semicrf_model.training.targets import Batch, Example, segment_targets

@@ -13,10 +13,10 @@ import semicrf_kernels
 import semicrf_model
 from semicrf_kernels import Intervals
 from semicrf_kernels.common.system import send
-from semicrf_model import system
-from semicrf_model.io.files import atomic_write, refuse_unwritable
-from semicrf_model.io.weights import read_tensors, write_tensors
+from semicrf_model.host import system
+from semicrf_model.host.files import atomic_write, refuse_unwritable
 from semicrf_model.training import processes
+from semicrf_model.weights.loading import read_tensors, write_tensors
 
 
 @pytest.mark.parametrize("device", ["cpu", "mps", "cuda:1"])

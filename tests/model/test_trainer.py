@@ -12,9 +12,9 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from semicrf_kernels.intervals import backends
-from semicrf_model import Event, Performance, synthesis
+from semicrf_model import Event, Performance
 from semicrf_model.cli.main import main
-from semicrf_model.io.weights import load_network, read_tensors
+from semicrf_model.datasets import synthesis
 from semicrf_model.network.network import Network
 from semicrf_model.training import trainer
 from semicrf_model.training.likelihood import NegativeLogLikelihood
@@ -22,6 +22,7 @@ from semicrf_model.training.optimiser import Optimiser
 from semicrf_model.training.segments import Segments
 from semicrf_model.training.targets import Example, segment_targets
 from semicrf_model.training.validation import Validation
+from semicrf_model.weights.loading import load_network, read_tensors
 
 pytestmark = pytest.mark.xdist_group("trainer")  # they share one unbroken run
 

@@ -9,8 +9,8 @@ import soundfile
 import torch
 
 from semicrf_model import Event, Performance
-from semicrf_model.io.corpus import read_corpus, read_index
-from semicrf_model.io.latencies import latencies_of
+from semicrf_model.datasets.corpus import read_corpus, read_index
+from semicrf_model.datasets.latencies import latencies_of
 from semicrf_model.network.config import PRESETS
 from semicrf_model.training.config import load_recipe
 from semicrf_model.training.labels import Labelled, index_dataset

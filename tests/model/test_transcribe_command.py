@@ -117,7 +117,7 @@ def test_ctrl_c_leaves_no_file(transcribe, tmp_path, monkeypatch):
         file.write(b"MThd")
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("semicrf_model.io.performance.write_midi", interrupt)
+    monkeypatch.setattr("semicrf_model.notes.performance.write_midi", interrupt)
     assert transcribe("in", "-o", "out")[0] == 130
     assert written(tmp_path / "out") == []
 
@@ -131,7 +131,7 @@ def test_the_model_is_loaded_once(transcribe, monkeypatch):
 
 
 def test_a_missing_extra_gives_the_install_command(transcribe, monkeypatch):
-    monkeypatch.delitem(sys.modules, "semicrf_model.io.figures", raising=False)
+    monkeypatch.delitem(sys.modules, "semicrf_model.notes.figures", raising=False)
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     status, output = transcribe("in/a.wav", "a.mid", "--plot", "a.png")
     assert (status, 'pip install "semicrf-kernels[plot]"' in output) == (1, True)

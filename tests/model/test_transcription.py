@@ -7,12 +7,13 @@ import soundfile
 import soxr
 
 from benchmarks import workloads
-from semicrf_model import Performance, Transcriber, synthesis
-from semicrf_model.io.audio import open_recording
+from semicrf_model import Performance, Transcriber
+from semicrf_model.audio.recording import open_recording
+from semicrf_model.datasets import synthesis
 from semicrf_model.network.config import PRESETS
-from semicrf_model.transcription.decoding import Fragment
 from semicrf_model.transcription.segments import Segmentation
-from semicrf_model.transcription.stitching import Stitcher
+from semicrf_model.transcription.viterbi.decoding import Fragment
+from semicrf_model.transcription.viterbi.stitching import Stitcher
 
 from .agreement import agreement
 

@@ -7,12 +7,13 @@ import scipy.signal
 import soundfile
 import soxr
 
-from semicrf_model import Performance, Transcriber, synthesis
+from semicrf_model import Performance, Transcriber
+from semicrf_model.audio.recording import AUDIO_SUFFIXES, open_recording
+from semicrf_model.audio.tuning.estimation import choose_tuning
+from semicrf_model.audio.tuning.varispeed import OVERSAMPLING, Varispeed
+from semicrf_model.datasets import synthesis
 from semicrf_model.evaluation.metrics import Options, evaluate
-from semicrf_model.io.audio import AUDIO_SUFFIXES, open_recording
-from semicrf_model.io.events import cut_to
-from semicrf_model.transcription.tuning import choose_tuning
-from semicrf_model.transcription.varispeed import OVERSAMPLING, Varispeed
+from semicrf_model.notes.events import cut_to
 
 from .agreement import agreement
 

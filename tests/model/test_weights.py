@@ -8,9 +8,9 @@ import pytest
 import safetensors.torch
 import torch
 
-from semicrf_model.io import installers
-from semicrf_model.io import released as source
-from semicrf_model.io.weights import load_network, read_tensors
+from semicrf_model.weights import installers
+from semicrf_model.weights import released as source
+from semicrf_model.weights.loading import load_network, read_tensors
 
 
 class Payload:

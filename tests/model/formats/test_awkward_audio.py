@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 import soundfile
 
-from semicrf_model.io.audio import open_recording
-from semicrf_model.io.containers.survey import MAX_GAP
+from semicrf_model.audio.containers.survey import MAX_GAP
+from semicrf_model.audio.recording import open_recording
 
 RATE, SECONDS = 48000, 8
 FFMPEG = {  # container, codec, options

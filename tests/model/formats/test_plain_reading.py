@@ -12,9 +12,8 @@ import numpy as np
 import pytest
 import soundfile
 
-from semicrf_model.io import plain, playback
-from semicrf_model.io.audio import open_recording, stated_seconds
-from semicrf_model.io.containers.view import View
+from semicrf_model.audio.containers.view import View
+from semicrf_model.audio.recording import open_recording, stated_seconds
 
 from .test_awkward_audio import RATE, SECONDS, add_track, encode, read, tones, write_track
 
@@ -37,7 +36,7 @@ def test_an_intact_file_meets_no_repair_and_no_callback(encode, tmp_path, monkey
     path = tmp_path / "50%d of a sound, \u00e9"
     path.write_bytes(encode(kind))
     with monkeypatch.context() as patch:
-        patch.setattr(playback, "find_layout", lambda *_: pytest.fail("it was surveyed"))
+        patch.setattr(repair, "find_layout", lambda *_: pytest.fail("it was surveyed"))
         patch.setattr(View, "buffered", lambda _: pytest.fail("a library read through Python"))
         samples = whole(path)
         assert stated_seconds(path) == pytest.approx(SECONDS, abs=0.1)
@@ -46,7 +45,7 @@ def test_an_intact_file_meets_no_repair_and_no_callback(encode, tmp_path, monkey
             if kind not in ("webm", "mkv"):
                 span = recording.span(5 * RATE, RATE, RATE)[:, 0]
                 np.testing.assert_allclose(span, samples[5 * RATE : 6 * RATE], atol=0.08)
-    monkeypatch.setattr(plain, "_open", lambda *_: None)
+    monkeypatch.setattr(intact, "_open", lambda *_: None)
     assert np.array_equal(samples, whole(path))  # repair would have given the same
 
 
@@ -75,7 +74,7 @@ def test_damage_that_shows_late_is_mended_and_reported(encode, tmp_path, monkeyp
     with open_recording(tmp_path / "a") as recording:
         recording.check_samples()
     assert len(caplog.messages) == 2
-    monkeypatch.setattr(plain, "_open", lambda *_: None)
+    monkeypatch.setattr(intact, "_open", lambda *_: None)
     np.testing.assert_allclose(samples, whole(tmp_path / "a"), atol=0.08)
 
 
@@ -154,7 +153,7 @@ def test_no_interrupt_is_lost(encode, tmp_path, kind):
     path.write_bytes(damaged(content) if kind == "damaged" else content)
 
     def listen():
-        playback._layouts.clear()
+        repair._layouts.clear()
         whole(io.BytesIO(content) if kind == "file object" else path)
 
     def listen_until_fired(delay):

@@ -1,0 +1,1 @@
+"""Reading recordings, intact or damaged, as samples."""

@@ -1,0 +1,1 @@
+"""Finding recordings with their labels, and making synthetic ones."""

@@ -1,0 +1,161 @@
+"""Finding a data set's recordings and labels: MAESTRO's index, or files of the same name."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+from ..audio.recording import AUDIO_SUFFIXES
+from ..host.files import composed, read_json, visible_files
+from ..notes.performance import READ_SUFFIXES
+from ..notes.tables import Row, read_table
+
+SPLITS = "train", "validation", "test"
+_SURELY_LABELS = ".mid", ".midi", ".tsv"  # other text files may be anything
+_INDEX_COLUMNS = {"split": (), "midi_filename": (), "audio_filename": ()}
+
+
+class Piece(NamedTuple):
+    audio: Path
+    labels: Path
+    split: str | None  # None where the data set does not say
+
+
+class Corpus(NamedTuple):
+    pieces: list[Piece]
+    unpaired: list[str]  # one message for each file without a partner
+
+
+def read_corpus(dataset: Path) -> Corpus:
+    """`dataset` is a folder or an index file. Files that an index names may be missing."""
+    if dataset.is_file():
+        return Corpus(read_index(dataset), [])
+    if not dataset.is_dir():
+        raise FileNotFoundError(f"{dataset} does not exist")
+    indexes = [
+        path
+        for pattern in ("*", "*/*")  # the archive unpacks into a folder of its own
+        for path in sorted(dataset.glob(pattern))
+        if path.name.lower().startswith("maestro") and path.suffix.lower() in (".csv", ".json")
+    ]
+    if len({str(path.with_suffix("")).lower() for path in indexes}) > 1:
+        raise ValueError(
+            f"{dataset} has several indexes; name one of {', '.join(map(str, indexes))}"
+        )
+    return Corpus(read_index(indexes[0]), []) if indexes else _pair_by_name(dataset)
+
+
+def read_index(path: Path) -> list[Piece]:
+    """MAESTRO's CSV, or its JSON as records (v2) or as columns (v3)."""
+    if path.suffix.lower() == ".json":
+        rows = _json_rows(path)
+    else:
+        rows = read_table(path, _INDEX_COLUMNS, list(_INDEX_COLUMNS))
+    pieces = []
+    for row in rows:
+        split, labels, audio = (row.cells.get(column, "") for column in _INDEX_COLUMNS)
+        if split.lower() not in SPLITS:
+            raise ValueError(f"{row.place}: split is {split!r}; expected {', '.join(SPLITS)}")
+        if not labels or not audio:
+            raise ValueError(f"{row.place}: expected an audio_filename and a midi_filename")
+        pieces.append(Piece(_named(path.parent, audio), _named(path.parent, labels), split.lower()))
+    return list(dict.fromkeys(pieces))
+
+
+def _named(folder: Path, name: str) -> Path:
+    """The file that an index means, whichever way its slashes and accents are written."""
+    name = name.replace("\\", "/")
+    forms = [folder / form for form in (name, composed(name), unicodedata.normalize("NFD", name))]
+    return next((path for path in forms if name.isascii() or path.exists()), forms[0])
+
+
+def bare_name(path: Path) -> Path:
+    """What a recording and its labels have in common."""
+    return Path(composed(path.with_suffix("")))
+
+
+def _json_rows(path: Path) -> list[Row]:
+    content = read_json(path)
+    if isinstance(content, dict) and all(isinstance(c, dict) for c in content.values()):
+        records = defaultdict[str, dict](dict)
+        for name, column in content.items():
+            for key, value in column.items():
+                records[key][name] = value
+        content = list(records.values())
+    if not isinstance(content, list) or not all(isinstance(record, dict) for record in content):
+        raise ValueError(f"{path} is no MAESTRO index: expected a list of records, or columns")
+    return [
+        Row(f"{path}, record {n}", {k.strip().lower(): str(v or "").strip() for k, v in r.items()})
+        for n, r in enumerate(content)
+    ]
+
+
+def label_files(folder: Path) -> dict[Path, Path]:
+    """For each name below the folder, without its suffix, the preferred file of events."""
+    files = [path for path in visible_files(folder) if path.suffix.lower() in READ_SUFFIXES]
+    files.sort(key=lambda path: -READ_SUFFIXES.index(path.suffix.lower()))
+    return dict(sorted({bare_name(path.relative_to(folder)): path for path in files}.items()))
+
+
+def _pair_by_name(folder: Path) -> Corpus:
+    """Labels lie beside their audio, or else elsewhere under a name that is unique."""
+    labels = label_files(folder)
+    audio = [path for path in visible_files(folder) if path.suffix.lower() in AUDIO_SUFFIXES]
+    names = {path: bare_name(path.relative_to(folder)) for path in audio}
+    partners = {path: labels[name] for path, name in names.items() if name in labels}
+    taken = set(partners.values())
+    namesakes = defaultdict(list)
+    for path in (*audio, *labels.values()):
+        if path not in partners and path not in taken:
+            namesakes[composed(path.stem)].append(path)
+    pieces, unpaired = [], []
+    for path in audio:
+        if path in partners:
+            found = [path, partners[path]]
+        else:
+            found = _nearest(path, namesakes[composed(path.stem)])
+        parents = [part.lower() for part in path.relative_to(folder).parts[:-1]]
+        split = next((part for part in parents if part in SPLITS), None)
+        if len(found) == 2:
+            pieces.append(Piece(path, found[1], split))
+        elif found:
+            others = ", ".join(str(other) for other in found if other != path)
+            unpaired.append(f"{path} cannot be paired, as its name is not unique: {others}")
+        else:
+            unpaired.append(f"{path} has no MIDI file or note list of the same name")
+    taken = {piece.labels for piece in pieces}
+    heard = {composed(path.stem) for path in audio if path not in partners}
+    unpaired += [
+        f"{path} has no audio of the same name"
+        for path in labels.values()
+        if path not in taken
+        and composed(path.stem) not in heard
+        and path.suffix.lower() in _SURELY_LABELS
+    ]
+    return Corpus(pieces, unpaired)
+
+
+def _nearest(audio: Path, namesakes: list[Path]) -> list[Path]:
+    """The recordings, and then the preferred labels, of the first folder up that has any labels.
+
+    Where there are several, those whose own folder has the name of the audio's come before others.
+    """
+    for folder in audio.parents:
+        near = [path for path in namesakes if path.is_relative_to(folder)]
+        sounds = [path for path in near if path.suffix.lower() in AUDIO_SUFFIXES]
+        if labels := preferred(path for path in near if path not in sounds):
+            found = sounds + labels
+            own_folder = composed(audio.parent.name)
+            mirrored = [path for path in found if composed(path.parent.name) == own_folder]
+            is_pair = len(mirrored) == 2 and mirrored[1] in labels
+            return mirrored if is_pair else found
+    return []
+
+
+def preferred(labels: Iterable[Path]) -> list[Path]:
+    """Those of the kind that is read in preference to the others."""
+    ranks = {path: READ_SUFFIXES.index(path.suffix.lower()) for path in labels}
+    return [path for path, rank in ranks.items() if rank == min(ranks.values())]

@@ -1,0 +1,1 @@
+"""Notes and pedal presses, and the files that hold them."""

@@ -1,0 +1,119 @@
+"""The notes and pedals of one recording, and their files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO
+
+from ..host.extras import explain_missing
+from ..host.files import PathLike, atomic_write, json_bytes
+from .events import Event, extend_by_pedal, in_order
+from .midi import read_midi, write_midi
+from .midi_tracks import is_midi
+from .note_lists import as_json, read_json_events, read_note_list, write_csv
+
+if TYPE_CHECKING:
+    from pretty_midi import PrettyMIDI
+
+MIDI_SUFFIXES = ".mid", ".midi"
+WRITTEN_SUFFIXES = *MIDI_SUFFIXES, ".csv", ".json"
+READ_SUFFIXES = *MIDI_SUFFIXES, ".rmi", ".tsv", ".csv", ".txt", ".json"  # the earlier is preferred
+
+
+@dataclass(frozen=True)
+class Performance:
+    """Notes and pedal presses, each in order of onset."""
+
+    notes: list[Event]
+    pedals: list[Event]
+
+    @classmethod
+    def from_events(cls, events: Iterable[Event]) -> Performance:
+        events = in_order(events)
+        return cls([e for e in events if e.pitch >= 0], [e for e in events if e.pitch < 0])
+
+    @classmethod
+    def read(cls, path: PathLike) -> Performance:
+        """Reads MIDI, our JSON, or a table of onset, offset, pitch and perhaps velocity.
+
+        Raises:
+            ValueError: the file is none of these. The message names the cause.
+        """
+        path = Path(path)
+        with open(path, "rb") as file:
+            head = file.read(256)
+        if is_midi(head) or path.suffix.lower() in MIDI_SUFFIXES:
+            return cls.from_events(read_midi(path))
+        is_json = path.suffix.lower() == ".json" or head.lstrip().startswith(b"{")
+        return cls.from_events((read_json_events if is_json else read_note_list)(path))
+
+    @classmethod
+    def from_pretty_midi(cls, midi: PrettyMIDI) -> Performance:
+        """The notes and both pedals of all its instruments but the drums.
+
+        Raises:
+            TypeError: `midi` is no `pretty_midi.PrettyMIDI`.
+        """
+        with explain_missing():
+            from .pretty_midi_objects import from_pretty_midi
+        return cls.from_events(from_pretty_midi(midi))
+
+    def to_pretty_midi(self, *, tempo: float = 120.0) -> PrettyMIDI:
+        """One piano, with the pedals as controllers 64 and 67. Confidences are left out.
+
+        Raises:
+            ValueError: a tempo outside 4 to 1000.
+        """
+        with explain_missing():
+            from .pretty_midi_objects import to_pretty_midi
+        return to_pretty_midi(self.events, tempo)
+
+    @property
+    def events(self) -> list[Event]:
+        return in_order(self.notes + self.pedals)
+
+    def filter(
+        self, *, min_confidence: float = 0.0, min_duration: float = 0.0, min_velocity: int = 0
+    ) -> Performance:
+        """Without the notes below any of these limits; the duration is in seconds."""
+        notes = [
+            note
+            for note in self.notes
+            if (note.confidence is None or note.confidence >= min_confidence)
+            and note.offset - note.onset >= min_duration
+            and note.velocity >= min_velocity
+        ]
+        return Performance(notes, self.pedals)
+
+    def sounding(self) -> Performance:
+        """With each note held for as long as the sustain pedal lets it sound."""
+        return self.from_events(extend_by_pedal(self.events))
+
+    def write(self, path: PathLike, *, tempo: float = 120.0) -> None:
+        """Writes a .mid, .csv or .json file atomically. `tempo` is MIDI's, and moves no note.
+
+        Raises:
+            ValueError: another suffix, or a tempo outside 4 to 1000.
+        """
+        suffix = Path(path).suffix.lower()
+        if suffix not in WRITTEN_SUFFIXES:
+            raise ValueError(f"{path}: expected a name ending in {', '.join(WRITTEN_SUFFIXES)}")
+        with atomic_write(path) as file:
+            write_performance(file, self, suffix, tempo)
+
+    def plot(self, path: PathLike, *, title: str = "") -> None:
+        """Draws a piano roll with pedals and confidence into a .png, .svg or .pdf file."""
+        with explain_missing():
+            from .piano_roll import draw_piano_roll
+        draw_piano_roll(Path(path), self.notes, self.pedals, title)
+
+
+def write_performance(file: BinaryIO, performance: Performance, suffix: str, tempo: float) -> None:
+    if suffix == ".json":
+        file.write(json_bytes(as_json(performance.notes, performance.pedals)))
+    elif suffix == ".csv":
+        write_csv(file, performance.events)
+    else:
+        write_midi(file, performance.events, tempo)

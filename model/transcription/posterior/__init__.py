@@ -1,0 +1,1 @@
+"""Modes `fast` and `best`: events picked from the probabilities of overlapping segments."""

@@ -1,0 +1,149 @@
+"""The `fast` and `best` modes: segments' probabilities are joined, and events picked from those."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from semicrf_kernels import Intervals
+
+from ...network.attributes import VELOCITIES, AttributeLogits
+from ...network.config import TRACK_PITCHES
+from ...network.network import Network
+from ...network.spectrogram import frame_count
+from ...network.tracks import Tracks
+from ...notes.events import Event
+from ..segments import Segment, Segmentation
+from ..viterbi.decoding import onset_radius
+from .pedals import PedalRules
+from .picking import TOLERANCE, Frames, Pick, Picker
+
+_RAMP = 1 / 16  # of a segment: its weight rises over so much at either edge
+_SHORTEST = 1e-3  # seconds
+_OFFSET = VELOCITIES + 1  # among an event's logits: velocities, the onset's shift and the offset's
+
+
+class _View(NamedTuple):
+    """A segment that may still be asked for attributes."""
+
+    first: int
+    tracks: Tracks
+
+
+class Joiner:
+    """Takes the segments in order, and gives each event once nothing later can change it."""
+
+    def __init__(self, network: Network, cut: Segmentation) -> None:
+        self._network, self._period = network, cut.hop / cut.rate
+        count, frames = len(TRACK_PITCHES), frame_count(cut.length, cut.hop)
+        edge = np.minimum(np.arange(frames), np.arange(frames)[::-1] + 0.5)
+        self._ramp = (edge / (_RAMP * frames)).clip(1e-6, 1).astype(np.float32)
+        # From the first frame that is not settled.
+        self._settled, self._weights = 0, np.zeros(0, np.float32)
+        self._sums = np.zeros((2, count, 0), np.float32)
+        self._picker = Picker(TRACK_PITCHES, max(onset_radius(network.config), 1))
+        self._ends = [0.0] * count
+        self._pedal_rules = PedalRules()
+        self._views: list[_View] = []
+        # For each event: its weighted logits, and their weights.
+        self._logits: dict[Pick, NDArray] = defaultdict(lambda: np.zeros((2, _OFFSET + 1)))
+
+    def sweep(self, tracks: Tracks) -> None:
+        """For a batch of segments, with one wait. Raises FloatingPointError if it is not finite."""
+        marginals = self._network.scorer(tracks).marginals()
+        active = torch.cat([marginals.active, marginals.active[..., -1:]], -1)
+        frames = torch.stack([marginals.onset + marginals.single, active], 1)
+        self._batch = frames[..., : tracks.frames].cpu().numpy(), tracks.segments()
+        if not np.isfinite(self._batch[0]).all():
+            raise FloatingPointError
+
+    def add(self, segment: Segment, index: int | None) -> list[Event]:
+        """`index` is its place in the batch, or None for silence."""
+        # The last segment may reach back into settled frames, or start after them.
+        lead = segment.first - self._settled
+        used, own = slice(max(-lead, 0), None), slice(max(lead, 0), None)
+        growth = 0, lead + len(self._ramp) - len(self._weights)
+        self._weights, self._sums = (
+            np.pad(self._weights, growth),
+            np.pad(self._sums, ((0, 0), (0, 0), growth)),
+        )
+        frames: Frames = np.zeros((1, 1, len(self._ramp)), np.float32)
+        if index is not None:
+            frames = self._batch[0][index]
+            self._views.append(_View(segment.first, self._batch[1][index]))
+        if self._network.config.incomplete_events:
+            self._sums[..., own] += (frames * self._ramp)[..., used]
+            self._weights[own] += self._ramp[used]
+        else:  # such a network leaves out what an edge cuts, so its silence is no evidence
+            self._sums[..., own] = np.maximum(self._sums[..., own], frames[..., used])
+            self._weights[own] = 1
+        count, self._settled = segment.settled - self._settled, segment.settled
+        joined = self._sums[..., :count] / self._weights[:count]
+        self._sums, self._weights = self._sums[..., count:], self._weights[count:]
+        events = self._events(self._picker.add(joined, segment.is_last))
+        open_onsets = {
+            TRACK_PITCHES[track]: self._earliest(pick.onset)
+            for track, pick in self._picker.sounding.items()
+        }
+        now = math.inf if segment.is_last else self._earliest(self._picker.frame)
+        return self._pedal_rules.add(events, open_onsets, now)
+
+    def _earliest(self, frame: int) -> float:
+        """The time to which its attributes may shift an onset on this frame."""
+        return (frame - 0.5) * self._period
+
+    def finish(self) -> list[Event]:
+        return []  # the last segment says that it is
+
+    def _events(self, ended: list[Pick]) -> list[Event]:
+        offsets = {pick: pick.best_offset(TOLERANCE / self._period) for pick in ended}
+        sounding = dict.fromkeys(self._picker.sounding.values(), math.inf)
+        kept = [v for v in self._views if v.first + len(self._ramp) > self._picker.frame]
+        # A view is asked about the events that outlast it before it goes.
+        gone = len(self._views) - len(kept)
+        self._ask(
+            [(v, offsets | sounding if n < gone else offsets) for n, v in enumerate(self._views)]
+        )
+        self._views = kept
+        if not ended:
+            return []
+        sums, weights = np.stack([self._logits.pop(pick) for pick in ended], 1)
+        logits = torch.from_numpy(sums / np.maximum(weights, 1e-9))
+        shifts = logits[:, VELOCITIES:]
+        best = AttributeLogits(logits[:, :VELOCITIES], shifts, shifts).best()
+        events = []
+        for pick, velocity, (early, late) in zip(
+            ended, best.velocity.clamp(min=1).tolist(), best.shift.tolist(), strict=True
+        ):
+            onset = max((pick.onset + early) * self._period, self._ends[pick.track])
+            offset = max((offsets[pick] + late) * self._period, onset + _SHORTEST)
+            self._ends[pick.track], pitch = offset, TRACK_PITCHES[pick.track]
+            # Of notes that the model is equally sure of, the soft ones are more often wrong.
+            confidence = pick.chance * (velocity / (velocity + 1) if pitch >= 0 else 1)
+            events.append(Event(onset, offset, pitch, velocity, confidence))
+        return events
+
+    def _ask(self, questions: list[tuple[_View, dict[Pick, Any]]]) -> None:
+        """Adds each view's logits for the ends that it holds of these events, with one wait."""
+        last, asked, answers = len(self._ramp) - 1, [], []
+        for view, offsets in questions:
+            ends = ((p, p.onset - view.first, offset - view.first) for p, offset in offsets.items())
+            held = [(p, i, j) for p, i, j in ends if 0 <= i <= last or (i < 0 < j <= last)]
+            if held:
+                asked += sorted(held, key=lambda x: (x[0].track, x[1]))
+                rows = [(p.track, max(i, 0), min(j, last)) for p, i, j in asked[-len(held) :]]
+                track, onset, offset = torch.tensor(rows).T
+                intervals = Intervals(track, onset, offset, len(TRACK_PITCHES))
+                intervals = intervals.to(view.tracks.rows.device, non_blocking=True)
+                answers.append(torch.cat(self._network.attributes(view.tracks, intervals)[:2], 1))
+        for (pick, i, j), logits in zip(
+            asked, torch.cat(answers).cpu().numpy() if answers else [], strict=True
+        ):
+            weights = np.full(_OFFSET + 1, self._ramp[i] if i >= 0 else 0.0)
+            weights[_OFFSET] = self._ramp[j] if j <= last else 0.0
+            self._logits[pick] += weights * logits, weights

@@ -1,0 +1,1 @@
+"""Finding, fetching, reading and writing a network's weights."""
