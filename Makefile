@@ -9,14 +9,17 @@ TORCH ?= torch==2.13.0
 CUDA ?= $(if $(shell command -v nvidia-smi),,0)
 NATIVE := $(wildcard csrc/*.h csrc/cpu/* csrc/cuda/* csrc/segments/* csrc/int8/*)
 BUILDING := pyproject.toml setup.py $(wildcard csrc/building/*.py)
-FORMATTED := $(NATIVE) $(wildcard tests/ptx/core/* tests/*/*.cpp)
+FORMATTED := $(NATIVE) $(wildcard benchmarks/gpu/simulator/*.cpp benchmarks/gpu/simulator/core/*)
 # Modules are compiled on first use instead of at install, so the result has to be kept.
 unexport PYTHONDONTWRITEBYTECODE
 # glibc keeps freed memory for the tests, which would spend a fifth of their time on page faults.
 KEEP := MALLOC_TRIM_THRESHOLD_=2000000000 MALLOC_MMAP_THRESHOLD_=33554432
 PYTEST := OMP_NUM_THREADS=1 $(KEEP) $(BIN)/pytest -q -n 2 --dist loadgroup
 # In one process Triton either interprets or compiles, and the simulator needs it to compile.
-PYTEST_PTX := TRITON_INTERPRET=0 $(PYTEST) tests/ptx
+PYTEST_PTX := TRITON_INTERPRET=0 $(PYTEST) tests/gpu/simulated
+# These need no torch, so check-newest runs them on the newest Python and libraries.
+export FORMAT_TESTS := tests/model/audio/test_awkward_audio.py tests/model/audio/test_intact.py \
+	tests/model/notes/test_awkward_labels.py
 
 .PHONY: demo test test-all lint format bench bench-docs sanitize check-install check-arm
 .PHONY: check-newest check-versions check-windows check-without-pip check-ptx gpu-report wheels
@@ -55,17 +58,17 @@ format: $(VENV)/.dev
 
 # check-newest has run the tests of file formats.
 test: lint check-newest
-	$(PYTEST) -m "not slow" --ignore tests/model/formats --ignore tests/ptx
+	$(PYTEST) -m "not slow" $(addprefix --ignore ,$(FORMAT_TESTS)) --ignore tests/gpu/simulated
 	$(PYTEST_PTX) -m "not slow and not thorough"
 
 test-all: lint check-newest
-	$(PYTEST) --ignore tests/ptx
+	$(PYTEST) --ignore tests/gpu/simulated
 	$(PYTEST_PTX)
 
 check-ptx: $(VENV)/.dev
 	@# Without these its tests would only skip.
 	nvcc --version && g++ --version && $(BIN)/python -c "import triton"
-	$(PYTEST) tests/kernels/conformance -m "not gpu" -k cuda
+	$(PYTEST) tests/intervals/conformance -m "not gpu" -k cuda
 	$(PYTEST_PTX) -m "not slow"
 
 # BENCH takes --model, --sweep, --avx2, --audio FILE, --device cuda and pytest's own flags.
@@ -80,7 +83,7 @@ bench-docs: $(VENV)/.dev
 # On a machine with a card, for which the pinned torch has to be a CUDA build.
 gpu-report: $(VENV)/.dev
 	mkdir -p build
-	$(BIN)/python -m benchmarks.gpu_report build/gpu-report.md
+	$(BIN)/python -m benchmarks.gpu.report build/gpu-report.md
 
 # The tools that build wheels have an environment of their own, since they need no torch.
 TOOLS := build/toolchains/python

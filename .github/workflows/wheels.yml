@@ -64,14 +64,14 @@ jobs:
       - name: Test the CPU kernel
         run: >-
           python -m pytest -n auto -m "not slow and not gpu" -k cpu
-          tests/kernels/conformance tests/kernels/test_cpu.py tests/kernels/test_score_bound.py
-          tests/kernels/segments
+          tests/intervals/conformance tests/intervals/test_cpu.py tests/intervals/test_score_bound.py
+          tests/segments
       - name: Test the 8-bit layer
-        run: python -m pytest -n auto tests/model/test_int8_layer.py
+        run: python -m pytest -n auto tests/layers/test_integer.py
       - name: Test files and formats
         run: >-
-          python -m pytest -n auto -m "not slow" tests/model/formats tests/model/test_audio.py
-          tests/model/test_events.py tests/model/test_names.py tests/model/test_system.py
+          python -m pytest -n auto -m "not slow" tests/model/audio tests/model/notes
+          tests/model/host/test_names.py tests/model/host/test_system.py
 
   source:
     # Windows takes zig for this, and the Mac its own compiler.

@@ -36,9 +36,9 @@ PYTHON
   python -m semicrf_model transcribe chord.wav -o int8.csv "${flags[@]}" --precision int8
 ) &
 OMP_NUM_THREADS=1 python -m pytest -q -m "not gpu" -p no:cacheprovider -k "cpu-portable" \
-  tests/kernels/conformance tests/kernels/segments --ignore tests/kernels/conformance/test_accuracy.py
-OMP_NUM_THREADS=1 python -m pytest -q -p no:cacheprovider -k "portable" tests/kernels/test_{cpu,score_bound}.py
-OMP_NUM_THREADS=1 python -m pytest -q -p no:cacheprovider tests/model/test_int8_layer.py
+  tests/intervals/conformance tests/segments --ignore tests/intervals/conformance/test_accuracy.py
+OMP_NUM_THREADS=1 python -m pytest -q -p no:cacheprovider -k "portable" tests/intervals/test_{cpu,score_bound}.py
+OMP_NUM_THREADS=1 python -m pytest -q -p no:cacheprovider tests/layers/test_integer.py
 python -c "from semicrf_model.network import int8; assert int8.quickest_build() == 'arm_dot'"
 wait $!
 "$BIN/python" - <<'PYTHON'

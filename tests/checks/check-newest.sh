@@ -11,4 +11,4 @@ trap 'rm -rf "$work"' EXIT
 ln -s "$PWD/model" "$work/semicrf_model"
 "$work/env/bin/python" -c 'import av, sys; print("Python", sys.version.split()[0], "PyAV", av.__version__)'
 PYTHONPATH=$work "$work/env/bin/python" -m pytest -q -n 2 --noconftest -p no:cacheprovider \
-  -o filterwarnings= tests/model/formats
+  -o filterwarnings= $FORMAT_TESTS

@@ -34,8 +34,10 @@ python -m pip install --quiet --no-index --no-deps --force-reinstall --no-warn-s
 native=$("$BIN/python" -c "import torch; from semicrf_kernels import backends; print(backends.load('cpu', torch.device('cpu')).instruction_set())")
 SEMICRF_TEST_DATA=Z:$data SEMICRF_CACHE=Z:$work/cache python -m tests.checks.installed --isa "$native"
 SEMICRF_TEST_DATA=Z:$data OMP_NUM_THREADS=1 python -m pytest -q -n 2 -m "not slow and not gpu" -p no:cacheprovider \
-  tests/kernels/conformance tests/kernels/segments tests/kernels/test_{cpu,score_bound}.py -k "cpu" \
-  --ignore tests/kernels/conformance/test_accuracy.py
+  tests/intervals/conformance tests/segments tests/intervals/test_{cpu,score_bound}.py -k "cpu" \
+  --ignore tests/intervals/conformance/test_accuracy.py
 SEMICRF_TEST_DATA=Z:$data OMP_NUM_THREADS=1 python -m pytest -q -n 2 -m "not slow" -p no:cacheprovider \
-  tests/model/formats tests/model/test_{audio,awkward_files,events,int8,int8_layer,names,system}.py tests/test_released.py
+  tests/model/audio tests/model/notes tests/model/host/test_{names,system}.py \
+  --ignore tests/model/audio/test_tuning.py tests/model/network/test_int8.py tests/layers/test_integer.py \
+  tests/checks/test_released.py
 echo "The Windows wheel works under wine."

@@ -17,7 +17,7 @@ PYTHONWARNINGS=error::RuntimeWarning SEMICRF_CACHE=cache \
 cd "$repository"
 "$BIN/python" - "$work/bach.csv" "$data/expected/bach.csv" <<'PYTHON'
 import sys
-from benchmarks.agreement import agreement
+from tests.model.agreement import agreement
 from semicrf_model import Performance
 share = agreement(*(Performance.read(path).events for path in sys.argv[1:]))
 print(f"{share:.2%} of the expected events")

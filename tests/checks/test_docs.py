@@ -1,0 +1,78 @@
+"""The examples in the README, the manual and examples/ run as written."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pytest
+
+from benchmarks.report import with_figures
+from benchmarks.results import Results
+from semicrf_model.cli.arguments import build_parser
+from semicrf_model.training.config import load_recipe
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(language):
+    return [
+        pytest.param(code, id=page.name)
+        for page in PAGES
+        for code in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+    ]
+
+
+@pytest.mark.parametrize("code", blocks("python"))
+def test_python(code, tmp_path, monkeypatch, request):
+    if "transkun" in code or "from_pretrained" in code:
+        request.getfixturevalue("peer")
+    for other in "flash_semicrf", "torch_struct", "torchcrf":
+        if other in code:
+            pytest.importorskip(other)
+    monkeypatch.chdir(tmp_path)
+    exec(code, {})
+
+
+@pytest.mark.parametrize("code", blocks("sh"))
+def test_commands_exist(code):
+    for words in (shlex.split(line, comments=True) for line in code.splitlines()):
+        if words[0] == "make":
+            assert re.search(
+                rf"^[\w -]*\b{words[1]}\b[\w -]*:", (ROOT / "Makefile").read_text(), re.M
+            )
+        for program in {"semicrf", "semicrf_model"}.intersection(words):
+            build_parser().parse_args(words[words.index(program) + 1 :])
+
+
+@pytest.mark.parametrize("code", blocks("toml"))
+def test_configurations(code, tmp_path):
+    (tmp_path / "a.toml").write_text(code)
+    assert load_recipe(str(tmp_path / "a.toml")) != load_recipe("paper")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / (file or page.name)
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_sensor_example_learns(capsys):
+    runpy.run_path(str(ROOT / "examples/sensor_events.py"), run_name="__main__")
+    assert float(capsys.readouterr().out.split()[-1]) > 0.9
+
+
+def test_durations_gain_in_the_example_of_phases(capsys):
+    runpy.run_path(str(ROOT / "examples/machine_phases.py"), run_name="__main__")
+    chain, durations = map(float, re.findall(r"([\d.]+)%", capsys.readouterr().out))
+    assert durations > max(chain + 5, 85)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_tables_are_those_of_the_stored_results(page):
+    assert with_figures(page.read_text(), Results.stored()) == page.read_text()

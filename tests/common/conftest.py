@@ -1,0 +1,3 @@
+from tests.intervals.conftest import kind
+
+__all__ = ["kind"]
