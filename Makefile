@@ -7,7 +7,7 @@ PIP := $(BIN)/python -m pip install --quiet --no-compile
 TORCH ?= torch==2.13.0
 # The CUDA kernels take minutes to build, so they are left out where no GPU could run them.
 CUDA ?= $(if $(shell command -v nvidia-smi),,0)
-NATIVE := $(wildcard csrc/*.h csrc/cpu/* csrc/cuda/* csrc/segments/* csrc/int8/*)
+NATIVE := $(wildcard csrc/*.h csrc/simd/* csrc/intervals/*.h csrc/intervals/*/* csrc/segments/* csrc/layers/*)
 BUILDING := pyproject.toml setup.py $(wildcard csrc/building/*.py)
 FORMATTED := $(NATIVE) $(wildcard benchmarks/gpu/simulator/*.cpp benchmarks/gpu/simulator/core/*)
 # Modules are compiled on first use instead of at install, so the result has to be kept.

@@ -126,12 +126,12 @@ def extensions() -> list[Extension]:
     if switch("SEMICRF_BUILD_CPU") is False:
         say("did not build the CPU kernel: SEMICRF_BUILD_CPU=0")
     else:
-        found.append(Extension(CPU, sorted(glob("csrc/*/*.cpp"))))
+        found.append(Extension(CPU, sorted(glob("csrc/**/*.cpp", recursive=True))))
     cuda = switch("SEMICRF_BUILD_CUDA")
     if cuda is False:
         say("did not build the CUDA kernels: SEMICRF_BUILD_CUDA=0")
     else:
-        found.append(Extension(CUDA, ["csrc/cuda/api.cu"], optional=not cuda))
+        found.append(Extension(CUDA, ["csrc/intervals/cuda/api.cu"], optional=not cuda))
     return found
 
 

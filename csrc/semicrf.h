@@ -1,8 +1,9 @@
 // The C interface that the CPU and the CUDA library both export.
 //
-// Python validates every size, dtype and stride first; semicrf_kernels/intervals/backends/native.py mirrors
-// these structs and backends/interface.py says what each primitive computes. "Real" is double for
-// SEMICRF_FLOAT64 and float otherwise. Arrays without strides are contiguous [tracks, frames].
+// Python validates every size, dtype and stride first; semicrf_kernels/intervals/backends/native.py
+// mirrors these structs and backends/interface.py says what each primitive computes. "Real" is
+// double for SEMICRF_FLOAT64 and float otherwise. Arrays without strides are contiguous [tracks,
+// frames].
 #pragma once
 
 #include <stdint.h>

@@ -54,11 +54,11 @@ SWEEP_NAMES = {"Log": "log_sweep", "Max": "max_sweep", "Reverse": "reverse_sweep
 def cuda_kernels(target: str, every_variant: bool) -> Iterator[Kernel]:
     """Without `every_variant`: those for float32."""
     with tempfile.TemporaryDirectory() as folder:
-        source = ROOT / "csrc/cuda/api.cu" if every_variant else Path(folder, "api.cu")
+        source = ROOT / "csrc/intervals/cuda/api.cu" if every_variant else Path(folder, "api.cu")
         if not every_variant:
             source.write_text(_FLOAT32_KERNELS)
         command = ["nvcc", "-std=c++17", "-O3", f"-arch={target}", "-cubin", "-Xptxas=-v"]
-        command += ["-Werror=all-warnings", "--keep", f"-I{ROOT}/csrc/cuda", str(source)]
+        command += ["-Werror=all-warnings", "--keep", f"-I{ROOT}/csrc/intervals/cuda", str(source)]
         log = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
         if log.returncode:
             raise RuntimeError(log.stderr)

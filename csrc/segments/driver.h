@@ -2,7 +2,7 @@
 // for any number of them.
 #pragma once
 
-#include "../cpu/threads.h"
+#include "../simd/threads.h"
 #include "forward.h"
 #include "kernels.h"
 #include "reverse.h"

@@ -4,7 +4,7 @@
 // difference from the largest is rounded to Real, where its exponential is taken.
 #pragma once
 
-#include "../cpu/storage.h"
+#include "../simd/storage.h"
 
 namespace semicrf::SEMICRF_ISA {
 

@@ -1,4 +1,4 @@
-"""Transcription on a CPU with integer products, through the native layer of csrc/int8.
+"""Transcription on a CPU with integer products, through the native layer of csrc/layers.
 
 A product takes 8 bits where its error hardly reaches the notes, and 16 bits elsewhere.
 """
@@ -32,7 +32,7 @@ from .patches import FRAMES_PER_ROW, MEL_PADDING, MERGED_SIZE, TIME_PADDING, Pat
 from .scorers import LinearScorer
 from .tracks import Tracks
 
-# As csrc/int8/interface.h numbers them. A later one is quicker.
+# As csrc/layers/interface.h numbers them. A later one is quicker.
 BUILDS = "portable", "arm_dot", "avx2", "avx_vnni", "avx512", "avx512_vnni"
 _BLOCK, _GROUP, _PANEL = 32, 16, 16
 _SPACING = 8  # between the inputs that the rotation mixes, and those that share a word
@@ -92,7 +92,7 @@ def _build_number(build: str | None) -> int:
 
 
 class _IntegerLinear:
-    """The call of the native layer. A subclass sets the weights, as csrc/int8/interface.h says."""
+    """The call of the native layer. A subclass sets the weights, as csrc/layers/interface.h says."""
 
     bits: int
     weights: Tensor
@@ -250,7 +250,7 @@ def _rotated(weight: Tensor, order: int) -> Tensor:
 
 
 def _quantise(weight: Tensor) -> tuple[Tensor, Tensor]:
-    """Integers within the limits of csrc/int8/interface.h, and each output's scale."""
+    """Integers within the limits of csrc/layers/interface.h, and each output's scale."""
     groups = weight.unflatten(1, (-1, _GROUP))
     pairs = groups[..., :_SPACING].abs() + groups[..., _SPACING:].abs()
     norms = torch.linalg.vector_norm(groups, dim=2)

@@ -55,14 +55,15 @@ def read_arguments(kernel: Kernel, pointers: Any) -> list[bytes]:
 
 @functools.cache
 def _cuda_build(target: str) -> tuple[ctypes.CDLL, str]:
-    """The real host code of csrc/cuda on runtime.cpp, and the PTX of its kernels."""
+    """The real host code of csrc/intervals/cuda on runtime.cpp, and the PTX of its kernels."""
     architecture = target.replace("sm", "compute")
     compile_it = ["nvcc", "-std=c++17", "-O3", "-c", "--keep", "-lineinfo", "-Xcompiler=-fPIC"]
     compile_it += [f"-gencode=arch={architecture},code={architecture}"]
     link = ["g++", "-shared", "-fPIC", "-Wl,-Bsymbolic", "api.o", "-o", "host.so"]
     runtime = HERE / "runtime.cpp"
-    sources = [*ROOT.glob("csrc/*.h"), *ROOT.glob("csrc/cuda/*"), runtime]
-    api = ROOT / "csrc/cuda/api.cu"
+    shared = "*.h", "simd/scalar.h", "intervals/*.h", "intervals/cuda/*"
+    sources = [runtime, *(path for pattern in shared for path in ROOT.glob(f"csrc/{pattern}"))]
+    api = ROOT / "csrc/intervals/cuda/api.cu"
     folder = build(f"cuda-{target}", sources, [*compile_it, api], [*link, runtime])
     return abi.open_library(folder / "host.so"), (folder / "api.ptx").read_text()
 

@@ -1,4 +1,4 @@
-"""The forward recursion, as in csrc/cuda/log_sweep.cuh.
+"""The forward recursion, as in csrc/intervals/cuda/log_sweep.cuh.
 
     a[j] = logsumexp(alpha[j-1] + skip[j-1], alpha[i] + s(i, j))
     alpha[j] = a[j] + softplus(diag[j])
@@ -50,7 +50,7 @@ def _interval(place, path, count, n):
 
 @triton.jit
 def _read_targets(place, path, count, frames):
-    """What the path does at each frame; see `read_target` in csrc/common.h."""
+    """What the path does at each frame; see `read_target` in csrc/simd/scalar.h."""
     n, size = tl.zeros(frames.shape, tl.int64), count
     while size > 0:  # to the first interval that ends at or after the frame
         stride = (size + 1) // 2

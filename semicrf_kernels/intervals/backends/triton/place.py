@@ -61,7 +61,7 @@ def has(place, flag):
 
 @triton.jit
 def limits(real):
-    """The log of a negligible probability, and a huge finite value. As in csrc/common.h."""
+    """The log of a negligible probability, and a huge finite value. As in csrc/simd/scalar.h."""
     if real == tl.float64:
         return tl.full((), -50, real), tl.full((), 1e308, real)
     else:

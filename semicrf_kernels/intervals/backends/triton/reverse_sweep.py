@@ -1,4 +1,4 @@
-"""The reverse recursion, as in csrc/cuda/reverse_sweep.cuh, in three launches.
+"""The reverse recursion, as in csrc/intervals/cuda/reverse_sweep.cuh, in three launches.
 
 P(i, j) = node[j] * exp(alpha[i] + s(i, j) - a[j]);  node[i] = their sum over j, and the skip's
 """

@@ -4,7 +4,7 @@
 // all tracks at once, in the order of memory, and then lets a sweep leave most tiles alone.
 #pragma once
 
-#include "threads.h"
+#include "../../simd/threads.h"
 #include "tile.h"
 
 namespace semicrf::SEMICRF_ISA {

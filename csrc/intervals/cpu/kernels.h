@@ -1,7 +1,7 @@
 // What each instruction set's build of the kernels provides.
 #pragma once
 
-#include "../semicrf.h"
+#include "../../semicrf.h"
 
 namespace semicrf {
 

@@ -4,7 +4,7 @@
 // tile into the output. No row's result depends on the others, or on the threads.
 #pragma once
 
-#include "../cpu/threads.h"
+#include "../simd/threads.h"
 #include "centres.h"
 #include "kernels.h"
 #include "quantise.h"

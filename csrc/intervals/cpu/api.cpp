@@ -3,7 +3,7 @@
 #include <cpuid.h>
 #endif
 
-#include "../common.h"
+#include "../../simd/scalar.h"
 #include "kernels.h"
 
 namespace {

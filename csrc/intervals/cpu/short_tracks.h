@@ -7,8 +7,8 @@
 // computes with whatever the padding holds, but stores nothing.
 #pragma once
 
+#include "../../simd/threads.h"
 #include "frame_scores.h"
-#include "threads.h"
 
 namespace semicrf::SEMICRF_ISA {
 

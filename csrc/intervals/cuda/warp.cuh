@@ -6,7 +6,7 @@
 #include <cuda_pipeline_primitives.h>
 #include <cuda_runtime.h>
 
-#include "../common.h"
+#include "../../simd/scalar.h"
 
 #define SEMICRF_DEVICE __device__ __forceinline__
 

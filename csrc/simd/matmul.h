@@ -1,7 +1,7 @@
 // The register-tiled matrix product behind the scores and both of their gradients.
 #pragma once
 
-#include "tile.h"
+#include "../intervals/cpu/tile.h"
 
 namespace semicrf::SEMICRF_ISA {
 

@@ -1,7 +1,7 @@
 // The exact integer product of a few quantised rows with two vectors of outputs.
 #pragma once
 
-#include "../cpu/storage.h"
+#include "../simd/storage.h"
 
 namespace semicrf::SEMICRF_ISA {
 

@@ -1,7 +1,7 @@
 // One track's [frames, features] matrix, as rows of whole Real vectors.
 #pragma once
 
-#include "matmul.h"
+#include "../../simd/matmul.h"
 
 namespace semicrf::SEMICRF_ISA {
 

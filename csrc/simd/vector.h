@@ -10,7 +10,7 @@
 #include <immintrin.h>
 #endif
 
-#include "../common.h"
+#include "scalar.h"
 
 #ifdef __SANITIZE_ADDRESS__  // instrumenting the unrolled loops takes the compiler many minutes
 #define SEMICRF_UNROLL

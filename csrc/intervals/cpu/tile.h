@@ -4,7 +4,7 @@
 // in a sweep that runs from the last frame to the first, which sees the scores transposed.
 #pragma once
 
-#include "storage.h"
+#include "../../simd/storage.h"
 
 namespace semicrf::SEMICRF_ISA {
 

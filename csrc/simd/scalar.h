@@ -4,7 +4,7 @@
 #include <float.h>
 #include <math.h>
 
-#include "semicrf.h"
+#include "../semicrf.h"
 
 // Always inlined, so that no copy compiled for one instruction set can serve another.
 #ifdef __CUDACC__

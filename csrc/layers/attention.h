@@ -4,8 +4,8 @@
 // depends neither on its neighbours nor on the threads.
 #pragma once
 
-#include "../cpu/matmul.h"
-#include "../cpu/threads.h"
+#include "../simd/matmul.h"
+#include "../simd/threads.h"
 #include "interface.h"
 
 namespace semicrf::SEMICRF_ISA {
