@@ -1,6 +1,6 @@
 // The C interface of the transcriber's integer linear layer, and of the attention between two such
-// layers. It is no part of the op's. model/network/int8.py prepares the weights and mirrors these
-// structs.
+// layers. It is no part of the op's. semicrf_kernels/layers/integer.py prepares the weights and
+// mirrors these structs.
 //
 // In 8 bits, rows of either side are cut into blocks of 32 integers, and a block into two groups of
 // 16. No group's norm is over 181, so by Cauchy-Schwarz the product of two groups fits 16 bits. It

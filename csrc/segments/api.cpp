@@ -1,14 +1,13 @@
 // The labelled-segment exports: each call goes to the build for the chosen instruction set.
+#include "../simd/processor.h"
 #include "kernels.h"
 
 namespace {
 
 const semicrf::SegmentKernels& kernels([[maybe_unused]] const SemicrfContext* context) {
-#ifdef SEMICRF_X86
-  if (context->isa == SEMICRF_AVX512) return semicrf::segments_avx512::kSegmentKernels;
-  if (context->isa == SEMICRF_AVX2) return semicrf::segments_avx2::kSegmentKernels;
-#endif
-  return semicrf::segments_portable::kSegmentKernels;
+  using namespace semicrf;
+  return SEMICRF_BUILD_FOR(context->isa, segments_portable::kSegmentKernels,
+                           segments_avx2::kSegmentKernels, segments_avx512::kSegmentKernels);
 }
 
 }  // namespace

@@ -1,7 +1,7 @@
 // The register-tiled matrix product behind the scores and both of their gradients.
 #pragma once
 
-#include "../intervals/cpu/tile.h"
+#include "storage.h"
 
 namespace semicrf::SEMICRF_ISA {
 

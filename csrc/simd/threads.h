@@ -1,7 +1,7 @@
 // Running work on torch's thread pool.
 #pragma once
 
-#include "../intervals/cpu/kernels.h"
+#include "processor.h"
 #include "storage.h"
 
 namespace semicrf::SEMICRF_ISA {

@@ -1,6 +1,6 @@
 // The vector type that the CPU kernels are written over.
 //
-// This folder's headers are compiled once per instruction set, into the namespace SEMICRF_ISA.
+// The kernels' headers are compiled once per instruction set, into the namespace SEMICRF_ISA.
 // They use no template of the standard library: the linker would keep one copy of it for all sets.
 #pragma once
 

@@ -92,7 +92,7 @@ def _build_number(build: str | None) -> int:
 
 
 class _IntegerLinear:
-    """The call of the native layer. A subclass sets the weights, as csrc/layers/interface.h says."""
+    """The call of the native layer. A subclass sets the weights, as its header says."""
 
     bits: int
     weights: Tensor

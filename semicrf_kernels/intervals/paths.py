@@ -9,7 +9,7 @@ from .scores import Source, wide_dtype
 from .terms import Terms
 
 # What a path does at a frame, as one integer: these flags, plus 1 + the onset of the interval of
-# several frames that ends there. csrc/simd/scalar.h has the same.
+# several frames that ends there. csrc/intervals/path.h has the same.
 SINGLE, STARTS, SKIPS = 1 << 28, 1 << 29, 1 << 30
 PARTNER = SINGLE - 1
 

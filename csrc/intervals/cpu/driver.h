@@ -7,6 +7,7 @@
 #include "column_peaks.h"
 #include "dense.h"
 #include "factor_gradients.h"
+#include "kernels.h"
 #include "log_sweep.h"
 #include "max_sweep.h"
 #include "reverse_sweep.h"

@@ -1,11 +1,9 @@
 // What each instruction set's build of the kernels provides.
 #pragma once
 
-#include "../../semicrf.h"
+#include "../interface.h"
 
 namespace semicrf {
-
-constexpr int kThreadPoolFailed = 1;
 
 struct Kernels {
   int (*log_sweep)(const SemicrfContext&, const SemicrfProblem&, const SemicrfLogSweep&);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "../../simd/matmul.h"
+#include "tile.h"
 
 namespace semicrf::SEMICRF_ISA {
 

@@ -5,6 +5,8 @@
 #pragma once
 
 #include "../../simd/storage.h"
+#include "../levels.h"
+#include "../path.h"
 
 namespace semicrf::SEMICRF_ISA {
 

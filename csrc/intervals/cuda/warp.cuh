@@ -6,7 +6,8 @@
 #include <cuda_pipeline_primitives.h>
 #include <cuda_runtime.h>
 
-#include "../../simd/scalar.h"
+#include "../levels.h"
+#include "../path.h"
 
 #define SEMICRF_DEVICE __device__ __forceinline__
 

@@ -64,7 +64,7 @@ class NativeBackend(Backend):
 
     @abstractmethod
     def gradient_buffers(self, problem: Problem) -> list[Tensor]:
-        """[dq, dk] or [dscores], in the state that csrc/semicrf.h asks for."""
+        """[dq, dk] or [dscores], in the state that csrc/intervals/interface.h asks for."""
 
     def _call(self, name: str, problem: Problem, *structs: ctypes.Structure) -> None:
         if len(problem.diag):

@@ -50,7 +50,7 @@ def _interval(place, path, count, n):
 
 @triton.jit
 def _read_targets(place, path, count, frames):
-    """What the path does at each frame; see `read_target` in csrc/simd/scalar.h."""
+    """What the path does at each frame; see `read_target` in csrc/intervals/path.h."""
     n, size = tl.zeros(frames.shape, tl.int64), count
     while size > 0:  # to the first interval that ends at or after the frame
         stride = (size + 1) // 2

@@ -1,4 +1,4 @@
-"""Viterbi, as in csrc/intervals/cuda/max_sweep.cuh, and the trace. A choice is (best, second, link).
+"""Viterbi, as in the CUDA max_sweep.cuh, and the trace. A choice is (best, second, link).
 
 value[i] = max(value[i+1] + skip[i], value[j] + s(i, j)) + relu(diag[i]), or its mirror image
 """

@@ -1,0 +1,34 @@
+// Sums along a track, kept in double and worked on in Real. The CPU and the CUDA kernels share it.
+#pragma once
+
+#include "../simd/scalar.h"
+
+namespace semicrf {
+
+// The first finite one of `count` values, `step` apart, or 0. A block of frames works relative to
+// this base, so that single precision suffices however large the sums grow.
+SEMICRF_INLINE double find_base(const double* values, int64_t first, int64_t step, int64_t count) {
+  for (int64_t n = 0; n < count; ++n) {
+    const double value = values[first + n * step];
+    if (fabs(value) <= DBL_MAX) return value;
+  }
+  return 0;
+}
+
+// A finite Real that is not above `bound`, whatever the rounding.
+template <class Real>
+SEMICRF_INLINE Real floor_of(double bound) {
+  const Real value = Real(bound - 1e-6 * fabs(bound));
+  return value > -Limits<Real>::kLargest ? value : -Limits<Real>::kLargest;
+}
+
+// A double as the sum of two Reals. Subtracting one, then the other, from a nearby Real is exact
+// to the rounding of the difference. An unreachable frame (-inf) becomes a huge level instead.
+template <class Real>
+SEMICRF_INLINE void split_level(double level, Real& high, Real& low) {
+  const bool unreachable = level == -Limits<double>::kInfinity;
+  high = unreachable ? Limits<Real>::kLargest : Real(level);
+  low = unreachable ? Real(0) : Real(level - high);
+}
+
+}  // namespace semicrf
