@@ -8,9 +8,9 @@ import sys
 
 import torch
 
+from .common.dtypes import DTYPES
 from .intervals import backends
 from .intervals.backends import selfcheck
-from .intervals.scores import DTYPES
 from .segments import backends as segment_backends
 from .segments.backends import selfcheck as segment_check
 

@@ -9,19 +9,26 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.registration import values_are_hidden
-from . import backends, path_checks
+from ..common.checks import (
+    MAX_FRAMES,
+    MAX_TRACKS,
+    PerTrack,
+    check_backend_name,
+    check_companion,
+    check_floating,
+    checked_lengths,
+    flatten_leading,
+    whole_number,
+)
+from ..common.dtypes import real_dtype
+from . import backends
 from .inputs import BANDED, Inputs
-from .path_checks import PerTrack
-from .scores import DTYPES, SCALINGS, real_dtype
-from .sets import require_integers
+from .scores import SCALINGS
 
-MAX_FRAMES = 2**24
 MAX_FEATURES = 2**16
-MAX_TRACKS = 2**31 - 1
 
 
-class Given(NamedTuple):
+class MainArgument(NamedTuple):
     """A source of scores, and the argument that all others have to fit."""
 
     inputs: Inputs  # with the source's fields filled in
@@ -30,7 +37,9 @@ class Given(NamedTuple):
     tensor: Tensor
 
 
-def inner_product(q: Tensor, k: Tensor, diag: Tensor, scale: float | None, scaling: str) -> Given:
+def inner_product(
+    q: Tensor, k: Tensor, diag: Tensor, scale: float | None, scaling: str
+) -> MainArgument:
     check_floating("q", q)
     if q.dim() < 2:
         raise ValueError(f"q has shape {tuple(q.shape)}; expected [..., T, D]")
@@ -51,11 +60,17 @@ def inner_product(q: Tensor, k: Tensor, diag: Tensor, scale: float | None, scali
         if not -math.inf < scale < math.inf:
             raise ValueError(f"scale is {scale}; expected a finite number")
         scale = float(scale)
-    inputs = Inputs(_flat(q, size), _flat(k, size), _flat(diag, size), scale=scale, scaling=scaling)
-    return Given(inputs, size, "q", q)
+    inputs = Inputs(
+        flatten_leading(q, size[:-1]),
+        flatten_leading(k, size[:-1]),
+        flatten_leading(diag, size[:-1]),
+        scale=scale,
+        scaling=scaling,
+    )
+    return MainArgument(inputs, size, "q", q)
 
 
-def boundaries(onset: Tensor, offset: Tensor, diag: Tensor) -> Given:
+def boundaries(onset: Tensor, offset: Tensor, diag: Tensor) -> MainArgument:
     """The source is an inner product of no features, which scores single frames alone."""
     check_floating("diag", diag)
     if diag.dim() < 1:
@@ -63,21 +78,21 @@ def boundaries(onset: Tensor, offset: Tensor, diag: Tensor) -> Given:
     _check_size("diag", diag.shape)
     check_floating("onset", onset)
     check_floating("offset", offset)
-    flat = _flat(diag, diag.shape)
+    flat = flatten_leading(diag, diag.shape[:-1])
     nothing = diag.new_empty((*flat.shape, 0), dtype=real_dtype(diag.dtype))
-    return Given(Inputs(nothing, nothing, flat, scale=1.0), diag.shape, "diag", diag)
+    return MainArgument(Inputs(nothing, nothing, flat, scale=1.0), diag.shape, "diag", diag)
 
 
-def dense(scores: Tensor) -> Given:
+def dense(scores: Tensor) -> MainArgument:
     check_floating("scores", scores)
     if scores.dim() < 2 or scores.shape[-1] != scores.shape[-2]:
         raise ValueError(f"scores has shape {tuple(scores.shape)}; expected [..., T, T]")
     size = scores.shape[:-1]
     _check_size("scores", size)
-    return Given(Inputs(scores=_flat(scores, size)), size, "scores", scores)
+    return MainArgument(Inputs(scores=flatten_leading(scores, size[:-1])), size, "scores", scores)
 
 
-def band(scores: Tensor) -> Given:
+def band(scores: Tensor) -> MainArgument:
     check_floating("band", scores)
     if scores.dim() < 2 or not 1 <= scores.shape[-1] <= MAX_FRAMES:
         raise ValueError(
@@ -86,12 +101,14 @@ def band(scores: Tensor) -> Given:
         )
     size = scores.shape[:-1]
     _check_size("band", size)
-    inputs = Inputs(scores=_flat(scores, size), scaling=BANDED, max_duration=scores.shape[-1] - 1)
-    return Given(inputs, size, "band", scores)
+    inputs = Inputs(
+        scores=flatten_leading(scores, size[:-1]), scaling=BANDED, max_duration=scores.shape[-1] - 1
+    )
+    return MainArgument(inputs, size, "band", scores)
 
 
 def complete(
-    given: Given,
+    main: MainArgument,
     skip: Tensor | None,
     onset: Tensor | None,
     offset: Tensor | None,
@@ -101,115 +118,47 @@ def complete(
     backend: str | None,
 ) -> Inputs:
     """Adds the arguments that all sources share."""
-    leading = given.size[:-1]
-    frames = given.size[-1]
-    if lengths is not None:
-        lengths = per_track("lengths", lengths, leading, given.tensor.device)
-        if path_checks.on_host(lengths) and not values_are_hidden():
-            path_checks.check_between("lengths", lengths, 0, frames)
+    frames = main.size[-1]
+    lengths = checked_lengths(lengths, main.size, main.tensor.device)
     if max_duration is None:
-        max_duration = given.inputs.max_duration
+        max_duration = main.inputs.max_duration
     else:
         max_duration = min(whole_number("max_duration", max_duration, 0), MAX_FRAMES)
-    if backend is not None and backend not in backends.NAMES:
-        raise ValueError(f"backend is {backend!r}; expected one of {backends.NAMES}")
-    return given.inputs._replace(
-        skip=_per_frame("skip", skip, frames - 1, given),
-        onset=_per_frame("onset", onset, frames, given),
-        offset=_per_frame("offset", offset, frames, given),
-        duration=None if duration is None else _duration_table(duration, given),
+    check_backend_name(backend, backends.NAMES)
+    return main.inputs._replace(
+        skip=_per_frame("skip", skip, frames - 1, main),
+        onset=_per_frame("onset", onset, frames, main),
+        offset=_per_frame("offset", offset, frames, main),
+        duration=None if duration is None else _duration_table(duration, main),
         lengths=lengths,
         max_duration=max_duration,
         backend=backend,
     )
 
 
-def _flat(values: Tensor, size: torch.Size) -> Tensor:
-    """With tracks in place of the leading dimensions of `size`, which is [..., T]."""
-    leading = size[:-1]
-    if len(leading) == 1:  # even a reshape that changes nothing may cost a copy of the gradient
-        return values
-    return values.reshape(math.prod(leading), *values.shape[len(leading) :])
-
-
-def _per_frame(name: str, values: Tensor | None, count: int, given: Given) -> Tensor | None:
+def _per_frame(name: str, values: Tensor | None, count: int, main: MainArgument) -> Tensor | None:
     if values is None:
         return None
-    check_companion(name, values, (*given.size[:-1], count), given.name, given.tensor)
-    return _flat(values, given.size)
+    check_companion(name, values, (*main.size[:-1], count), main.name, main.tensor)
+    return flatten_leading(values, main.size[:-1])
 
 
-def _duration_table(duration: Tensor, given: Given) -> Tensor:
+def _duration_table(duration: Tensor, main: MainArgument) -> Tensor:
     """[tracks, entries]"""
     check_floating("duration", duration)
-    check_companion("duration", duration, duration.shape, given.name, given.tensor)
-    leading = tuple(given.size[:-1])
+    check_companion("duration", duration, duration.shape, main.name, main.tensor)
+    leading = tuple(main.size[:-1])
     shape = tuple(duration.shape)
     if not shape or shape[-1] == 0 or shape[:-1] not in ((), leading):
         per_track_shape = ", ".join([*map(str, leading), "L"])
         raise ValueError(
             f"duration has shape {shape}; expected [L] or [{per_track_shape}] with L of at least "
-            f"1, for {given.name} of shape {tuple(given.tensor.shape)}"
+            f"1, for {main.name} of shape {tuple(main.tensor.shape)}"
         )
-    reachable = duration[..., : given.size[-1]]
+    reachable = duration[..., : main.size[-1]]
     # A shared table's gradient is a sum over tracks, which should not be made in 16 bits.
     table = reachable.to(real_dtype(duration.dtype))
-    return _flat(table.expand(*leading, -1), given.size)
-
-
-def per_track(
-    name: str, values: PerTrack, shape: tuple[int, ...], device: torch.device, unit: str = "track"
-) -> Tensor:
-    """One integer for each track, flat, from one integer or from a tensor or list of `shape`.
-
-    Among several leading dimensions, any may have size 1 instead.
-    """
-    if not isinstance(values, Tensor):
-        try:
-            values = torch.as_tensor(values, device="cpu")
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(f"{name} must hold one integer per {unit}: {error}") from None
-        values = values if values.numel() else values.long()
-    require_integers(name, values)
-    if not path_checks.on_host(values) and values.device != device:
-        raise ValueError(f"{name} is on device {values.device}, but the scores are on {device}")
-    if values.dim() == 0 or _broadcasts(values.shape, shape):
-        values = values.expand(shape)
-    if values.shape not in (shape, (math.prod(shape),)):
-        raise ValueError(
-            f"{name} has shape {tuple(values.shape)}; expected {tuple(shape)}, one per {unit}"
-        )
-    return values.reshape(-1).long()
-
-
-def frame_mask(name: str, mask: Tensor, size: torch.Size, device: torch.device) -> Tensor:
-    """[tracks, frames], from booleans of `size`, which is [..., T]."""
-    if not isinstance(mask, Tensor):
-        raise TypeError(f"{name} must be a tensor of booleans, not {type(mask).__name__}")
-    if mask.dtype != torch.bool:
-        raise TypeError(f"{name} must hold booleans, not {mask.dtype}")
-    if not path_checks.on_host(mask) and mask.device != device:
-        raise ValueError(f"{name} is on device {mask.device}, but the scores are on {device}")
-    if mask.shape[-1:] == size[-1:] and _broadcasts(mask.shape[:-1], size[:-1]):
-        mask = mask.expand(size)
-    if mask.shape != size:
-        raise ValueError(f"{name} has shape {tuple(mask.shape)}; expected {tuple(size)}")
-    return _flat(mask, size)
-
-
-def _broadcasts(given: tuple[int, ...], leading: tuple[int, ...]) -> bool:
-    """No dimension is added: [items] would line up with the tracks of [items, tracks]."""
-    if len(given) != len(leading) or len(leading) < 2:
-        return False
-    return all(size in (1, wanted) for size, wanted in zip(given, leading, strict=True))
-
-
-def whole_number(name: str, value: object, least: int) -> int:
-    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
-        raise TypeError(f"{name} must be an integer, not {value!r}")
-    if int(value) < least:
-        raise ValueError(f"{name} is {value}; expected at least {least}")
-    return int(value)
+    return flatten_leading(table.expand(*leading, -1), main.size[:-1])
 
 
 def cost(name: str, value: float) -> float:
@@ -218,33 +167,6 @@ def cost(name: str, value: float) -> float:
     if not 0 <= value < math.inf:
         raise ValueError(f"{name} is {value}; expected a finite number of at least 0")
     return float(value)
-
-
-def check_companion(
-    name: str, values: Tensor, shape: tuple[int, ...], main_name: str, main: Tensor
-) -> None:
-    """Raises unless `values` has `shape`, and can be computed with beside `main`."""
-    check_floating(name, values)
-    if values.shape != shape:
-        raise ValueError(
-            f"{name} has shape {tuple(values.shape)}; expected {tuple(shape)} "
-            f"for {main_name} of shape {tuple(main.shape)}"
-        )
-    if values.device != main.device:
-        raise ValueError(
-            f"{name} is on device {values.device}, but {main_name} is on {main.device}"
-        )
-    if real_dtype(values.dtype) != real_dtype(main.dtype):
-        raise TypeError(f"{name} has dtype {values.dtype}, but {main_name} has {main.dtype}")
-
-
-def check_floating(name: str, values: Tensor) -> None:
-    if not isinstance(values, Tensor):
-        raise TypeError(f"{name} must be a tensor, not {type(values).__name__}")
-    if values.dtype not in DTYPES:
-        raise TypeError(f"{name} has dtype {values.dtype}; expected one of {DTYPES}")
-    if values.layout != torch.strided:
-        raise TypeError(f"{name} has layout {values.layout}; expected a strided tensor")
 
 
 def _check_size(name: str, size: torch.Size) -> None:

@@ -9,16 +9,17 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from ..common.checks import PerTrack, frame_mask, per_track, whole_number
 from ..common.container import Container, stack
+from ..common.dtypes import real_dtype, without_autocast
 from ..common.lists import IntervalLists
 from ..common.registration import refuse_tangents
 from ..common.torch_internals import register_collation, register_named_tuple
 from . import arguments, backends, first_release, ops, targets
 from .inputs import TENSOR_FIELDS, Inputs, detached, like, source, terms
-from .path_checks import PerTrack
 from .paths import path_score, skipped_steps
 from .queries import inference
-from .scores import Source, real_dtype
+from .scores import Source
 from .sets import Intervals
 
 MAX_RANKS = 2**16
@@ -85,11 +86,11 @@ class SemiCRF(Container[Inputs]):
             TypeError: a wrong type or dtype.
             ValueError: a wrong shape, device, length or option.
         """
-        given = arguments.inner_product(q, k, diag, scale, length_scaling)
+        main = arguments.inner_product(q, k, diag, scale, length_scaling)
         inputs = arguments.complete(
-            given, skip, onset, offset, duration, lengths, max_duration, backend
+            main, skip, onset, offset, duration, lengths, max_duration, backend
         )
-        return cls(inputs, given.size[:-1])
+        return cls(inputs, main.size[:-1])
 
     @classmethod
     def from_scores(
@@ -108,11 +109,11 @@ class SemiCRF(Container[Inputs]):
 
         The other arguments, and the errors, are those of `from_inner_product`.
         """
-        given = arguments.dense(scores)
+        main = arguments.dense(scores)
         inputs = arguments.complete(
-            given, skip, onset, offset, duration, lengths, max_duration, backend
+            main, skip, onset, offset, duration, lengths, max_duration, backend
         )
-        return cls(inputs, given.size[:-1])
+        return cls(inputs, main.size[:-1])
 
     @classmethod
     def from_band(
@@ -132,9 +133,9 @@ class SemiCRF(Container[Inputs]):
         track's end are ignored. Time and memory are linear in T. The other arguments, and the
         errors, are those of `from_inner_product`.
         """
-        given = arguments.band(band)
-        inputs = arguments.complete(given, skip, onset, offset, duration, lengths, None, backend)
-        return cls(inputs, given.size[:-1])
+        main = arguments.band(band)
+        inputs = arguments.complete(main, skip, onset, offset, duration, lengths, None, backend)
+        return cls(inputs, main.size[:-1])
 
     @classmethod
     def from_boundaries(
@@ -153,11 +154,11 @@ class SemiCRF(Container[Inputs]):
 
         The arguments, and the errors, are those of `from_inner_product`.
         """
-        given = arguments.boundaries(onset, offset, diag)
+        main = arguments.boundaries(onset, offset, diag)
         inputs = arguments.complete(
-            given, skip, onset, offset, duration, lengths, max_duration, backend
+            main, skip, onset, offset, duration, lengths, max_duration, backend
         )
-        return cls(inputs, given.size[:-1])
+        return cls(inputs, main.size[:-1])
 
     def log_partition(self) -> Tensor:
         """log Z, [...]."""
@@ -197,7 +198,7 @@ class SemiCRF(Container[Inputs]):
         else:
             main = like(inputs)
             size = self.shape + main.shape[1:2]
-            unknown = arguments.frame_mask("unknown", unknown, size, main.device)
+            unknown = frame_mask("unknown", unknown, size, main.device)
             loss, *_ = ops.partial_log_loss(*inputs, path, unknown)
         return -self._shaped(loss)
 
@@ -263,7 +264,7 @@ class SemiCRF(Container[Inputs]):
         Raises:
             TypeError, ValueError: k is not a whole number from 1 to 65,536.
         """
-        k = arguments.whole_number("k", k, 1)
+        k = whole_number("k", k, 1)
         if k > MAX_RANKS:
             raise ValueError(f"k is {k}; expected at most {MAX_RANKS}")
         scores, links, visited, singles = ops.topk(*self._arguments(differentiable=False), k)
@@ -298,7 +299,7 @@ class SemiCRF(Container[Inputs]):
         device = like(inputs).device
         if len(like(inputs)) == 0:
             return Intervals.from_lists([], device)
-        with backends.without_autocast(device):
+        with without_autocast(device):
             backend, problem = ops.prepare(inputs)
             rows = inference.sample(backend, problem, backend.log_sweep(problem), generator)
         return self._intervals(rows)
@@ -334,7 +335,7 @@ class SemiCRF(Container[Inputs]):
     def _starts(self, start: PerTrack | None) -> Tensor | None:
         if start is None:
             return None
-        return arguments.per_track("start", start, self.shape, like(self.inputs).device)
+        return per_track("start", start, self.shape, like(self.inputs).device)
 
     def _viterbi(self, start: PerTrack | None, forward: bool) -> Intervals:
         inputs = self._arguments(differentiable=False)

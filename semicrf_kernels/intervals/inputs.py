@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .scores import DTYPES, Band, Dense, InnerProduct, Source
-from .terms import Terms
+from ..common.dtypes import DTYPES
+from .scores import Band, Dense, InnerProduct, Source, Terms
 
 BANDED = "band"
 

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..common.dtypes import real_dtype, wide_dtype, without_autocast
 from ..common.registration import Function, register
 from ..common.system import send
 from . import backends, path_checks
@@ -28,7 +29,6 @@ from .inputs import (
     terms,
 )
 from .queries import covariance, inference, partial, ranking
-from .scores import real_dtype, wide_dtype
 
 Tensors = Sequence[Tensor]
 
@@ -64,7 +64,7 @@ def _operator(
     def decorate(function: Function) -> Function:
         def run(*arguments: Any) -> Any:
             inputs, rest = _split(arguments)
-            with torch.no_grad(), backends.without_autocast(like(inputs).device):
+            with torch.no_grad(), without_autocast(like(inputs).device):
                 return function(inputs, *rest)
 
         def run_fake(*arguments: Any) -> Any:

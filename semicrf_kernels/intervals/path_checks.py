@@ -6,33 +6,12 @@ there a fault is made harmless and its track's result becomes NaN.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
-import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.checks import check_between, on_host, to_array
 from ..common.system import send
-from .sets import check_each, check_range, check_structure, refuse, to_array
-
-PerTrack = Tensor | Sequence[int] | np.ndarray | int
-
-
-def on_host(values: Tensor) -> bool:
-    return values.device.type == "cpu"
-
-
-def check_between(
-    name: str, values: Tensor, low: int, high: Tensor | int, unit: str = "track"
-) -> None:
-    """Raises ValueError for the first track whose value is not in low..high."""
-    found, limit = to_array(values), to_array(high) if isinstance(high, Tensor) else high
-    if (bad := (found < low) | (found > limit)).any():
-        track = bad.argmax()
-        highest = np.broadcast_to(limit, found.shape)[track]
-        raise ValueError(
-            f"{name} is {found[track]} for {unit} {track}; expected {low} to {highest}"
-        )
+from .sets import check_each, check_range, check_structure, refuse
 
 
 def check_start(start: Tensor | None, lengths: Tensor | None, like: Tensor) -> None:

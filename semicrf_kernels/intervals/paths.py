@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .scores import Source, wide_dtype
-from .terms import Terms
+from ..common.dtypes import wide_dtype
+from .scores import Source, Terms
 
 # What a path does at a frame, as one integer: these flags, plus 1 + the onset of the interval of
 # several frames that ends there. csrc/intervals/path.h has the same.

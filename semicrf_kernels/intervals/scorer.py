@@ -7,8 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from ..common.checks import PerTrack
 from .distribution import SemiCRF
-from .path_checks import PerTrack
 
 
 class InnerProductScorer(nn.Module):

@@ -4,25 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-DTYPES = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
+from ..common.dtypes import real_dtype
+
 SCALINGS = ("linear", "sqrt", "none")
 Tracks = Tensor | slice  # some of them, or all
 ALL = slice(None)
 _GATHERED_VALUES = 2**18  # of q and of k at a time, when no graph is recorded
-
-
-def real_dtype(dtype: torch.dtype) -> torch.dtype:
-    """The dtype of products, and of results, for inputs of `dtype`."""
-    return torch.float64 if dtype == torch.float64 else torch.float32
-
-
-def wide_dtype(device: torch.device) -> torch.dtype:
-    """The dtype of sums along a whole track. Apple's GPUs have no float64."""
-    return torch.float32 if device.type == "mps" else torch.float64
 
 
 # Not named tuples, whose properties the compiler of torch 2.10 cannot follow.
@@ -163,3 +155,22 @@ def frames_of(onsets: slice, offsets: slice, device: torch.device) -> tuple[Tens
     """As a column and a row."""
     onset, offset = (torch.arange(x.start, x.stop, device=device) for x in (onsets, offsets))
     return onset[:, None], offset[None]
+
+
+class Terms(NamedTuple):
+    """Scores of an interval's two ends and of its duration, which add to those of any source."""
+
+    onset: Tensor | None = None  # [tracks, frames]
+    offset: Tensor | None = None
+    duration: Tensor | None = None  # [tracks, entries]; longer intervals take the last
+
+    def add(self, scores: Tensor, track: Tensor | slice, onset: Tensor, offset: Tensor) -> Tensor:
+        """The indices broadcast to `scores`. Every backend adds in this order."""
+        if self.duration is not None:
+            entry = (offset - onset).clamp(0, self.duration.shape[1] - 1)
+            scores = scores + self.duration[track, entry].to(scores.dtype)
+        if self.onset is not None:
+            scores = scores + self.onset[track, onset].to(scores.dtype)
+        if self.offset is not None:
+            scores = scores + self.offset[track, offset].to(scores.dtype)
+        return scores

@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..common.checks import require_integers, to_array
 from ..common.lists import IntervalLists, by_track, to_rows
 from ..common.registration import values_are_hidden
 from ..common.torch_internals import register_collation, register_pytree
@@ -156,18 +157,6 @@ def _pairs(onset: Tensor, offset: Tensor) -> list[tuple[int, int]]:
     keys, index = (onset * frames + offset).unique(return_inverse=True)
     distinct = zip((keys // frames).tolist(), (keys % frames).tolist(), strict=True)
     return np.fromiter(distinct, object, len(keys))[index.numpy()].tolist()
-
-
-def require_integers(name: str, values: object) -> None:
-    if not isinstance(values, Tensor):
-        raise TypeError(f"{name} must be a tensor of integers, not {type(values).__name__}")
-    if values.dtype.is_floating_point or values.dtype.is_complex or values.dtype == torch.bool:
-        raise TypeError(f"{name} must hold integers, not {values.dtype}")
-
-
-def to_array(values: Tensor) -> Rows:
-    """For checks, where numpy's operations take a tenth of the time of torch's."""
-    return values.cpu().numpy()
 
 
 def refuse(bad: NDArray[np.bool_], rows: Rows, reason: str) -> None:

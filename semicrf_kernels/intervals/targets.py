@@ -8,10 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..common.checks import on_host
 from ..common.lists import IntervalLists, by_track, to_rows
 from ..common.registration import values_are_hidden
 from ..common.system import send
-from . import ops, path_checks
+from . import ops
 from .inputs import Inputs, like, source
 from .sets import Intervals
 
@@ -37,7 +38,7 @@ def path(intervals: Intervals | IntervalLists, inputs: Inputs, shape: torch.Size
     if not isinstance(intervals, Intervals):
         return _from_lists(intervals, shape, sort=True)
     rows = candidates(intervals, shape)
-    if path_checks.on_host(rows):
+    if on_host(rows):
         return rows
     device = like(inputs).device
     if rows.device != device:
@@ -65,7 +66,7 @@ def made_safe(rows: Tensor, inputs: Inputs) -> SafePath:
     diag = source(inputs).diag.detach()
     tracks, frames = diag.shape
     (faults,) = ops.path_faults(diag, rows, inputs.lengths, inputs.max_duration)
-    if path_checks.on_host(diag) and not values_are_hidden():  # any fault has been raised
+    if on_host(diag) and not values_are_hidden():  # any fault has been raised
         return SafePath(rows, inputs.lengths, faults)
     rows = send(rows, diag.device).clamp(min=0)
     rows = torch.cat([rows[:1].clamp(max=tracks - 1), rows[1:].clamp(max=frames - 1)])

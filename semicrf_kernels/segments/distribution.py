@@ -8,11 +8,11 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from ..common.checks import PerTrack
 from ..common.container import Container, stack
+from ..common.dtypes import wide_dtype
 from ..common.registration import refuse_tangents
 from ..common.torch_internals import register_collation, register_named_tuple
-from ..intervals.path_checks import PerTrack
-from ..intervals.scores import wide_dtype
 from . import arguments, ops
 from .inputs import TENSOR_FIELDS, Inputs, like
 from .sets import SegmentLists, Segments, rows_of, rows_of_lists
@@ -76,9 +76,9 @@ class SegmentCRF(Container[Inputs]):
             ValueError: a wrong shape, device, length or backend, or T over 2**24, K over 65,536 or
                 C over 4,096.
         """
-        inputs, given = arguments.frames(emission, duration, onset, offset)
-        inputs = arguments.complete(inputs, given, transition, initial, final, lengths, backend)
-        return cls(inputs, given.leading)
+        inputs, main = arguments.frames(emission, duration, onset, offset)
+        inputs = arguments.complete(inputs, main, transition, initial, final, lengths, backend)
+        return cls(inputs, main.leading)
 
     @classmethod
     def from_spans(
@@ -96,9 +96,9 @@ class SegmentCRF(Container[Inputs]):
         Entries that reach past an item's end are ignored. The other arguments, and the errors, are
         those of `from_frames`.
         """
-        inputs, given = arguments.spans(scores)
-        inputs = arguments.complete(inputs, given, transition, initial, final, lengths, backend)
-        return cls(inputs, given.leading)
+        inputs, main = arguments.spans(scores)
+        inputs = arguments.complete(inputs, main, transition, initial, final, lengths, backend)
+        return cls(inputs, main.leading)
 
     def log_partition(self) -> Tensor:
         """log Z, [...]."""

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..intervals.arguments import MAX_FRAMES
-from ..intervals.scores import DTYPES, real_dtype
+from ..common.checks import MAX_FRAMES
+from ..common.dtypes import DTYPES, real_dtype
 
 MAX_DURATIONS = 2**16
 MAX_LABELS = 2**12

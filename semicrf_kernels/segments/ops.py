@@ -12,9 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..common.dtypes import real_dtype, wide_dtype, without_autocast
 from ..common.registration import Function, register
-from ..intervals.backends import without_autocast
-from ..intervals.scores import real_dtype, wide_dtype
 from . import backends
 from .backends import Marginals, State
 from .inputs import SCHEMA, TENSOR_FIELDS, Inputs, Scores, like, scores_of

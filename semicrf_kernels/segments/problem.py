@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..common.checks import check_between
+from ..common.dtypes import real_dtype
 from ..common.system import send
-from ..intervals import path_checks
-from ..intervals.scores import real_dtype
 from .inputs import Inputs, check_consistent, like
 
 
@@ -53,7 +53,7 @@ class Problem:
         if inputs.lengths is None:
             lengths = torch.full((items,), frames, dtype=torch.int32, device="cpu")
         else:
-            path_checks.check_between("lengths", inputs.lengths, 0, frames, "item")
+            check_between("lengths", inputs.lengths, 0, frames, "item")
             lengths = inputs.lengths.to("cpu", torch.int32).contiguous()
         spans = duration = None
         if inputs.duration is None:

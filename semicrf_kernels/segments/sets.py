@@ -14,12 +14,17 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..common.checks import (
+    PerTrack,
+    check_between,
+    per_track,
+    require_integers,
+    to_array,
+    whole_number,
+)
 from ..common.lists import by_track
 from ..common.registration import values_are_hidden
 from ..common.torch_internals import register_collation, register_pytree
-from ..intervals.arguments import per_track, whole_number
-from ..intervals.path_checks import PerTrack, check_between
-from ..intervals.sets import require_integers, to_array
 
 Rows = NDArray[np.int64]  # item, onset, offset and label
 # One list of (onset, offset, label) for each item. They may be grouped in further lists.

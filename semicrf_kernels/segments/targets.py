@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.checks import to_array
+from ..common.dtypes import wide_dtype
 from ..common.system import send
-from ..intervals.scores import wide_dtype
-from ..intervals.sets import to_array
 from .problem import Problem
 from .sets import Rows, check_tiling, refuse
 

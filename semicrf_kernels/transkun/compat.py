@@ -9,13 +9,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..common.checks import PerTrack, check_companion, check_floating
 from ..common.lists import IntervalLists
 from ..common.torch_internals import register_pytree
 from ..intervals import ops
-from ..intervals.arguments import check_companion, check_floating
 from ..intervals.distribution import SemiCRF
 from ..intervals.inputs import Gradients
-from ..intervals.path_checks import PerTrack
 from ..intervals.sets import Intervals
 from .junction import junction_of
 

@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+from ..common.dtypes import real_dtype
 from ..common.registration import are_plain, values_are_hidden
-from ..intervals.scores import Dense, real_dtype
+from ..intervals.scores import Dense
 
 
 class _Junction(torch.autograd.Function):

@@ -10,7 +10,8 @@ import torch
 
 from semicrf_kernels import Intervals, SemiCRF
 from semicrf_kernels.__main__ import main
-from semicrf_kernels.intervals import backends, path_checks
+from semicrf_kernels.common import checks as checks_module
+from semicrf_kernels.intervals import backends, path_checks, targets
 from semicrf_kernels.intervals.backends import abi, cpu, cuda, selection, selfcheck
 from semicrf_kernels.intervals.backends.reference import ReferenceBackend
 from semicrf_kernels.intervals.backends.selfcheck import Variant
@@ -196,7 +197,8 @@ def test_importing_touches_neither_cuda_nor_triton():
 
 
 def test_values_on_a_device_are_never_read_and_faults_become_nan(monkeypatch):
-    monkeypatch.setattr(path_checks, "on_host", lambda values: False)
+    for module in checks_module, path_checks, targets:
+        monkeypatch.setattr(module, "on_host", lambda values: False)
     scores = torch.randn(4, 6, 6, requires_grad=True)
     intervals = Intervals.from_lists([[(0, 2)], [(1, 5)], [], [(2, 2)]])
     crf = SemiCRF.from_scores(scores, lengths=torch.tensor([6, 4, 7, 3]))

@@ -1,6 +1,6 @@
 """The backends, and the choice among them."""
 
-from .interface import Backend, Best, Forward, Reverse, UnavailableError, without_autocast
+from .interface import Backend, Best, Forward, Reverse, UnavailableError
 from .problem import Problem
 from .selection import NAMES, load, select
 from .selfcheck import Part
@@ -18,5 +18,4 @@ __all__ = [
     "allows_tf32",
     "load",
     "select",
-    "without_autocast",
 ]

@@ -7,7 +7,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..scores import ALL, Dense, Tracks, frames_of, wide_dtype
+from ...common.dtypes import wide_dtype
+from ..scores import ALL, Dense, Tracks, frames_of
 from .problem import Problem
 
 

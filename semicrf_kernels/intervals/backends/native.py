@@ -9,7 +9,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..scores import DTYPES, SCALINGS, Dense
+from ...common.dtypes import DTYPES
+from ..scores import SCALINGS, Dense
 from . import abi
 from .interface import Backend, Best, DurationSums, Forward, Reverse
 from .problem import Problem

@@ -12,10 +12,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..path_checks import on_host, safe_lengths
-from ..scores import ALL, Band, Source, Tracks, frames_of, real_dtype, wide_dtype
-from ..sets import to_array
-from ..terms import Terms
+from ...common.checks import on_host, to_array
+from ...common.dtypes import real_dtype, wide_dtype
+from ..path_checks import safe_lengths
+from ..scores import ALL, Band, Source, Terms, Tracks, frames_of
 
 
 def _softplus(x: Tensor) -> Tensor:

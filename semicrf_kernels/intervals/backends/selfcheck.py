@@ -8,9 +8,8 @@ from typing import Literal, NamedTuple, get_args
 import torch
 from torch import Tensor
 
-from ..scores import Dense, InnerProduct, Source
+from ..scores import Dense, InnerProduct, Source, Terms
 from ..sets import Intervals
-from ..terms import Terms
 from .interface import Backend
 from .problem import Problem
 from .reference import ReferenceBackend

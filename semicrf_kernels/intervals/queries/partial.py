@@ -19,8 +19,7 @@ from torch import Tensor
 
 from ..backends import Backend, Forward, Problem, Reverse
 from ..paths import SKIPS, path_score
-from ..scores import Band, Dense, Source
-from ..terms import Terms
+from ..scores import Band, Dense, Source, Terms
 
 _SHORTEST_BATCH = 8  # frames; shorter runs share one batch
 

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...common.dtypes import DTYPES
 from ...intervals.backends import abi
 from ...intervals.backends.cpu import CpuBackend as Library
-from ...intervals.scores import DTYPES
 from ..inputs import Scores
 from ..problem import Problem
 from .interface import Backend, Marginals, State, no_ends

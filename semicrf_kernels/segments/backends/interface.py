@@ -17,7 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...intervals.scores import wide_dtype
+from ...common.dtypes import wide_dtype
 from ..problem import Problem
 
 

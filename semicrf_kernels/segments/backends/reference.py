@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ...intervals.scores import wide_dtype
+from ...common.dtypes import wide_dtype
 from ..problem import Problem
 from .interface import Backend, Marginals, State, no_ends
 

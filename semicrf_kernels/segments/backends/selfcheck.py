@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...common.dtypes import real_dtype
 from ...intervals.backends.selfcheck import compare
-from ...intervals.scores import real_dtype
 from ..inputs import Inputs
 from ..problem import Problem
 from .interface import Backend, Marginals
