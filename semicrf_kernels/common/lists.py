@@ -1,4 +1,4 @@
-"""From Python lists of `(onset, offset)` pairs to rows (track, onset, offset), [3, intervals]."""
+"""From Python lists of tuples, one list for each track or item, to rows of integers."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import operator
 import struct
 from collections.abc import Iterable, Sequence
 from itertools import chain, starmap
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,26 +14,35 @@ from torch import Tensor
 
 from .registration import values_are_hidden
 
-Pairs = Sequence[tuple[int, int]]
-# One list for each track. They may be grouped in further lists, such as [item][track].
-IntervalLists = Sequence[Sequence[Any]]
+# One list of tuples for each track or item. They may be grouped in further lists.
+Lists = Sequence[Sequence[Any]]
 
-_LARGEST_FRAME = 2**63 - 1
-_PAIR = struct.Struct("qq")
+_LARGEST = 2**63 - 1
 
 
-def by_track(
-    lists: IntervalLists, shape: Sequence[int] | None = None, name: str = "intervals"
-) -> Sequence[Pairs]:
-    """One list for each track, row-major. If they are nested, that has to follow `shape`.
+class ListFormat(NamedTuple):
+    """What an op's lists hold, and the words for it in errors."""
+
+    entry: str  # what one tuple is, such as "interval"
+    unit: str  # what has one list, such as "track"
+    columns: int  # the integers in a tuple
+    description: str  # of the tuples
+
+
+def flatten_lists(
+    lists: Lists, kind: ListFormat, shape: Sequence[int] | None = None
+) -> Sequence[Sequence[Any]]:
+    """One list for each track or item, row-major. Nested lists have to follow `shape`.
 
     Raises:
         TypeError: they are not lists.
         ValueError: they are nested in another way.
     """
+    name = f"{kind.entry}s"
     if not isinstance(lists, Sequence):
         raise TypeError(
-            f"intervals must be Intervals or one list per track, not {type(lists).__name__}"
+            f"{name} must be {name.capitalize()} or one list per {kind.unit}, "
+            f"not {type(lists).__name__}"
         )
     if shape is None:
         while _is_nested(lists):
@@ -43,6 +52,7 @@ def by_track(
         return lists
     level: list[tuple[str, Any]] = [(name, lists)]
     for size in shape:
+        next_level = []
         for name, group in level:
             if not isinstance(group, Sequence):
                 raise TypeError(f"{name} must be a list, not {type(group).__name__}")
@@ -51,12 +61,13 @@ def by_track(
                     f"{name} has {len(group)} entries; expected {size} "
                     f"for leading dimensions {tuple(shape)}"
                 )
-        level = [(f"{name}[{n}]", x) for name, group in level for n, x in enumerate(group)]
-    return [pairs for _, pairs in level]
+            next_level += [(f"{name}[{n}]", member) for n, member in enumerate(group)]
+        level = next_level
+    return [entries for _, entries in level]
 
 
 def _is_nested(lists: Sequence[Any]) -> bool:
-    """Whether the first thing that would be a pair is a list of pairs instead."""
+    """Whether the first thing that would be a tuple of integers is a list of them instead."""
     for group in lists:
         if isinstance(group, list | tuple) and len(group) > 0:
             entry = group[0]
@@ -66,53 +77,55 @@ def _is_nested(lists: Sequence[Any]) -> bool:
     return False
 
 
-def to_rows(tracks: Sequence[Pairs], sort: bool) -> Tensor:
-    """On the CPU, and in the order given unless they are to be sorted.
+def to_rows(lists: Sequence[Sequence[Any]], kind: ListFormat, sort: bool) -> Tensor:
+    """[1 + columns, entries] on the CPU. The first row numbers the list that holds each entry.
 
     Raises:
-        TypeError: a track holds something other than pairs of integers.
-        ValueError: a frame does not fit 64 bits.
+        TypeError: a list holds something other than tuples of `kind.columns` integers.
+        ValueError: an integer does not fit 64 bits.
     """
     if not values_are_hidden():  # the compiler cannot follow the quick way
         try:
-            return _in_bulk(tracks, sort)
+            return _in_bulk(lists, kind, sort)
         except (TypeError, struct.error):
             pass  # the plain way takes iterators too, and can say what is wrong
     rows = []
-    for track, pairs in enumerate(tracks):
-        rows += _rows_of(track, pairs)
+    for number, entries in enumerate(lists):
+        rows += _rows_of_one_list(number, entries, kind)
     if sort:
         rows = sorted(rows)
-    return torch.tensor(rows, dtype=torch.long, device="cpu").reshape(-1, 3).T
+    return torch.tensor(rows, dtype=torch.long, device="cpu").reshape(-1, 1 + kind.columns).T
 
 
-def _in_bulk(tracks: Sequence[Pairs], sort: bool) -> Tensor:
-    """With no Python step for each interval."""
-    counts = np.fromiter(map(len, tracks), np.int64, len(tracks))
-    # Unlike numpy, this refuses floats and whatever is no pair.
-    packed = b"".join(starmap(_PAIR.pack, chain.from_iterable(tracks)))
-    onset, offset = np.frombuffer(packed, np.int64).reshape(-1, 2).T
-    track = np.arange(len(tracks), dtype=np.int64).repeat(counts)
-    rows = np.stack([track, onset, offset])
-    is_in_order = (track[1:] > track[:-1]) | (onset[1:] > onset[:-1])
+def _in_bulk(lists: Sequence[Sequence[Any]], kind: ListFormat, sort: bool) -> Tensor:
+    """`to_rows` with no Python step for each entry."""
+    counts = np.fromiter(map(len, lists), np.int64, len(lists))
+    # Unlike numpy, struct refuses floats and tuples of another length.
+    pack = struct.Struct("q" * kind.columns).pack
+    packed = b"".join(starmap(pack, chain.from_iterable(lists)))
+    columns = np.frombuffer(packed, np.int64).reshape(-1, kind.columns).T
+    number = np.arange(len(lists), dtype=np.int64).repeat(counts)
+    rows = np.stack([number, *columns])
+    onset = columns[0]
+    is_in_order = (number[1:] > number[:-1]) | (onset[1:] > onset[:-1])
     if sort and not is_in_order.all():
-        rows = rows.take(np.lexsort((offset, onset, track)), axis=1)
+        rows = rows.take(np.lexsort(rows[::-1]), axis=1)
     return torch.from_numpy(rows)
 
 
-def _rows_of(track: int, pairs: Pairs) -> list[tuple[int, int, int]]:
-    expected = f"intervals: track {track} must be a list of (onset, offset) pairs of integers"
-    if not isinstance(pairs, Iterable):
-        raise TypeError(f"{expected}, not {type(pairs).__name__}")
+def _rows_of_one_list(number: int, entries: Any, kind: ListFormat) -> list[tuple[int, ...]]:
+    expected = f"{kind.entry}s: {kind.unit} {number} must be a list of {kind.description}"
+    if not isinstance(entries, Iterable):
+        raise TypeError(f"{expected}, not {type(entries).__name__}")
     rows = []
-    for pair in pairs:
+    for entry in entries:
         try:
-            onset, offset = pair
-            onset = operator.index(onset)
-            offset = operator.index(offset)
-        except (TypeError, ValueError):
-            raise TypeError(f"{expected}, but holds {pair!r}") from None
-        if max(abs(onset), abs(offset)) > _LARGEST_FRAME:
-            raise ValueError(f"track {track}: interval ({onset}, {offset}) is out of range")
-        rows.append((track, onset, offset))
+            values = [operator.index(value) for value in entry]
+        except TypeError:
+            values = []
+        if len(values) != kind.columns:
+            raise TypeError(f"{expected}, but holds {entry!r}")
+        if max([abs(value) for value in values]) > _LARGEST:
+            raise ValueError(f"{kind.unit} {number}: {kind.entry} {tuple(values)} is out of range")
+        rows.append((number, *values))
     return rows

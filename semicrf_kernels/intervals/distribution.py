@@ -12,7 +12,6 @@ from torch import Tensor
 from ..common.checks import PerTrack, frame_mask, per_track, whole_number
 from ..common.container import Container, stack
 from ..common.dtypes import real_dtype, without_autocast
-from ..common.lists import IntervalLists
 from ..common.registration import refuse_tangents
 from ..common.torch_internals import register_collation, register_named_tuple
 from . import arguments, backends, first_release, ops, targets
@@ -20,7 +19,7 @@ from .inputs import TENSOR_FIELDS, Inputs, detached, like, source, terms
 from .paths import path_score, skipped_steps
 from .queries import inference
 from .scores import Source
-from .sets import Intervals
+from .sets import IntervalLists, Intervals
 
 MAX_RANKS = 2**16
 

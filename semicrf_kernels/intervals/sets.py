@@ -4,23 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..common.checks import require_integers, to_array
-from ..common.lists import IntervalLists, by_track, to_rows
+from ..common.checks import to_array
+from ..common.columns import Columns, concatenate
+from ..common.lists import ListFormat, Lists, flatten_lists, to_rows
 from ..common.registration import values_are_hidden
 from ..common.torch_internals import register_collation, register_pytree
 
 Rows = NDArray[np.int64]  # track, onset and offset
+IntervalLists = Lists  # of (onset, offset)
+
+INTERVAL_LISTS = ListFormat("interval", "track", 2, "(onset, offset) pairs of integers")
 
 
 @dataclass(frozen=True, eq=False)
-class Intervals:
+class Intervals(Columns):
     """Closed intervals of frames, sorted by track, onset and offset.
 
     Intervals of one track may share an end point but do not overlap, and none is there twice.
@@ -36,7 +39,15 @@ class Intervals:
     Raises:
         TypeError: the tensors do not hold integers.
         ValueError: an interval is reversed, negative, out of order or overlaps another.
+
+    Example:
+        >>> notes = Intervals.from_lists([[(0, 4), (4, 9)], [], [(2, 2)]])
+        >>> notes.track, notes.onset, notes.offset
+        (tensor([0, 0, 2]), tensor([0, 4, 2]), tensor([4, 9, 2]))
     """
+
+    _column_names = "track", "onset", "offset"
+    _count_name = "num_tracks"
 
     track: Tensor
     onset: Tensor
@@ -47,24 +58,16 @@ class Intervals:
     _extent = 0, 0
 
     def __post_init__(self) -> None:
-        for name in ("track", "onset", "offset"):
-            values = getattr(self, name)
-            require_integers(name, values)
-            if values.dim() != 1 or values.shape != self.track.shape:
-                raise ValueError(
-                    f"{name} has shape {tuple(values.shape)}; track, onset and offset must be "
-                    "one-dimensional and of one length"
-                )
-            if values.device != self.track.device:
-                raise ValueError(f"{name} is on {values.device}, track on {self.track.device}")
-            object.__setattr__(self, name, values.long())
+        self._convert_columns()
         if not values_are_hidden():
-            self._check(to_array(torch.stack([self.track, self.onset, self.offset])))
+            self._check(to_array(self._rows()))
 
     def _check(self, rows: Rows) -> None:
         check_structure(rows, self.num_tracks)
-        extent = int(rows[2].max(initial=0)), int((rows[2] - rows[1]).max(initial=0))
-        object.__setattr__(self, "_extent", extent)
+        _, onset, offset = rows
+        last_offset = int(offset.max(initial=0))
+        longest = int((offset - onset).max(initial=0))
+        object.__setattr__(self, "_extent", (last_offset, longest))
 
     @classmethod
     def _unchecked(
@@ -85,8 +88,8 @@ class Intervals:
 
         Lists that are nested as [item][track] are taken item by item.
         """
-        tracks = by_track(tracks)
-        rows = to_rows(tracks, sort=True)
+        tracks = flatten_lists(tracks, INTERVAL_LISTS)
+        rows = to_rows(tracks, INTERVAL_LISTS, sort=True)
         intervals = cls._unchecked(rows.unbind(), len(tracks))
         if not values_are_hidden():
             intervals._check(to_array(rows))
@@ -94,48 +97,25 @@ class Intervals:
 
     def tolist(self) -> list[list[tuple[int, int]]]:
         """One list of `(onset, offset)` tuples per track."""
-        pairs = _pairs(self.onset.cpu(), self.offset.cpu())
-        counts = torch.bincount(self.track, minlength=self.num_tracks).tolist()
-        return [pairs[begin:end] for begin, end in pairwise(accumulate(counts, initial=0))]
+        return self._grouped(_pairs(self.onset.cpu(), self.offset.cpu()))
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> Intervals:
         """The same intervals on another device. `non_blocking` holds for CUDA devices alone."""
-        non_blocking = non_blocking and "cuda" in (
-            torch.device(device).type,
-            self.track.device.type,
-        )
+        involves_cuda = "cuda" in (torch.device(device).type, self.track.device.type)
+        non_blocking = non_blocking and involves_cuda
         return self._moved(lambda values: values.to(device, non_blocking=non_blocking))
 
-    def pin_memory(self) -> Intervals:
-        """The same intervals in pinned memory. A DataLoader calls this."""
-        return self._moved(lambda values: values.pin_memory())
-
     def _moved(self, move: Callable[[Tensor], Tensor]) -> Intervals:
-        rows = move(self.track), move(self.onset), move(self.offset)
-        return self._unchecked(rows, self.num_tracks, self._extent)
-
-    def __len__(self) -> int:
-        return self.track.shape[0]
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Intervals) and self.tolist() == other.tolist()
+        columns = [move(values) for values in self._columns()]
+        return self._unchecked(columns, self.num_tracks, self._extent)
 
 
 def join(batch: Sequence[Intervals]) -> Intervals:
     """The tracks of all items, in order."""
-    tracks = []
-    num_tracks = 0
-    for number, item in enumerate(batch):
-        if not isinstance(item, Intervals):
-            raise TypeError(f"item {number} must be Intervals too, not {type(item).__name__}")
-        tracks.append(item.track + num_tracks)
-        num_tracks += item.num_tracks
-    onset = torch.cat([item.onset for item in batch])
-    offset = torch.cat([item.offset for item in batch])
+    rows, num_tracks = concatenate(batch, Intervals)
     last_offset = max(item._extent[0] for item in batch)
     longest = max(item._extent[1] for item in batch)
-    rows = torch.cat(tracks), onset, offset
-    return Intervals._unchecked(rows, num_tracks, (last_offset, longest))
+    return Intervals._unchecked(rows.unbind(), num_tracks, (last_offset, longest))
 
 
 register_collation(Intervals, join)
@@ -143,7 +123,7 @@ torch.serialization.add_safe_globals([Intervals])
 register_pytree(
     Intervals,
     "semicrf_kernels.Intervals",
-    children=("track", "onset", "offset"),
+    children=Intervals._column_names,
     context=lambda intervals: intervals.num_tracks,
     rebuild=Intervals._unchecked,
 )
@@ -182,7 +162,8 @@ def check_structure(rows: Rows, num_tracks: int) -> None:
     """Raises ValueError for the first interval that breaks the rules of `Intervals`."""
     check_each(rows, num_tracks)
     step, later, longer = rows[:, 1:] - rows[:, :-1]
-    same, overlaps = step == 0, rows[1, 1:] < rows[2, :-1]
+    same = step == 0
+    overlaps = rows[1, 1:] < rows[2, :-1]
     if ((step < 0) | same & (overlaps | (later + longer == 0))).any():
         unsorted = (step < 0) | same & ((later < 0) | (later == 0) & (longer < 0))
         refuse(unsorted, rows, "comes after {previous}; sort by track, onset and offset")

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from ..common.checks import on_host
-from ..common.lists import IntervalLists, by_track, to_rows
+from ..common.lists import flatten_lists, to_rows
 from ..common.registration import values_are_hidden
 from ..common.system import send
 from . import ops
 from .inputs import Inputs, like, source
-from .sets import Intervals
+from .sets import INTERVAL_LISTS, IntervalLists, Intervals
 
 
 class SafePath(NamedTuple):
@@ -29,7 +29,7 @@ def candidates(intervals: Intervals | IntervalLists, shape: torch.Size) -> Tenso
     """The rows in the order given. They may overlap."""
     if isinstance(intervals, Intervals):
         _check_tracks(intervals.num_tracks, shape)
-        return torch.stack([intervals.track, intervals.onset, intervals.offset])
+        return intervals._rows()
     return _from_lists(intervals, shape, sort=False)
 
 
@@ -49,8 +49,8 @@ def path(intervals: Intervals | IntervalLists, inputs: Inputs, shape: torch.Size
 
 
 def _from_lists(lists: IntervalLists, shape: torch.Size, sort: bool) -> Tensor:
-    tracks = by_track(lists, shape)
-    rows = to_rows(tracks, sort)
+    tracks = flatten_lists(lists, INTERVAL_LISTS, shape)
+    rows = to_rows(tracks, INTERVAL_LISTS, sort)
     _check_tracks(len(tracks), shape)
     return rows
 

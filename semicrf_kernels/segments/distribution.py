@@ -15,7 +15,7 @@ from ..common.registration import refuse_tangents
 from ..common.torch_internals import register_collation, register_named_tuple
 from . import arguments, ops
 from .inputs import TENSOR_FIELDS, Inputs, like
-from .sets import SegmentLists, Segments, rows_of, rows_of_lists
+from .sets import SegmentLists, Segments, rows_of_lists
 from .targets import rows_of_ends
 
 
@@ -158,7 +158,8 @@ class SegmentCRF(Container[Inputs]):
 
     def _tiling(self, segments: Segments | SegmentLists) -> Tensor:
         if isinstance(segments, Segments):
-            rows, count = rows_of(segments), segments.num_items
+            rows = segments._rows()
+            count = segments.num_items
         else:
             rows, count = rows_of_lists(segments, self.shape)
         if count != math.prod(self.shape):

@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 import math
-import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
-from typing import Any
 
 import numpy as np
 import torch
@@ -22,20 +19,19 @@ from ..common.checks import (
     to_array,
     whole_number,
 )
-from ..common.lists import by_track
+from ..common.columns import Columns, concatenate
+from ..common.lists import ListFormat, Lists, flatten_lists, to_rows
 from ..common.registration import values_are_hidden
 from ..common.torch_internals import register_collation, register_pytree
 
 Rows = NDArray[np.int64]  # item, onset, offset and label
-# One list of (onset, offset, label) for each item. They may be grouped in further lists.
-SegmentLists = Sequence[Sequence[Any]]
+SegmentLists = Lists  # of (onset, offset, label)
 
-_COLUMNS = "item", "onset", "offset", "label"
-_LARGEST = 2**63 - 1
+SEGMENT_LISTS = ListFormat("segment", "item", 3, "(onset, offset, label) in integers")
 
 
 @dataclass(frozen=True, eq=False)
-class Segments:
+class Segments(Columns):
     """Closed, labelled segments, sorted by item and onset.
 
     An item's first segment starts on frame 0, and each further one on the frame after the last
@@ -48,7 +44,14 @@ class Segments:
     Raises:
         TypeError: the tensors do not hold integers.
         ValueError: a segment is reversed, has a negative label, leaves a gap or overlaps another.
+
+    Example:
+        >>> Segments.from_labels(torch.tensor([[0, 0, 2, 2, 2]])).tolist()
+        [[(0, 1, 0), (2, 4, 2)]]
     """
+
+    _column_names = "item", "onset", "offset", "label"
+    _count_name = "num_items"
 
     item: Tensor
     onset: Tensor
@@ -57,25 +60,16 @@ class Segments:
     num_items: int
 
     def __post_init__(self) -> None:
-        for name in _COLUMNS:
-            values = getattr(self, name)
-            require_integers(name, values)
-            if values.dim() != 1 or values.shape != self.item.shape:
-                raise ValueError(
-                    f"{name} has shape {tuple(values.shape)}; item, onset, offset and label must "
-                    "be one-dimensional and of one length"
-                )
-            if values.device != self.item.device:
-                raise ValueError(f"{name} is on {values.device}, item on {self.item.device}")
-            object.__setattr__(self, name, values.long())
+        self._convert_columns()
         if not values_are_hidden():
-            check_tiling(to_array(rows_of(self)), self.num_items)
+            check_tiling(to_array(self._rows()), self.num_items)
 
     @classmethod
     def _unchecked(cls, columns: Iterable[Tensor], num_items: int) -> Segments:
         segments = object.__new__(cls)
-        for name, value in zip((*_COLUMNS, "num_items"), (*columns, num_items), strict=True):
-            object.__setattr__(segments, name, value)
+        for name, values in zip(cls._column_names, columns, strict=True):
+            object.__setattr__(segments, name, values)
+        object.__setattr__(segments, "num_items", num_items)
         return segments
 
     @classmethod
@@ -139,67 +133,28 @@ class Segments:
     def tolist(self) -> list[list[tuple[int, int, int]]]:
         """One list of `(onset, offset, label)` tuples for each item."""
         columns = self.onset.tolist(), self.offset.tolist(), self.label.tolist()
-        triples = list(zip(*columns, strict=True))
-        counts = torch.bincount(self.item, minlength=self.num_items).tolist()
-        return [triples[begin:end] for begin, end in pairwise(accumulate(counts, initial=0))]
+        return self._grouped(list(zip(*columns, strict=True)))
 
     def to(self, device: torch.device | str) -> Segments:
         """The same segments on another device."""
         return self._moved(lambda values: values.to(device))
 
-    def pin_memory(self) -> Segments:
-        """The same segments in pinned memory. A DataLoader calls this."""
-        return self._moved(lambda values: values.pin_memory())
-
     def _moved(self, move: Callable[[Tensor], Tensor]) -> Segments:
-        return self._unchecked([move(getattr(self, name)) for name in _COLUMNS], self.num_items)
-
-    def __len__(self) -> int:
-        return self.item.shape[0]
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Segments) and self.tolist() == other.tolist()
-
-
-def rows_of(segments: Segments) -> Tensor:
-    """[4, segments]"""
-    return torch.stack([segments.item, segments.onset, segments.offset, segments.label])
+        return self._unchecked([move(values) for values in self._columns()], self.num_items)
 
 
 def rows_of_lists(lists: SegmentLists, shape: Sequence[int] | None = None) -> tuple[Tensor, int]:
     """Sorted rows on the CPU, and the number of items. Nested lists have to follow `shape`."""
-    if not isinstance(lists, Sequence):
-        raise TypeError(
-            f"segments must be Segments or one list per item, not {type(lists).__name__}"
-        )
-    items = by_track(lists, shape, "segments")
-    rows = []
-    for item, triples in enumerate(items):
-        rows += sorted(_rows_of_item(item, triples))
-    return torch.tensor(rows, dtype=torch.long, device="cpu").reshape(-1, 4).T, len(items)
-
-
-def _rows_of_item(item: int, triples: Iterable[Any]) -> list[tuple[int, int, int, int]]:
-    expected = f"segments: item {item} must be a list of (onset, offset, label) in integers"
-    if not isinstance(triples, Iterable):
-        raise TypeError(f"{expected}, not {type(triples).__name__}")
-    rows = []
-    for triple in triples:
-        try:
-            onset, offset, label = map(operator.index, triple)
-        except (TypeError, ValueError):
-            raise TypeError(f"{expected}, but holds {triple!r}") from None
-        if max(abs(onset), abs(offset), abs(label)) > _LARGEST:
-            raise ValueError(f"item {item}: segment {(onset, offset, label)} is out of range")
-        rows.append((item, onset, offset, label))
-    return rows
+    items = flatten_lists(lists, SEGMENT_LISTS, shape)
+    return to_rows(items, SEGMENT_LISTS, sort=True), len(items)
 
 
 def refuse(bad: NDArray[np.bool_], rows: Rows, reason: str) -> None:
     """Raises ValueError for the first bad segment. `reason` may mention the `{previous}` one."""
     if bad.any():
         n = bad.argmax()
-        segment, previous = (tuple(rows[1:, index].tolist()) for index in (n, n - 1))
+        segment = tuple(rows[1:, n].tolist())
+        previous = tuple(rows[1:, n - 1].tolist())
         raise ValueError(f"item {rows[0, n]}: segment {segment} {reason.format(previous=previous)}")
 
 
@@ -220,16 +175,8 @@ def check_tiling(rows: Rows, num_items: int) -> None:
 
 def join(batch: Sequence[Segments]) -> Segments:
     """The items of all, in order."""
-    parts = []
-    num_items = 0
-    for number, segments in enumerate(batch):
-        if not isinstance(segments, Segments):
-            raise TypeError(f"item {number} must be Segments too, not {type(segments).__name__}")
-        rows = rows_of(segments)
-        rows[0] += num_items
-        parts.append(rows)
-        num_items += segments.num_items
-    return Segments._unchecked(torch.cat(parts, 1).unbind(), num_items)
+    rows, num_items = concatenate(batch, Segments)
+    return Segments._unchecked(rows.unbind(), num_items)
 
 
 register_collation(Segments, join)
@@ -237,7 +184,7 @@ torch.serialization.add_safe_globals([Segments])
 register_pytree(
     Segments,
     "semicrf_kernels.Segments",
-    children=_COLUMNS,
+    children=Segments._column_names,
     context=lambda segments: segments.num_items,
     rebuild=Segments._unchecked,
 )

@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 
 from ..common.checks import PerTrack, check_companion, check_floating
-from ..common.lists import IntervalLists
 from ..common.torch_internals import register_pytree
 from ..intervals import ops
 from ..intervals.distribution import SemiCRF
 from ..intervals.inputs import Gradients
-from ..intervals.sets import Intervals
+from ..intervals.sets import IntervalLists, Intervals
 from .junction import junction_of
 
 
