@@ -15,7 +15,7 @@ from ..common.dtypes import real_dtype, without_autocast
 from ..common.registration import refuse_tangents
 from ..common.torch_internals import register_collation, register_named_tuple
 from . import arguments, backends, first_release, ops, targets
-from .inputs import TENSOR_FIELDS, Inputs, detached, like, source, terms
+from .inputs import TENSOR_FIELDS, Inputs, detached, main_tensor, source, terms
 from .paths import path_score, skipped_steps
 from .queries import inference
 from .scores import Source
@@ -195,7 +195,7 @@ class SemiCRF(Container[Inputs]):
         if unknown is None:
             loss, *_ = ops.log_loss(*inputs, path)
         else:
-            main = like(inputs)
+            main = main_tensor(inputs)
             size = self.shape + main.shape[1:2]
             unknown = frame_mask("unknown", unknown, size, main.device)
             loss, *_ = ops.partial_log_loss(*inputs, path, unknown)
@@ -218,8 +218,8 @@ class SemiCRF(Container[Inputs]):
         inputs = self._arguments(differentiable=True)
         path = self._path(intervals)
         safe = targets.made_safe(path, inputs)
-        uncovered = skipped_steps(safe.path, safe.lengths, like(inputs).shape[:2])
-        uncovered = uncovered.to(real_dtype(like(inputs).dtype))
+        uncovered = skipped_steps(safe.path, safe.lengths, main_tensor(inputs).shape[:2])
+        uncovered = uncovered.to(real_dtype(main_tensor(inputs).dtype))
         # To charge for covering a step is to pay for skipping it, but for a constant that the
         # target's own score then takes off again.
         costs = false_negative * (1 - uncovered) - false_positive * uncovered
@@ -295,8 +295,8 @@ class SemiCRF(Container[Inputs]):
     def sample(self, generator: torch.Generator | None = None) -> Intervals:
         """An exact draw for each track, with random numbers from `generator`."""
         inputs = self._arguments(differentiable=False)
-        device = like(inputs).device
-        if len(like(inputs)) == 0:
+        device = main_tensor(inputs).device
+        if len(main_tensor(inputs)) == 0:
             return Intervals.from_lists([], device)
         with without_autocast(device):
             backend, problem = ops.prepare(inputs)
@@ -334,7 +334,7 @@ class SemiCRF(Container[Inputs]):
     def _starts(self, start: PerTrack | None) -> Tensor | None:
         if start is None:
             return None
-        return per_track("start", start, self.shape, like(self.inputs).device)
+        return per_track("start", start, self.shape, main_tensor(self.inputs).device)
 
     def _viterbi(self, start: PerTrack | None, forward: bool) -> Intervals:
         inputs = self._arguments(differentiable=False)
@@ -347,7 +347,7 @@ class SemiCRF(Container[Inputs]):
         return self._intervals(inference.collect(links, visited, singles, forward))
 
     def _intervals(self, rows: Tensor) -> Intervals:
-        tracks, frames = like(self.inputs).shape[:2]
+        tracks, frames = main_tensor(self.inputs).shape[:2]
         limit = self.inputs.max_duration
         longest = frames - 1 if limit is None else limit
         return Intervals._unchecked(rows.unbind(), tracks, extent=(frames - 1, longest))

@@ -66,14 +66,14 @@ def source(inputs: Inputs) -> Source:
         return Band(inputs.scores) if inputs.scaling == BANDED else Dense(inputs.scores)
     assert inputs.q is not None
     assert inputs.k is not None
-    return InnerProduct(inputs.q, inputs.k, like(inputs), inputs.scale, inputs.scaling)
+    return InnerProduct(inputs.q, inputs.k, main_tensor(inputs), inputs.scale, inputs.scaling)
 
 
 def terms(inputs: Inputs) -> Terms:
     return Terms(inputs.onset, inputs.offset, inputs.duration)
 
 
-def like(inputs: Inputs) -> Tensor:
+def main_tensor(inputs: Inputs) -> Tensor:
     """A tensor on the scores' device whose shape starts with [tracks, frames]."""
     tensor = inputs.diag if inputs.scores is None else inputs.scores
     assert tensor is not None
@@ -96,7 +96,7 @@ def check_consistent(inputs: Inputs) -> None:
     Raises:
         ValueError: the tensors do not fit each other.
     """
-    main = like(inputs)
+    main = main_tensor(inputs)
     if inputs.scores is None:
         fits = main.dim() == 2 and _are_factors(inputs.q, inputs.k, main)
     else:

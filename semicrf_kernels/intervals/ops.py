@@ -6,14 +6,14 @@ dtypes; values are checked here, where `torch.compile` and `torch.func` do not l
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ..common.dtypes import real_dtype, wide_dtype, without_autocast
-from ..common.registration import Function, register
+from ..common.dtypes import real_dtype, wide_dtype
+from ..common.operators import Derivative, Operators
+from ..common.registration import register
 from ..common.system import send
 from . import backends, path_checks
 from .backends import Backend, Best, Forward, Part, Problem
@@ -24,7 +24,7 @@ from .inputs import (
     Gradients,
     Inputs,
     check_consistent,
-    like,
+    main_tensor,
     source,
     terms,
 )
@@ -32,10 +32,14 @@ from .queries import covariance, inference, partial, ranking
 
 Tensors = Sequence[Tensor]
 
-# A differentiable operator's last results are the state: the fields of `Forward`.
-_STATE = "Tensor loss, Tensor alpha, Tensor reach, Tensor targets"
-_STATE_SIZE = len(Forward._fields)
-_GRADIENT_COUNT = len(Gradients._fields)
+# A differentiable operator's last results are its state, which its backward operator takes.
+_STATE = Forward._fields
+_STATE_PARAMETERS = [f"Tensor {name}" for name in _STATE]
+# Exported programs store the names of arguments. This one is the gradient of the result.
+_GRAD_OUTPUT = "Tensor seed"
+_MARGINALS = "onset", "offset", "single", "active"
+
+operator = Operators("", Inputs, SCHEMA, len(TENSOR_FIELDS), main_tensor).define
 
 
 def prepare(inputs: Inputs, part: Part = "sums") -> tuple[Backend, Problem]:
@@ -47,79 +51,14 @@ def prepare(inputs: Inputs, part: Part = "sums") -> tuple[Backend, Problem]:
     return backends.select(inputs.backend, problem, part), problem
 
 
-def _split(arguments: Sequence[Any]) -> tuple[Inputs, Sequence[Any]]:
-    """An operator's arguments, as the distribution and the rest."""
-    count = len(Inputs._fields)
-    return Inputs(*arguments[:count]), arguments[count:]
-
-
-def _operator(
-    parameters: str, results: int | None, fake: Function, *autograd: Function
-) -> Callable[[Function], Function]:
-    """Registers a function of (Inputs, *parameters) with that many results, or else with a list.
-
-    `fake` takes the same, and makes empty results.
-    """
-
-    def decorate(function: Function) -> Function:
-        def run(*arguments: Any) -> Any:
-            inputs, rest = _split(arguments)
-            with torch.no_grad(), without_autocast(like(inputs).device):
-                return function(inputs, *rest)
-
-        def run_fake(*arguments: Any) -> Any:
-            inputs, rest = _split(arguments)
-            return fake(inputs, *rest)
-
-        takes = f"{SCHEMA}, {parameters}" if parameters else SCHEMA
-        gives = "Tensor[]" if results is None else f"({', '.join(['Tensor'] * results)})"
-        return register(f"{function.__name__}({takes}) -> {gives}", run, run_fake, *autograd)
-
-    return decorate
-
-
-def _differentiable(
-    count: int, backward_operator: Function, kept: int = 0
-) -> tuple[Function, Function]:
-    """Autograd for an operator whose results are `count` differentiable ones, then the state.
-
-    `backward_operator` takes the inputs, the state, the operator's last `kept` arguments, and a
-    seed for each of those results.
-    """
-
-    def save(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
-        distribution, rest = _split(inputs)
-        tensors = distribution[: len(TENSOR_FIELDS)]
-        ctx.save_for_backward(*tensors, *output[-_STATE_SIZE:], *rest[len(rest) - kept :])
-        ctx.options = distribution[len(TENSOR_FIELDS) :]
-        ctx.argument_count = len(distribution) + len(rest)
-        ctx.mark_non_differentiable(*output[count:])
-        ctx.set_materialize_grads(False)
-
-    def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
-        gradients: list[Tensor | None] = [None] * ctx.argument_count
-        if all(seed is None for seed in seeds):
-            return tuple(gradients)
-        saved = ctx.saved_tensors
-        tensors = saved[: len(TENSOR_FIELDS)]
-        state = saved[len(TENSOR_FIELDS) :]
-        found = backward_operator(*tensors, *ctx.options, *state, *seeds[:count])
-        for position, gradient in enumerate(found):
-            if tensors[position] is not None:
-                gradients[position] = gradient
-        return tuple(gradients)
-
-    return backward, save
-
-
 def _empty(inputs: Inputs, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
     """[tracks, *shape], in the real dtype by default."""
-    main = like(inputs)
+    main = main_tensor(inputs)
     return main.new_empty((main.shape[0], *shape), dtype=dtype or real_dtype(main.dtype))
 
 
 def _empty_frames(inputs: Inputs, dtype: torch.dtype | None = None) -> Tensor:
-    return _empty(inputs, like(inputs).shape[1], dtype=dtype)
+    return _empty(inputs, main_tensor(inputs).shape[1], dtype=dtype)
 
 
 def _state(forward: Forward) -> Tensors:
@@ -136,13 +75,15 @@ def _restored(loss: Tensor, alpha: Tensor, reach: Tensor, targets: Tensor) -> Fo
 
 
 def _fake_state(inputs: Inputs, path: Tensor | None = None, *_: Tensor) -> Tensors:
-    alpha = _empty_frames(inputs, wide_dtype(like(inputs).device))
+    alpha = _empty_frames(inputs, wide_dtype(main_tensor(inputs).device))
     reach = _empty_frames(inputs, torch.int32)
     targets = _empty(inputs, 0 if path is None else reach.shape[1], dtype=torch.int32)
     return _empty(inputs), alpha, reach, targets
 
 
 def _fake_gradients(inputs: Inputs, *_: Tensor | None) -> Gradients:
+    """A fixed number of tensors, since `is_grads_batched` cannot batch a list."""
+
     def contiguous(given: Tensor | None) -> Tensor | None:
         return None if given is None else given.new_empty(given.shape)
 
@@ -164,12 +105,7 @@ def _fake_gradients(inputs: Inputs, *_: Tensor | None) -> Gradients:
     )
 
 
-def _backward_operator(parameters: str) -> Callable[[Function], Function]:
-    """Its results are a fixed number of tensors, since `is_grads_batched` cannot batch a list."""
-    return _operator(f"{_STATE}, {parameters}", _GRADIENT_COUNT, _fake_gradients)
-
-
-@_backward_operator("Tensor seed")
+@operator(takes=[*_STATE_PARAMETERS, _GRAD_OUTPUT], returns=Gradients._fields, fake=_fake_gradients)
 def log_loss_backward(
     inputs: Inputs, loss: Tensor, alpha: Tensor, reach: Tensor, targets: Tensor, seed: Tensor
 ) -> Gradients:
@@ -179,7 +115,12 @@ def log_loss_backward(
     return inference.gradients(problem, backend.reverse_sweep(problem, forward, seed))
 
 
-@_operator("Tensor? path", _STATE_SIZE, _fake_state, *_differentiable(1, log_loss_backward))
+@operator(
+    takes=["Tensor? path"],
+    returns=_STATE,
+    fake=_fake_state,
+    derivative=Derivative(log_loss_backward, differentiable=("loss",), saved=_STATE),
+)
 def log_loss(inputs: Inputs, path: Tensor | None) -> Tensors:
     """The state, which starts with log Z minus the score of `path`, if there is one."""
     backend, problem = prepare(inputs)
@@ -189,7 +130,11 @@ def log_loss(inputs: Inputs, path: Tensor | None) -> Tensors:
     return _state(backend.log_sweep(problem, path))
 
 
-@_backward_operator("Tensor unknown, Tensor seed")
+@operator(
+    takes=[*_STATE_PARAMETERS, "Tensor unknown", _GRAD_OUTPUT],
+    returns=Gradients._fields,
+    fake=_fake_gradients,
+)
 def partial_log_loss_backward(
     inputs: Inputs,
     loss: Tensor,
@@ -207,11 +152,13 @@ def partial_log_loss_backward(
     return inference.gradients(problem, reverse)
 
 
-@_operator(
-    "Tensor path, Tensor unknown",
-    _STATE_SIZE,
-    _fake_state,
-    *_differentiable(1, partial_log_loss_backward, kept=1),
+@operator(
+    takes=["Tensor path", "Tensor unknown"],
+    returns=_STATE,
+    fake=_fake_state,
+    derivative=Derivative(
+        partial_log_loss_backward, differentiable=("loss",), saved=(*_STATE, "unknown")
+    ),
 )
 def partial_log_loss(inputs: Inputs, path: Tensor, unknown: Tensor) -> Tensors:
     """As `log_loss`, with the unknown frames summed out. Its checks wait for the device."""
@@ -224,7 +171,7 @@ def partial_log_loss(inputs: Inputs, path: Tensor, unknown: Tensor) -> Tensors:
     return _state(partial.log_loss(backend, problem, path, unknown))
 
 
-@_backward_operator("Tensor seed")
+@operator(takes=[*_STATE_PARAMETERS, _GRAD_OUTPUT], returns=Gradients._fields, fake=_fake_gradients)
 def entropy_backward(
     inputs: Inputs, loss: Tensor, alpha: Tensor, reach: Tensor, targets: Tensor, seed: Tensor
 ) -> Gradients:
@@ -238,7 +185,11 @@ def _fake_entropy(inputs: Inputs) -> Tensors:
     return _empty(inputs), *_fake_state(inputs)
 
 
-@_operator("", 1 + _STATE_SIZE, _fake_entropy, *_differentiable(1, entropy_backward))
+@operator(
+    returns=["entropy", *_STATE],
+    fake=_fake_entropy,
+    derivative=Derivative(entropy_backward, differentiable=("entropy",), saved=_STATE),
+)
 def entropy(inputs: Inputs) -> Tensors:
     backend, problem = prepare(inputs)
     forward = backend.log_sweep(problem)
@@ -246,7 +197,11 @@ def entropy(inputs: Inputs) -> Tensors:
     return nats.to(problem.diag.dtype), *_state(forward)
 
 
-@_backward_operator("Tensor? donset, Tensor? doffset, Tensor? dsingle, Tensor? dactive")
+@operator(
+    takes=[*_STATE_PARAMETERS, *(f"Tensor? d{name}" for name in _MARGINALS)],
+    returns=Gradients._fields,
+    fake=_fake_gradients,
+)
 def marginals_backward(
     inputs: Inputs,
     loss: Tensor,
@@ -262,12 +217,18 @@ def marginals_backward(
 
 
 def _fake_marginals(inputs: Inputs) -> Tensors:
-    onset, offset, single = (_empty_frames(inputs) for _ in range(3))
-    active = _empty(inputs, like(inputs).shape[1] - 1)
+    onset = _empty_frames(inputs)
+    offset = _empty_frames(inputs)
+    single = _empty_frames(inputs)
+    active = _empty(inputs, main_tensor(inputs).shape[1] - 1)
     return onset, offset, single, active, *_fake_state(inputs)
 
 
-@_operator("", 4 + _STATE_SIZE, _fake_marginals, *_differentiable(4, marginals_backward))
+@operator(
+    returns=[*_MARGINALS, *_STATE],
+    fake=_fake_marginals,
+    derivative=Derivative(marginals_backward, differentiable=_MARGINALS, saved=_STATE),
+)
 def marginals(inputs: Inputs) -> Sequence[Tensor | None]:
     backend, problem = prepare(inputs)
     forward = backend.log_sweep(problem)
@@ -276,11 +237,11 @@ def marginals(inputs: Inputs) -> Sequence[Tensor | None]:
 
 
 def _fake_probability(inputs: Inputs, candidates: Tensor) -> list[Tensor]:
-    main = like(inputs)
+    main = main_tensor(inputs)
     return [main.new_empty(candidates.shape[1], dtype=real_dtype(main.dtype))]
 
 
-@_operator("Tensor candidates", None, _fake_probability)
+@operator(takes=["Tensor candidates"], returns=["probability"], fake=_fake_probability)
 def probability(inputs: Inputs, candidates: Tensor) -> list[Tensor]:
     backend, problem = prepare(inputs)
     path_checks.check_candidates(candidates, inputs.lengths, problem.diag)
@@ -305,24 +266,32 @@ def _fake_trace(inputs: Inputs, *_: object) -> Tensors:
     return _empty_frames(inputs, torch.bool), _empty_frames(inputs, torch.bool)
 
 
-@_operator("Tensor value, Tensor links, Tensor? start, bool forward", 2, _fake_trace)
+@operator(
+    takes=["Tensor value", "Tensor links", "Tensor? start", "bool forward"],
+    returns=["visited", "singles"],
+    fake=_fake_trace,
+)
 def trace(
     inputs: Inputs, value: Tensor, links: Tensor, start: Tensor | None, forward: bool
 ) -> Tensors:
     """The frames that the best path from `start` stops on, and those at which it takes [t, t]."""
-    path_checks.check_start(start, inputs.lengths, like(inputs))
+    path_checks.check_start(start, inputs.lengths, main_tensor(inputs))
     backend, problem = prepare(inputs, "best forwards" if forward else "best")
     best = Best(value, links.contiguous(), margin=None)
     return _trace(backend, problem, best, start, forward)
 
 
 def _fake_viterbi(inputs: Inputs, *_: object) -> Tensors:
-    value = _empty_frames(inputs, wide_dtype(like(inputs).device))
+    value = _empty_frames(inputs, wide_dtype(main_tensor(inputs).device))
     links = _empty_frames(inputs, torch.int32)
     return value, links, *_fake_trace(inputs)
 
 
-@_operator("Tensor? start, bool forward", 4, _fake_viterbi)
+@operator(
+    takes=["Tensor? start", "bool forward"],
+    returns=["value", "links", "visited", "singles"],
+    fake=_fake_viterbi,
+)
 def viterbi(inputs: Inputs, start: Tensor | None, forward: bool) -> Tensors:
     """Every frame's best value and link, and then the results of `trace`."""
     backend, problem = prepare(inputs, "best forwards" if forward else "best")
@@ -332,14 +301,14 @@ def viterbi(inputs: Inputs, start: Tensor | None, forward: bool) -> Tensors:
 
 
 def _fake_topk(inputs: Inputs, count: int) -> Tensors:
-    frames = like(inputs).shape[1]
+    frames = main_tensor(inputs).shape[1]
     links = _empty(inputs, count, frames, dtype=torch.int32)
     visited = _empty(inputs, count, frames, dtype=torch.bool)
     singles = _empty(inputs, count, frames, dtype=torch.bool)
     return _empty(inputs, count), links, visited, singles
 
 
-@_operator("int count", 4, _fake_topk)
+@operator(takes=["int count"], returns=["scores", "links", "visited", "singles"], fake=_fake_topk)
 def topk(inputs: Inputs, count: int) -> Tensors:
     backend, problem = prepare(inputs, "best")
     return ranking.k_best(backend, problem, count)

@@ -14,39 +14,39 @@ from ..common.system import send
 from .sets import check_each, check_range, check_structure, refuse
 
 
-def check_start(start: Tensor | None, lengths: Tensor | None, like: Tensor) -> None:
+def check_start(start: Tensor | None, lengths: Tensor | None, main: Tensor) -> None:
     """A track of no frames takes the start 0."""
     if start is not None:
-        frames = like.shape[1]
+        frames = main.shape[1]
         limit = frames if lengths is None else lengths.clamp(1, frames)
         check_between("start", start, 0, limit - 1)
 
 
-def safe_lengths(lengths: Tensor, like: Tensor) -> tuple[Tensor, Tensor | None]:
-    """int32 lengths within `like`, [tracks, frames], and which were faulty, if that is open."""
+def safe_lengths(lengths: Tensor, main: Tensor) -> tuple[Tensor, Tensor | None]:
+    """int32 lengths within `main`, [tracks, frames], and which were faulty, if that is open."""
     if on_host(lengths):
-        check_between("lengths", lengths, 0, like.shape[1])
-        return send(lengths.int(), like.device).contiguous(), None
-    safe = lengths.clamp(0, like.shape[1])
+        check_between("lengths", lengths, 0, main.shape[1])
+        return send(lengths.int(), main.device).contiguous(), None
+    safe = lengths.clamp(0, main.shape[1])
     return safe.int(), safe != lengths
 
 
-def check_candidates(candidates: Tensor, lengths: Tensor | None, like: Tensor) -> None:
+def check_candidates(candidates: Tensor, lengths: Tensor | None, main: Tensor) -> None:
     """Raises ValueError for the first interval that leaves its track. They may overlap."""
-    rows, frames = to_array(candidates), like.shape[1]
-    check_each(rows, like.shape[0])
+    rows, frames = to_array(candidates), main.shape[1]
+    check_each(rows, main.shape[0])
     check_range(rows, frames if lengths is None else to_array(lengths).clip(max=frames), None)
 
 
 def check_path(
-    path: Tensor, lengths: Tensor | None, max_duration: int | None, like: Tensor
+    path: Tensor, lengths: Tensor | None, max_duration: int | None, main: Tensor
 ) -> None:
     """As far as the values are on the host."""
     if on_host(path):
         rows = to_array(path)
         # Again: tensors can be changed in place after `Intervals` has checked them.
-        check_structure(rows, like.shape[0])
-        known = to_array(lengths) if lengths is not None and on_host(lengths) else like.shape[1]
+        check_structure(rows, main.shape[0])
+        known = to_array(lengths) if lengths is not None and on_host(lengths) else main.shape[1]
         check_range(rows, known, max_duration)
 
 
@@ -74,16 +74,16 @@ def check_outside_runs(path: Tensor, unknown: Tensor) -> None:
 
 
 def path_faults(
-    path: Tensor, lengths: Tensor | None, max_duration: int | None, like: Tensor
+    path: Tensor, lengths: Tensor | None, max_duration: int | None, main: Tensor
 ) -> Tensor:
     """Raises for a fault on the host, and returns the tracks that have one on the device."""
-    limit, faulty = (None, None) if lengths is None else safe_lengths(lengths, like)
-    check_path(path, lengths, max_duration, like)
-    faults = like.new_zeros(like.shape[0], dtype=torch.int32)
-    if not on_host(like):
-        track, onset, offset = send(path, like.device)
-        track = track.clamp(0, like.shape[0] - 1)
-        bad = offset >= (like.shape[1] if limit is None else limit[track])
+    limit, faulty = (None, None) if lengths is None else safe_lengths(lengths, main)
+    check_path(path, lengths, max_duration, main)
+    faults = main.new_zeros(main.shape[0], dtype=torch.int32)
+    if not on_host(main):
+        track, onset, offset = send(path, main.device)
+        track = track.clamp(0, main.shape[0] - 1)
+        bad = offset >= (main.shape[1] if limit is None else limit[track])
         if max_duration is not None:
             bad |= offset - onset > max_duration
         faults.index_add_(0, track, bad.int())

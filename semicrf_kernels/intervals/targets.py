@@ -13,7 +13,7 @@ from ..common.lists import flatten_lists, to_rows
 from ..common.registration import values_are_hidden
 from ..common.system import send
 from . import ops
-from .inputs import Inputs, like, source
+from .inputs import Inputs, main_tensor, source
 from .sets import INTERVAL_LISTS, IntervalLists, Intervals
 
 
@@ -40,7 +40,7 @@ def path(intervals: Intervals | IntervalLists, inputs: Inputs, shape: torch.Size
     rows = candidates(intervals, shape)
     if on_host(rows):
         return rows
-    device = like(inputs).device
+    device = main_tensor(inputs).device
     if rows.device != device:
         raise ValueError(f"intervals are on device {rows.device}, scores on {device}")
     if not torch.compiler.is_compiling() and _is_out_of_range(intervals, inputs):
@@ -58,7 +58,7 @@ def _from_lists(lists: IntervalLists, shape: torch.Size, sort: bool) -> Tensor:
 def _is_out_of_range(intervals: Intervals, inputs: Inputs) -> bool:
     last_offset, longest = intervals._extent
     is_too_long = inputs.max_duration is not None and longest > inputs.max_duration
-    return is_too_long or last_offset >= like(inputs).shape[1]
+    return is_too_long or last_offset >= main_tensor(inputs).shape[1]
 
 
 def made_safe(rows: Tensor, inputs: Inputs) -> SafePath:

@@ -14,7 +14,7 @@ from ..common.dtypes import wide_dtype
 from ..common.registration import refuse_tangents
 from ..common.torch_internals import register_collation, register_named_tuple
 from . import arguments, ops
-from .inputs import TENSOR_FIELDS, Inputs, like
+from .inputs import TENSOR_FIELDS, Inputs, main_tensor
 from .sets import SegmentLists, Segments, rows_of_lists
 from .targets import rows_of_ends
 
@@ -142,7 +142,7 @@ class SegmentCRF(Container[Inputs]):
 
     def sample(self, generator: torch.Generator | None = None) -> Segments:
         """An exact draw for each item, with random numbers from `generator`."""
-        main = like(self.inputs)
+        main = main_tensor(self.inputs)
         device = main.device if generator is None else generator.device
         size = *main.shape[:2], 2
         uniform = torch.rand(size, generator=generator, device=device, dtype=wide_dtype(device))
@@ -171,7 +171,7 @@ class SegmentCRF(Container[Inputs]):
 
     def _chosen(self, uniform: Tensor | None) -> Segments:
         (ends,) = ops.choose(*self._detached(), uniform)
-        columns = rows_of_ends(ends, like(self.inputs).shape[-1])
+        columns = rows_of_ends(ends, main_tensor(self.inputs).shape[-1])
         return Segments._unchecked(columns, ends.shape[0])
 
 

@@ -57,7 +57,7 @@ def scores_of(inputs: Inputs) -> Scores:
     return Scores._make(inputs[: len(Scores._fields)])
 
 
-def like(scores: Inputs | Scores) -> Tensor:
+def main_tensor(scores: Inputs | Scores) -> Tensor:
     """A tensor on the scores' device whose shape is [items, T, ..., C]."""
     tensor = scores.emission if scores.spans is None else scores.spans
     assert tensor is not None
@@ -93,7 +93,7 @@ def _fits(inputs: Inputs) -> bool:
         durations = inputs.duration.shape[1]
     else:
         return False
-    main = like(inputs)
+    main = main_tensor(inputs)
     rows = {"duration": (durations,), "transition": (labels,), "initial": (), "final": ()}
     for name, term in zip(Scores._fields[1:], inputs[1:], strict=False):
         if isinstance(term, Tensor):

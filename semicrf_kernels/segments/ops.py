@@ -6,65 +6,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ..common.dtypes import real_dtype, wide_dtype, without_autocast
-from ..common.registration import Function, register
+from ..common.dtypes import real_dtype, wide_dtype
+from ..common.operators import Derivative, Operators
 from . import backends
 from .backends import Marginals, State
-from .inputs import SCHEMA, TENSOR_FIELDS, Inputs, Scores, like, scores_of
+from .inputs import SCHEMA, TENSOR_FIELDS, Inputs, Scores, main_tensor, scores_of
 from .problem import Problem
 from .targets import Target
 
 Tensors = Sequence[Tensor]
 
+_STATE = State._fields
+# Exported programs store the names of arguments. This one is the gradient of the result.
+_GRAD_OUTPUT = "Tensor seed"
 
-def _operator(
-    parameters: str, results: int, fake: Function, *autograd: Function
-) -> Callable[[Function], Function]:
-    """Registers a function of (Inputs, *parameters). `fake` makes its empty results."""
-    count = len(Inputs._fields)
-
-    def decorate(function: Function) -> Function:
-        def run(*arguments: Any) -> Any:
-            inputs = Inputs(*arguments[:count])
-            with torch.no_grad(), without_autocast(like(inputs).device):
-                return function(inputs, *arguments[count:])
-
-        def run_fake(*arguments: Any) -> Any:
-            return fake(Inputs(*arguments[:count]), *arguments[count:])
-
-        takes = f"{SCHEMA}, {parameters}" if parameters else SCHEMA
-        gives = "Tensor[]" if results == 1 else f"({', '.join(['Tensor'] * results)})"
-        return register(
-            f"segment_{function.__name__}({takes}) -> {gives}", run, run_fake, *autograd
-        )
-
-    return decorate
+operator = Operators("segment_", Inputs, SCHEMA, len(TENSOR_FIELDS), main_tensor).define
 
 
 def _empty(inputs: Inputs, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
     """[items, *shape], in the real dtype by default."""
-    main = like(inputs)
+    main = main_tensor(inputs)
     return main.new_empty((main.shape[0], *shape), dtype=dtype or real_dtype(main.dtype))
 
 
 def _empty_frames(inputs: Inputs, dtype: torch.dtype | None = None) -> Tensor:
-    return _empty(inputs, like(inputs).shape[1], like(inputs).shape[-1], dtype=dtype)
+    return _empty(inputs, main_tensor(inputs).shape[1], main_tensor(inputs).shape[-1], dtype=dtype)
 
 
 def _fake_gradients(inputs: Inputs, *_: object) -> Scores:
     return Scores(*(None if x is None else x.new_empty(x.shape) for x in scores_of(inputs)))
 
 
-@_operator(
-    "Tensor? tiling, Tensor total, Tensor entry, Tensor closing, Tensor seed",
-    len(Scores._fields),
-    _fake_gradients,
+@operator(
+    takes=["Tensor? tiling", *(f"Tensor {name}" for name in _STATE), _GRAD_OUTPUT],
+    returns=Scores._fields,
+    fake=_fake_gradients,
 )
 def loss_backward(
     inputs: Inputs,
@@ -126,33 +107,20 @@ def _expected_counts(
 
 
 def _fake_loss(inputs: Inputs, tiling: Tensor | None, normalised: bool) -> Tensors:
-    main = like(inputs)
+    main = main_tensor(inputs)
     wide = wide_dtype(main.device)
     shape = main.shape[1] if normalised else 0, main.shape[-1]
-    entry, closing = (_empty(inputs, *shape, dtype=wide) for _ in range(2))
+    entry = _empty(inputs, *shape, dtype=wide)
+    closing = _empty(inputs, *shape, dtype=wide)
     return _empty(inputs), _empty(inputs, dtype=wide), entry, closing
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
-    *tensors, ctx.backend, tiling, _ = inputs
-    ctx.save_for_backward(*tensors, tiling, *output[1:])
-    ctx.mark_non_differentiable(*output[1:])
-    ctx.set_materialize_grads(False)
-
-
-def _backward(ctx: Any, seed: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:
-    gradients: list[Tensor | None] = [None] * (len(Inputs._fields) + 2)
-    if seed is not None:
-        saved = ctx.saved_tensors
-        tensors = saved[: len(TENSOR_FIELDS)]
-        found = loss_backward(*tensors, ctx.backend, *saved[len(TENSOR_FIELDS) :], seed)
-        for position, gradient in enumerate(found):
-            if tensors[position] is not None:
-                gradients[position] = gradient
-    return tuple(gradients)
-
-
-@_operator("Tensor? tiling, bool normalised", 4, _fake_loss, _backward, _save)
+@operator(
+    takes=["Tensor? tiling", "bool normalised"],
+    returns=["loss", *_STATE],
+    fake=_fake_loss,
+    derivative=Derivative(loss_backward, differentiable=("loss",), saved=("tiling", *_STATE)),
+)
 def loss(inputs: Inputs, tiling: Tensor | None, normalised: bool) -> Tensors:
     """log Z if `normalised`, less the score of `tiling` if there is one; and then the state."""
     problem = Problem.build(inputs)
@@ -179,24 +147,28 @@ def _posterior(inputs: Inputs, wanted: set[str]) -> Marginals:
     return found
 
 
-@_operator("", 2, lambda inputs: (_empty_frames(inputs), _empty_frames(inputs)))
+def _fake_marginals(inputs: Inputs) -> Tensors:
+    return _empty_frames(inputs), _empty_frames(inputs)
+
+
+@operator(returns=["label", "onset"], fake=_fake_marginals)
 def marginals(inputs: Inputs) -> Sequence[Tensor | None]:
     found = _posterior(inputs, {"label", "onset"})
     return found.label, found.onset
 
 
-@_operator("", 1, lambda inputs: [_empty(inputs)])
+@operator(returns=["entropy"], fake=lambda inputs: [_empty(inputs)])
 def entropy(inputs: Inputs) -> list[Tensor]:
     nats = _posterior(inputs, {"entropy"}).entropy
     assert nats is not None
-    return [nats.clamp(min=0).to(real_dtype(like(inputs).dtype))]
+    return [nats.clamp(min=0).to(real_dtype(main_tensor(inputs).dtype))]
 
 
 def _fake_ends(inputs: Inputs, *_: object) -> list[Tensor]:
-    return [_empty(inputs, like(inputs).shape[1], dtype=torch.int32)]
+    return [_empty(inputs, main_tensor(inputs).shape[1], dtype=torch.int32)]
 
 
-@_operator("Tensor? uniform", 1, _fake_ends)
+@operator(takes=["Tensor? uniform"], returns=["ends"], fake=_fake_ends)
 def choose(inputs: Inputs, uniform: Tensor | None) -> list[Tensor]:
     """The ends of the best tiling or, with `uniform` [items, frames, 2], of a sample."""
     problem = Problem.build(inputs)

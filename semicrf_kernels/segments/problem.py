@@ -10,7 +10,7 @@ from torch import Tensor
 from ..common.checks import check_between
 from ..common.dtypes import real_dtype
 from ..common.system import send
-from .inputs import Inputs, check_consistent, like
+from .inputs import Inputs, check_consistent, main_tensor
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Problem:
     def build(cls, inputs: Inputs) -> Problem:
         """Raises ValueError if the tensors do not fit each other, or a length is out of range."""
         check_consistent(inputs)
-        main = like(inputs)
+        main = main_tensor(inputs)
         items, frames, labels = len(main), main.shape[1], main.shape[-1]
         real = real_dtype(main.dtype)
 
