@@ -48,15 +48,15 @@ struct SemicrfMaxSweep {
 struct SemicrfReverseSweep {
   const double* alpha;
   const int32_t* reach;
-  const int32_t* targets;  // may be null
-  const void* seed;        // Real [tracks], or null for marginals instead of gradients
-  double* node;            // out
-  double* surprise;        // out, zeroed by the caller, or null
-  void* single;            // out: Real, as are the next three, which may be null
-  void* step;              // [tracks, frames - 1]
+  const int32_t* targets;   // may be null
+  const void* grad_output;  // Real [tracks], or null for marginals instead of gradients
+  double* node;             // out
+  double* surprise;         // out, zeroed by the caller, or null
+  void* single;             // out: Real, as are the next three, which may be null
+  void* step;               // [tracks, frames - 1]
   void *onset, *offset;
   double* starting;  // scratch
-  // Out, zeroed, or null: [tracks, durations], without the seed. Integers add up in any order.
+  // Out, zeroed, or null: [tracks, durations], without `grad_output`. Integers add up in any order.
   int64_t* duration;
   double units;          // of those, in 1
   SemicrfArray dq, dk;   // out: contiguous and uninitialised, of the problem's dtype

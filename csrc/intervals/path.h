@@ -78,21 +78,22 @@ SEMICRF_INLINE void write_loss(const SemicrfLogSweep& sweep, int64_t track, doub
 // the frame, and of an interval's onset and offset.
 template <class Real, class Wide>
 SEMICRF_INLINE void write_frame(const SemicrfReverseSweep& sweep, int64_t frames, int64_t track,
-                                int64_t frame, Real seed, Wide single, Wide skipped, Wide onset,
-                                Wide offset) {
+                                int64_t frame, Real grad_output, Wide single, Wide skipped,
+                                Wide onset, Wide offset) {
   const int64_t at = track * frames + frame;
   const auto write = [&](void* values, int64_t place, Wide probability, int64_t of, int32_t flag) {
     if (!values) return;
     const bool is_target = sweep.targets && sweep.targets[of] & flag;
     const Wide bounded = probability < 0 ? 0 : probability > 1 ? 1 : probability;
     static_cast<Real*>(values)[place] =
-        Real(sweep.seed ? (probability - is_target) * seed : bounded);
+        Real(sweep.grad_output ? (probability - is_target) * grad_output : bounded);
   };
   write(sweep.single, at, single, at, kSingleFrame);
   write(sweep.onset, at, onset, at, kStarts);
   write(sweep.offset, at, offset, at, kSingleFrame - 1);
   if (frame)
-    write(sweep.step, at - track - 1, sweep.seed ? skipped : (1 - skipped) * seed, at - 1, kSkips);
+    write(sweep.step, at - track - 1, sweep.grad_output ? skipped : (1 - skipped) * grad_output,
+          at - 1, kSkips);
 }
 
 // Follows one track's links from its start. A link that leads nowhere counts as a skip, so the

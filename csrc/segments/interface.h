@@ -31,7 +31,7 @@ struct SemicrfSegmentMarginals {
   double* duration;              // [items, durations, labels], or null
   double* entropy;               // [items], or null
   void* spans;                   // shaped as the spans and of their dtype, or null
-  const void* seed;              // in, with spans: Real [items]
+  const void* grad_output;       // in, with spans: Real [items]
   const int32_t* target;         // in, with spans, or null: [items, frames]
 };
 

@@ -187,7 +187,7 @@ class ReverseSweep {
   // The target is subtracted before anything is rounded to the spans' dtype.
   void write_spans(int64_t frame, int64_t count) {
     if (!results_.spans) return;
-    const Real seed = static_cast<const Real*>(results_.seed)[item_];
+    const Real grad_output = static_cast<const Real*>(results_.grad_output)[item_];
     const int32_t code = results_.target ? results_.target[item_ * problem_.frames + frame] : -1;
     if (code >= 0 && code < count * labels_) by_length_[code / labels_][code % labels_] -= 1;
     with_dtype<BFloat16, Float16>(problem_.dtype, [&](auto stored) {
@@ -195,7 +195,8 @@ class ReverseSweep {
       if constexpr (sizeof(RealOf<Stored>) == sizeof(Real)) {
         for (int64_t n = 0; n < count; ++n) {
           const int64_t row = place(frame - n) * problem_.durations + n * labels_;
-          write_row(static_cast<Stored*>(results_.spans) + row, by_length_[n], labels_, seed);
+          write_row(static_cast<Stored*>(results_.spans) + row, by_length_[n], labels_,
+                    grad_output);
         }
       }
       return 0;

@@ -107,12 +107,12 @@ def _fake_gradients(inputs: Inputs, *_: Tensor | None) -> Gradients:
 
 @operator(takes=[*_STATE_PARAMETERS, _GRAD_OUTPUT], returns=Gradients._fields, fake=_fake_gradients)
 def log_loss_backward(
-    inputs: Inputs, loss: Tensor, alpha: Tensor, reach: Tensor, targets: Tensor, seed: Tensor
+    inputs: Inputs, loss: Tensor, alpha: Tensor, reach: Tensor, targets: Tensor, grad_output: Tensor
 ) -> Gradients:
     backend, problem = prepare(inputs)
     forward = _restored(loss, alpha, reach, targets)
-    seed = seed.to(problem.diag.dtype).contiguous()
-    return inference.gradients(problem, backend.reverse_sweep(problem, forward, seed))
+    grad_output = grad_output.to(problem.diag.dtype).contiguous()
+    return inference.gradients(problem, backend.reverse_sweep(problem, forward, grad_output))
 
 
 @operator(
@@ -142,13 +142,13 @@ def partial_log_loss_backward(
     reach: Tensor,
     targets: Tensor,
     unknown: Tensor,
-    seed: Tensor,
+    grad_output: Tensor,
 ) -> Gradients:
     backend, problem = prepare(inputs)
     forward = _restored(loss, alpha, reach, targets)
     unknown = path_checks.without_padding(unknown, inputs.lengths)
-    seed = seed.to(problem.diag.dtype).contiguous()
-    reverse = partial.reverse_sweep(backend, problem, forward, unknown, seed)
+    grad_output = grad_output.to(problem.diag.dtype).contiguous()
+    reverse = partial.reverse_sweep(backend, problem, forward, unknown, grad_output)
     return inference.gradients(problem, reverse)
 
 
@@ -173,11 +173,11 @@ def partial_log_loss(inputs: Inputs, path: Tensor, unknown: Tensor) -> Tensors:
 
 @operator(takes=[*_STATE_PARAMETERS, _GRAD_OUTPUT], returns=Gradients._fields, fake=_fake_gradients)
 def entropy_backward(
-    inputs: Inputs, loss: Tensor, alpha: Tensor, reach: Tensor, targets: Tensor, seed: Tensor
+    inputs: Inputs, loss: Tensor, alpha: Tensor, reach: Tensor, targets: Tensor, grad_output: Tensor
 ) -> Gradients:
     backend, problem = prepare(inputs)
     forward = _restored(loss, alpha, reach, targets)
-    reverse = covariance.entropy_gradients(backend.as_multiplied(problem), forward, seed)
+    reverse = covariance.entropy_gradients(backend.as_multiplied(problem), forward, grad_output)
     return inference.gradients(problem, reverse)
 
 
@@ -208,11 +208,13 @@ def marginals_backward(
     alpha: Tensor,
     reach: Tensor,
     targets: Tensor,
-    *seeds: Tensor | None,
+    *grad_outputs: Tensor | None,
 ) -> Gradients:
     backend, problem = prepare(inputs)
     forward = _restored(loss, alpha, reach, targets)
-    reverse = covariance.marginal_gradients(backend.as_multiplied(problem), forward, list(seeds))
+    reverse = covariance.marginal_gradients(
+        backend.as_multiplied(problem), forward, list(grad_outputs)
+    )
     return inference.gradients(problem, reverse)
 
 

@@ -53,30 +53,32 @@ def loss_backward(
     total: Tensor,
     entry: Tensor,
     closing: Tensor,
-    seed: Tensor,
+    grad_output: Tensor,
 ) -> Scores:
-    """Each entry's expected use less the tiling's, times the seed."""
+    """Each entry's expected use less the tiling's, times `grad_output`."""
     problem = Problem.build(inputs)
     target = None if tiling is None else Target.of(tiling, problem)
     given = {name: x for name, x in scores_of(inputs)._asdict().items() if x is not None}
-    seed = seed.to(problem.real).contiguous()
+    grad_output = grad_output.to(problem.real).contiguous()
     if entry.shape[1] == 0:  # the loss was the score alone
         assert target is not None
         counts = {name: torch.zeros_like(getattr(problem, name)) for name in given}
         if "spans" in given:
             taken = target.taken["spans"]
-            counts["spans"][taken] = -seed[taken[0]].to(problem.dtype)
+            counts["spans"][taken] = -grad_output[taken[0]].to(problem.dtype)
     else:
         state = State.restored(problem, total, entry, closing)
-        seed = seed.masked_fill(total == -torch.inf, 0).masked_fill(total.isnan(), torch.nan)
-        counts = _expected_counts(problem, state, set(given), seed, target)
+        grad_output = grad_output.masked_fill(total == -torch.inf, 0).masked_fill(
+            total.isnan(), torch.nan
+        )
+        counts = _expected_counts(problem, state, set(given), grad_output, target)
     gradients = {}
     for name, score in given.items():
         gradient = counts[name]
         if name != "spans":  # the backend has done both, before rounding
             if target is not None:
                 target.subtract_from(name, gradient)
-            gradient.mul_(seed.view(-1, *[1] * (gradient.dim() - 1)))
+            gradient.mul_(grad_output.view(-1, *[1] * (gradient.dim() - 1)))
         if gradient.shape != score.shape:  # K is more than T
             unused = score.shape[-2] - problem.frames
             gradient = torch.nn.functional.pad(gradient, (0, 0, 0, unused))
@@ -85,7 +87,7 @@ def loss_backward(
 
 
 def _expected_counts(
-    problem: Problem, state: State, names: set[str], seed: Tensor, target: Target | None
+    problem: Problem, state: State, names: set[str], grad_output: Tensor, target: Target | None
 ) -> dict[str, Tensor]:
     wanted = names | {"label"} if "emission" in names else set(names)
     if "initial" in names:
@@ -95,7 +97,7 @@ def _expected_counts(
     backend = backends.select(problem)
     found = Marginals.zeros(problem, wanted, backend)
     ends = None if target is None else target.ends
-    backend.reverse(problem, state, found, seed, ends)
+    backend.reverse(problem, state, found, grad_output, ends)
     counts = found._asdict()
     counts["emission"] = found.label
     if found.onset is not None:

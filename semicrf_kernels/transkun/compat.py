@@ -117,8 +117,8 @@ def forward_backward(score: Tensor, noiseScore: Tensor) -> tuple[Tensor, Tensor,
     """
     inputs = NeuralSemiCRFInterval(score, noiseScore)._distribution().inputs
     log_z, *state = ops.log_loss(*inputs, None)
-    seed = torch.ones_like(log_z)
-    marginals = Gradients(*ops.log_loss_backward(*inputs, log_z, *state, seed))
+    grad_output = torch.ones_like(log_z)
+    marginals = Gradients(*ops.log_loss_backward(*inputs, log_z, *state, grad_output))
     assert marginals.scores is not None
     assert marginals.skip is not None
     return log_z, marginals.scores.permute(2, 1, 0), marginals.skip.T.contiguous()

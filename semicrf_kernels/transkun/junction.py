@@ -49,13 +49,15 @@ class _SparseIndex(torch.autograd.Function):
         return scores[rows.unbind()]
 
     @staticmethod
-    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor, None]:
         (rows,) = ctx.saved_tensors
-        if torch.is_grad_enabled() or not are_plain([seed]):  # such as a batch of seeds
-            return seed.new_zeros(ctx.shape).index_put(rows.unbind(), seed, accumulate=True), None
+        if torch.is_grad_enabled() or not are_plain([grad_output]):  # such as a batch of gradients
+            return grad_output.new_zeros(ctx.shape).index_put(
+                rows.unbind(), grad_output, accumulate=True
+            ), None
         # A path has been checked: it is in range, sorted, and holds no interval twice.
         gradient = torch.sparse_coo_tensor(
-            rows, seed.contiguous(), ctx.shape, is_coalesced=True, check_invariants=False
+            rows, grad_output.contiguous(), ctx.shape, is_coalesced=True, check_invariants=False
         )
         return gradient, None
 

@@ -123,9 +123,9 @@ def test_the_check_runs_the_variant_that_was_asked_for(variant, monkeypatch):
     seen = set()
 
     class Watched(ReferenceBackend):
-        def reverse_sweep(self, problem, forward, seed=None, surprise=False):
-            seen.add((Variant.of(problem)._replace(device=GPU), seed is None))
-            return super().reverse_sweep(problem, forward, seed, surprise)
+        def reverse_sweep(self, problem, forward, grad_output=None, surprise=False):
+            seen.add((Variant.of(problem)._replace(device=GPU), grad_output is None))
+            return super().reverse_sweep(problem, forward, grad_output, surprise)
 
     monkeypatch.setitem(selection.LOADERS, "triton", lambda device: Watched())
     selection.choose("triton", variant)

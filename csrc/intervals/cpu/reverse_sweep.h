@@ -4,7 +4,7 @@
 //   onset[i] = sum over j of P(i, j)           node[i] = onset[i] + stay[i+1] * node[i+1]
 //
 // stay[j] is the probability that a path came to node j by the skip.
-// Each tile is turned, in place, into seed * (P - [the interval is a target]).
+// Each tile is turned, in place, into grad_output * (P - [the interval is a target]).
 #pragma once
 
 #include "frame_scores.h"
@@ -30,7 +30,9 @@ class ReverseTrack {
     surprise_ = sweep.surprise ? sweep.surprise + row : nullptr;
     memset(onset_, 0, length_ * sizeof(double));
     is_possible_ = alpha_[length_ - 1] != -Limits<double>::kInfinity;
-    seed_ = !is_possible_ ? 0 : sweep.seed ? static_cast<const Real*>(sweep.seed)[track] : 1;
+    grad_output_ = !is_possible_       ? 0
+                   : sweep.grad_output ? static_cast<const Real*>(sweep.grad_output)[track]
+                                       : 1;
     carry_ = total_ = is_possible_;
   }
 
@@ -121,8 +123,8 @@ class ReverseTrack {
       const int64_t frame = col0 + c;
       const double node = node_[frame], skipped = node * stay_[c];
       const bool may_end = frame > 0 && offset[c] != -Limits<Real>::kInfinity;
-      write_frame(*sweep_, problem_->frames, track_, frame, seed_, node * single_[c], skipped,
-                  onset_[frame], may_end ? node - skipped : 0);
+      write_frame(*sweep_, problem_->frames, track_, frame, grad_output_, node * single_[c],
+                  skipped, onset_[frame], may_end ? node - skipped : 0);
     }
   }
 
@@ -167,7 +169,7 @@ class ReverseTrack {
 
   // Turns the needed rows from probabilities into gradients.
   void finish(Tile<Real>& tile, Window window, Window& needed) const {
-    if (!sweep_->seed) return;
+    if (!sweep_->grad_output) return;
     for (Columns left = is_possible_ ? ends_ : 0; left; left &= left - 1) {
       const int c = __builtin_ctzll(left);
       const int64_t r = partner_of(targets_[window.col0 + c]) - window.row0;
@@ -179,7 +181,7 @@ class ReverseTrack {
     for (int r = needed.begin; r < needed.end; ++r) {
       SEMICRF_UNROLL
       for (int c = 0; c < kTile; c += kLanes<Real>) {
-        store(&tile.at[r][c], load(&tile.at[r][c]) * seed_);
+        store(&tile.at[r][c], load(&tile.at[r][c]) * grad_output_);
       }
     }
   }
@@ -215,7 +217,7 @@ class ReverseTrack {
   double base_, carry_, total_, drift_, correction_;
   int64_t track_, length_, earliest_;
   Columns ends_;  // where an interval of the path ends
-  Real seed_;
+  Real grad_output_;
   bool is_possible_;
 };
 

@@ -194,11 +194,12 @@ class ShortReverseSweep {
     }
     for (int t = 0; t < kBundle; ++t) {
       const int last = t < group.count ? int(length_of(problem, group.first + t)) - 1 : 0;
-      const bool has_seed = sweep.seed && t < group.count;
-      const Real seed = has_seed ? static_cast<const Real*>(sweep.seed)[group.first + t] : 1;
+      const bool has_grad_output = sweep.grad_output && t < group.count;
+      const Real grad_output =
+          has_grad_output ? static_cast<const Real*>(sweep.grad_output)[group.first + t] : 1;
       const bool is_possible = bundle_.alpha.at[last][t] != -Limits<double>::kInfinity;
       last_[t] = Real(last);
-      seed_[t] = is_possible ? seed : 0;
+      grad_output_[t] = is_possible ? grad_output : 0;
       carry_[t] = is_possible;
       surprise_[t] = 0;
     }
@@ -251,7 +252,8 @@ class ShortReverseSweep {
                                          int onset, int offset, bool wants_surprise) {
     const Vec<Real> none = {};
     const Stored* from = bundle_.address(scores, group.first, onset, offset);
-    const Stored* to = bundle_.address(dscores, group.first, onset, offset);  // null without a seed
+    const Stored* to =
+        bundle_.address(dscores, group.first, onset, offset);  // null without `grad_output`
     for (int t = 0; t < group.count; t += kLanes<Real>) {
       prefetch(from, t - scores.stride[2]);
       if (to) prefetch(to, t - dscores.stride[2]);
@@ -274,7 +276,7 @@ class ShortReverseSweep {
       const Vec<Real> probability = load(probability_ + t);
       const Vec<Real> excess = load(partner_ + t) == Real(onset) ? probability - 1 : probability;
       const auto is_inside = load(last_ + t) >= Real(offset);
-      const Vec<Real> gradient = is_inside ? excess * load(seed_ + t) : Vec<Real>{};
+      const Vec<Real> gradient = is_inside ? excess * load(grad_output_ + t) : Vec<Real>{};
       scatter(to, dscores.stride[0], group.count - t, gradient);
     }
   }
@@ -289,7 +291,8 @@ class ShortReverseSweep {
       const double starting = starting_.at[frame][t];
       const double ending = frame > 0 ? node - skipped : 0;
       sweep.node[row + frame] = node;
-      write_frame(sweep, problem.frames, track, frame, seed_[t], single, skipped, starting, ending);
+      write_frame(sweep, problem.frames, track, frame, grad_output_[t], single, skipped, starting,
+                  ending);
     }
     if (sweep.surprise) sweep.surprise[row] = surprise_[t];
   }
@@ -299,7 +302,7 @@ class ShortReverseSweep {
   ByFrame<Real> starting_;
   ByFrame<double> node_, skipped_, single_;
   alignas(64) double carry_[kBundle];  // what the skip from the next frame brings
-  alignas(64) Real last_[kBundle], seed_[kBundle], surprise_[kBundle];
+  alignas(64) Real last_[kBundle], grad_output_[kBundle], surprise_[kBundle];
   // Of the offset at hand.
   alignas(64) Real high_[kBundle], low_[kBundle], weight_[kBundle], partner_[kBundle];
   alignas(64) Real probability_[kBundle];  // of its interval from the onset at hand

@@ -1,4 +1,4 @@
-// The source's gradients, once the nodes are known: seed * (P(i, j) - [the path has the interval]).
+// The source's gradients, once the nodes are known: grad_output * (P(i, j) - [is a target]).
 //
 // A thread block owns one block of frames of dk or, transposed, of dq, and makes the tiles that
 // matter to it again. So no two blocks write one value, and nothing is zeroed first or cast after.
@@ -18,7 +18,7 @@ struct GradientShared {
   Level<Real> levels[Source::kSide];
   int partner[Source::kSide];
   // The gradient's sums leave no registers for these.
-  Real seed;
+  Real grad_output;
   int64_t* table;  // the duration's, or null
   int track, col0;
   bool transposed;
@@ -52,7 +52,7 @@ template <class Source, class Real>
 SEMICRF_DEVICE void differentiate(const Place<Real>& place, int row0, Real units,
                                   GradientShared<Source>& shared) {
   const SemicrfProblem& problem = place.problem;
-  const Real seed = shared.seed;
+  const Real grad_output = shared.grad_output;
   int64_t* const table = shared.table;
   const int onset0 = lesser(row0, place.col0), offset0 = greater(row0, place.col0);
   const int last = int(problem.durations) - 1;
@@ -71,7 +71,7 @@ SEMICRF_DEVICE void differentiate(const Place<Real>& place, int row0, Real units
     Real excess = exponential(level.local(entry + shared.from[i])) * level.node;
     excess = span ? excess - (shared.partner[j] == onset0 + i) : 0;
     if (table) span < last ? count(span, excess) : void(longer += excess);
-    entry = excess * seed * Source::weight(problem, span);
+    entry = excess * grad_output * Source::weight(problem, span);
   }
   if (table) longer = warp_sum(longer);
   if (table && lane() == 0) count(last, longer);
@@ -86,7 +86,7 @@ SEMICRF_DEVICE void find_place(const SemicrfProblem& problem, const SemicrfRever
   const unsigned share = blockIdx.x % shares, block = blockIdx.x / shares;
   const int64_t track = block / blocks;
   const bool counts_durations = sweep.duration && share == 0;
-  shared.seed = static_cast<const typename Source::Real*>(sweep.seed)[track];
+  shared.grad_output = static_cast<const typename Source::Real*>(sweep.grad_output)[track];
   shared.table = counts_durations ? sweep.duration + track * problem.durations : nullptr;
   shared.track = int(track);
   shared.col0 = block % blocks * Source::kSide;

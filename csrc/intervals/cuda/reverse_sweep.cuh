@@ -194,9 +194,11 @@ __global__ void __launch_bounds__(kTile<Real>)
   const Real node = Real(sweep.node[at]) * scale, lead = log_stay(place, sweep.alpha, frame);
   sweep.node[at] = node;
   if (sweep.surprise) sweep.surprise[at] *= scale;
-  const Real seed = sweep.seed ? static_cast<const Real*>(sweep.seed)[place.track] : 1;
+  const Real grad_output =
+      sweep.grad_output ? static_cast<const Real*>(sweep.grad_output)[place.track] : 1;
   const bool may_end = place.read(problem.offset, frame) != -Limits<Real>::kInfinity;
-  write_frame(sweep, problem.frames, place.track, frame, is_possible(place, sweep.alpha) ? seed : 0,
+  write_frame(sweep, problem.frames, place.track, frame,
+              is_possible(place, sweep.alpha) ? grad_output : 0,
               node / (1 + exponential(-place.read(problem.diag, frame))), node * exponential(lead),
               Real(sweep.starting[at]) * scale, may_end ? -node * exponential_m1(lead) : 0);
 }

@@ -63,7 +63,7 @@ class MaxSweep(Structure):
 
 class ReverseSweep(Structure):
     _fields_ = (
-        *fields(c_void_p, "alpha reach targets seed node surprise single step onset offset"),
+        *fields(c_void_p, "alpha reach targets grad_output node surprise single step onset offset"),
         *fields(c_void_p, "starting duration"),
         ("units", c_double),
         *fields(Array, "dq dk dscores"),

@@ -63,9 +63,13 @@ class CudaBackend(NativeBackend):
         return super().max_sweep(_in_whole_vectors(problem), forward, margins)
 
     def reverse_sweep(
-        self, problem: Problem, forward: Forward, seed: Tensor | None = None, surprise: bool = False
+        self,
+        problem: Problem,
+        forward: Forward,
+        grad_output: Tensor | None = None,
+        surprise: bool = False,
     ) -> Reverse:
-        result = super().reverse_sweep(_in_whole_vectors(problem), forward, seed, surprise)
+        result = super().reverse_sweep(_in_whole_vectors(problem), forward, grad_output, surprise)
         if isinstance(source := problem.source, Dense) or not source.q.shape[2] % _FEATURE_STEP:
             return result
         factors = [x[..., : source.q.shape[2]].contiguous() for x in result.factors]

@@ -44,7 +44,7 @@ class Best(NamedTuple):
 
 
 class Reverse(NamedTuple):
-    """With a seed, the real fields are gradients. Without one they are probabilities."""
+    """With `grad_output`, the real fields are gradients. Without one they are probabilities."""
 
     node: Tensor  # wide: the probability that the frame is a node
     surprise: Tensor | None  # -sum of P(i, j) * log(P(i, j) / node[j]); only its total is defined
@@ -56,11 +56,11 @@ class Reverse(NamedTuple):
     factors: list[Tensor]  # [dq, dk], contiguous, or [dscores] laid out as by empty_like
 
     @classmethod
-    def blank(cls, problem: Problem, seeded: bool, surprise: bool) -> Reverse:
+    def blank(cls, problem: Problem, for_gradients: bool, surprise: bool) -> Reverse:
         """For a kernel to fill, but for the last two fields. Only given terms get a gradient."""
         real = problem.diag.dtype
         step, onset, offset = (
-            None if seeded and given is None else problem.blank(real, shorter)
+            None if for_gradients and given is None else problem.blank(real, shorter)
             for given, shorter in ((problem.skip, 1), (problem.terms[0], 0), (problem.terms[1], 0))
         )
         node, surprises = problem.blank(torch.float64), problem.zeros() if surprise else None
@@ -72,17 +72,17 @@ class DurationSums(NamedTuple):
 
     counts: Tensor  # int64, shaped as the table: marginals less targets, in units
     units: float  # in 1: a power of two, such that no entry, at most the frames, can overflow
-    seed: Tensor
+    grad_output: Tensor
 
     @classmethod
-    def of(cls, problem: Problem, seed: Tensor | None) -> DurationSums | None:
-        if seed is None or problem.terms.duration is None:
+    def of(cls, problem: Problem, grad_output: Tensor | None) -> DurationSums | None:
+        if grad_output is None or problem.terms.duration is None:
             return None
         counts = torch.zeros_like(problem.terms.duration, dtype=torch.int64)
-        return cls(counts, 2.0 ** (61 - problem.diag.shape[1].bit_length()), seed)
+        return cls(counts, 2.0 ** (61 - problem.diag.shape[1].bit_length()), grad_output)
 
     def gradient(self, forward: Forward) -> Tensor:
-        weight = self.seed.masked_fill(forward.loss.isnan(), math.nan)
+        weight = self.grad_output.masked_fill(forward.loss.isnan(), math.nan)
         return (self.counts.to(weight.dtype) / self.units) * weight[:, None]
 
 
@@ -118,9 +118,13 @@ class Backend(ABC):
 
     @abstractmethod
     def reverse_sweep(
-        self, problem: Problem, forward: Forward, seed: Tensor | None = None, surprise: bool = False
+        self,
+        problem: Problem,
+        forward: Forward,
+        grad_output: Tensor | None = None,
+        surprise: bool = False,
     ) -> Reverse:
-        """The marginals or, with `seed` [tracks], the gradients of seed * loss.
+        """The marginals or, with `grad_output` [tracks], the gradients of grad_output * loss.
 
         The path is subtracted before anything is rounded: where the model is sure, the two terms
         all but cancel. A track with no possible set gets zeros. The diagonal of dscores is left 0.

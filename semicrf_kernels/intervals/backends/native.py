@@ -88,18 +88,22 @@ class NativeBackend(Backend):
         return best
 
     def reverse_sweep(
-        self, problem: Problem, forward: Forward, seed: Tensor | None = None, surprise: bool = False
+        self,
+        problem: Problem,
+        forward: Forward,
+        grad_output: Tensor | None = None,
+        surprise: bool = False,
     ) -> Reverse:
-        factors = [] if seed is None else self.gradient_buffers(problem)
-        result = Reverse.blank(problem, seed is not None, surprise)
+        factors = [] if grad_output is None else self.gradient_buffers(problem)
+        result = Reverse.blank(problem, grad_output is not None, surprise)
         frames = problem.diag.shape[1]
         starting = torch.empty_like(result.node)
-        sums = DurationSums.of(problem, seed)
+        sums = DurationSums.of(problem, grad_output)
         sweep = abi.ReverseSweep(
             alpha=_checked(problem, forward.alpha, torch.float64, frames),
             reach=_checked(problem, forward.reach, torch.int32, frames),
             targets=_checked(problem, forward.targets, torch.int32, frames),
-            seed=_checked(problem, seed, problem.diag.dtype),
+            grad_output=_checked(problem, grad_output, problem.diag.dtype),
             node=abi.address(result.node),
             surprise=abi.address(result.surprise),
             single=abi.address(result.single),

@@ -86,14 +86,18 @@ class ReferenceBackend(Backend):
         return Best(value.to(problem.zeros().dtype), links, margin if margins else None)
 
     def reverse_sweep(
-        self, problem: Problem, forward: Forward, seed: Tensor | None = None, surprise: bool = False
+        self,
+        problem: Problem,
+        forward: Forward,
+        grad_output: Tensor | None = None,
+        surprise: bool = False,
     ) -> Reverse:
         alpha, inside, real = forward.alpha, problem.inside, problem.diag.dtype
         arrival, stay = problem.arrival(alpha), problem.stay(alpha)
         is_possible = problem.log_partition(alpha) != -math.inf
         targets = problem.zeros(torch.int32) if forward.targets is None else forward.targets
-        chain = None if seed is None else ChainRule(problem)
-        weight = (is_possible if seed is None else seed * is_possible)[:, None]
+        chain = None if grad_output is None else ChainRule(problem)
+        weight = (is_possible if grad_output is None else grad_output * is_possible)[:, None]
         node, onset, offset, surprises = (problem.zeros() for _ in range(4))
         carry = node[:, 0].clone()  # what the skip from the next frame brings
         for offsets, order in _blocks(problem, descending=True):
@@ -118,7 +122,7 @@ class ReferenceBackend(Backend):
         def result(probability: Tensor, flag: int) -> Tensor:
             frames = probability.shape[1]
             value = (probability - ((targets[:, :frames] & flag) != 0).to(alpha.dtype)) * weight
-            value = value.clamp(0, 1) if seed is None else value
+            value = value.clamp(0, 1) if grad_output is None else value
             return torch.where(inside[:, inside.shape[1] - frames :], value, 0).to(real)
 
         skipped = node[:, 1:] * stay[:, :-1]
@@ -126,7 +130,7 @@ class ReferenceBackend(Backend):
             node,
             surprises if surprise else None,
             result(node * problem.single(), SINGLE),
-            result(1 - skipped if seed is None else skipped, SKIPS),
+            result(1 - skipped if grad_output is None else skipped, SKIPS),
             result(onset, STARTS),
             result(offset, PARTNER),
             None if chain is None else chain.duration(),

@@ -40,22 +40,26 @@ class Reward(NamedTuple):
     surprise: bool  # whether each way to a node also earns -log p
 
 
-def entropy_gradients(problem: Problem, forward: Forward, seed: Tensor) -> Reverse:
+def entropy_gradients(problem: Problem, forward: Forward, grad_output: Tensor) -> Reverse:
     entr, single, none = torch.special.entr, problem.single(), problem.zeros()
     spread = single * (1 - single)
     slope = torch.where(spread == 0, 0, -spread * problem.singles)
     reward = Reward(entr(single) + entr(1 - single), slope, none, none, none, surprise=True)
-    return _Covariance(problem, forward, reward).gradients(seed)
+    return _Covariance(problem, forward, reward).gradients(grad_output)
 
 
-def marginal_gradients(problem: Problem, forward: Forward, seeds: list[Tensor | None]) -> Reverse:
-    """`seeds` are the gradients of onset, offset, single and active."""
+def marginal_gradients(
+    problem: Problem, forward: Forward, grad_outputs: list[Tensor | None]
+) -> Reverse:
+    """`grad_outputs` are the gradients of onset, offset, single and active."""
     none, single = problem.zeros(), problem.single()
     onset, offset, taken, active = (
         none
-        if seed is None
-        else torch.where(problem.inside, pad(seed, (none.shape[1] - seed.shape[1], 0)), none)
-        for seed in seeds
+        if grad_output is None
+        else torch.where(
+            problem.inside, pad(grad_output, (none.shape[1] - grad_output.shape[1], 0)), none
+        )
+        for grad_output in grad_outputs
     )
     reward = Reward(single * taken, single * (1 - single) * taken, onset, offset, -active, False)
     return _Covariance(problem, forward, reward).gradients(torch.ones_like(none[:, 0]))
@@ -142,13 +146,15 @@ class _Covariance:
             mean[tracks, offsets] = level + ways.solve(known, forward=True)
         return mean
 
-    def gradients(self, seed: Tensor) -> Reverse:
+    def gradients(self, grad_output: Tensor) -> Reverse:
         problem, reward, real, mean = self.problem, self.reward, self.real, self._means()
         arriving, chain = mean - reward.own, ChainRule(problem)
         skip_excess = pad(mean[:, :-1], (1, 0)) + reward.arrival - arriving
         node, excess, donset, doffset, dskip = (problem.zeros() for _ in range(5))
         is_possible = problem.log_partition(self.alpha) != -math.inf
-        node.scatter_(1, problem.last.long()[:, None], (seed * is_possible).to(node.dtype)[:, None])
+        node.scatter_(
+            1, problem.last.long()[:, None], (grad_output * is_possible).to(node.dtype)[:, None]
+        )
         for tracks, onsets, offsets in reversed(self.blocks):
             ways = self._ways(tracks, onsets, offsets)
             far, level = ways.far, mean[tracks, offsets.start][:, None]

@@ -128,14 +128,14 @@ def log_loss(backend: Backend, problem: Problem, path: Tensor, unknown: Tensor) 
 
 
 def reverse_sweep(
-    backend: Backend, problem: Problem, forward: Forward, unknown: Tensor, seed: Tensor
+    backend: Backend, problem: Problem, forward: Forward, unknown: Tensor, grad_output: Tensor
 ) -> Reverse:
-    """The gradients of seed * loss, for a `forward` from `log_loss`."""
-    total = backend.reverse_sweep(problem, forward, seed)
+    """The gradients of grad_output * loss, for a `forward` from `log_loss`."""
+    total = backend.reverse_sweep(problem, forward, grad_output)
     is_impossible = problem.log_partition(forward.alpha) == -math.inf
-    run_seed = -seed.masked_fill(is_impossible, 0)
+    of_runs = -grad_output.masked_fill(is_impossible, 0)
     for runs in _batches(unknown, problem.diag.device):
         own = runs.problem(problem)
-        reverse = backend.reverse_sweep(own, backend.log_sweep(own), run_seed[runs.track[:, 0]])
+        reverse = backend.reverse_sweep(own, backend.log_sweep(own), of_runs[runs.track[:, 0]])
         runs.add_gradients(problem.source, total, reverse)
     return total

@@ -62,10 +62,10 @@ class CpuBackend(Backend):
         problem: Problem,
         state: State,
         found: Marginals,
-        seed: Tensor | None = None,
+        grad_output: Tensor | None = None,
         target: Tensor | None = None,
     ) -> None:
-        self._call("reverse", problem, state, _addresses(*found, seed, target))
+        self._call("reverse", problem, state, _addresses(*found, grad_output, target))
 
     def trace(self, problem: Problem, state: State, uniform: Tensor | None) -> Tensor:
         ends = no_ends(problem)

@@ -61,7 +61,7 @@ class Marginals(NamedTuple):
     transition: Tensor | None  # wide: expected counts, shaped as that score, as is the next
     duration: Tensor | None
     entropy: Tensor | None  # wide [items]
-    spans: Tensor | None  # of their dtype: the seed times their probability less the target
+    spans: Tensor | None  # of their dtype: `grad_output` times their probability less the target
 
     @classmethod
     def zeros(cls, problem: Problem, wanted: Collection[str], backend: Backend) -> Marginals:
@@ -101,12 +101,12 @@ class Backend(ABC):
         problem: Problem,
         state: State,
         found: Marginals,
-        seed: Tensor | None = None,
+        grad_output: Tensor | None = None,
         target: Tensor | None = None,
     ) -> None:
         """Fills the zeros of `found`, except for an item with no possible tiling.
 
-        `seed` [items], and the `target`'s ends if there is one, are for `found.spans` alone.
+        `grad_output` [items], and the `target`'s ends if there is one, are for `found.spans` alone.
         """
 
     @abstractmethod

@@ -77,7 +77,7 @@ class ReferenceBackend(Backend):
         problem: Problem,
         state: State,
         found: Marginals,
-        seed: Tensor | None = None,
+        grad_output: Tensor | None = None,
         target: Tensor | None = None,
     ) -> None:
         label, starting, ending = (torch.zeros_like(state.entry) for _ in range(3))
@@ -106,11 +106,11 @@ class ReferenceBackend(Backend):
             label[:, frame] = starting[:, frame - extra].sum(1)
             if found.duration is not None:
                 found.duration[:, extra] += segments
-            if found.spans is not None and seed is not None:
+            if found.spans is not None and grad_output is not None:
                 if target is not None:
                     codes = torch.arange(segments.shape[1] * problem.labels, device=problem.device)
                     segments -= (codes == target[:, frame, None]).view_as(segments).int()
-                gradient = segments * seed[:, None, None]
+                gradient = segments * grad_output[:, None, None]
                 found.spans[:, frame - extra, extra] = gradient.to(problem.dtype)
 
         results = found.label, found.onset, found.offset, found.entropy

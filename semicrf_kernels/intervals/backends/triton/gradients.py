@@ -1,4 +1,4 @@
-"""The source's gradients, once the nodes are known: seed * (P(i, j) - [the path has the interval]).
+"""The source's gradients, once the nodes are known: grad_output * (P(i, j) - [is a target]).
 
 A program owns a slab of features of one block of dk or of dq. Of the tiles that matter to it, it
 makes those again that were not kept. It sums in registers, and writes once, in the stored dtype.
@@ -89,7 +89,7 @@ def _write(place, total, sums, first, d0, S):
 @triton.jit
 def _side(place, tensors, units, d0, OF_Q: tl.constexpr, S):
     """dk from the tiles of earlier onsets, or dq from those of later offsets."""
-    alpha, reach, targets, seeds, table, kept, first_sum, second_sum = tensors
+    alpha, reach, targets, grad_outputs, table, kept, first_sum, second_sum = tensors
     first, row = place.step * S.TILE, place.track * place.frames
     sums = ()
     for _ in tl.static_range(S.SLAB // S.CHUNK):
@@ -106,7 +106,7 @@ def _side(place, tensors, units, d0, OF_Q: tl.constexpr, S):
             excess, onsets, offsets = _excess(place, targets, kept, own0, other0, OF_Q, S)
             if S.DURATIONS and not OF_Q and d0 == 0:
                 _count_durations(place, table, units, excess, offsets - onsets)
-            gradient = excess * tl.load(seeds + place.track)
+            gradient = excess * tl.load(grad_outputs + place.track)
             if S.D > 0:
                 # Not by `spans`, or the scores' own weights would be kept, and registers spill.
                 gradient *= weight(place, (offsets - onsets).to(gradient.dtype), S)

@@ -44,7 +44,7 @@ class _Call:
     ) -> None:
         """`integers` is any int32 tensor, to stand in for those that are absent.
 
-        `flags` are the values of PATH, SEED and EXTRA, each None where it is not given.
+        `flags` are the values of PATH, GRAD_OUTPUT and EXTRA, each None where it is not given.
         """
         self.backend, self.problem, self.shape = backend, problem, backend.shape(problem)
         source, diag, (tracks, frames) = problem.source, problem.diag, problem.diag.shape
@@ -193,28 +193,35 @@ class TritonBackend(Backend):
         return best
 
     def reverse_sweep(
-        self, problem: Problem, forward: Forward, seed: Tensor | None = None, surprise: bool = False
+        self,
+        problem: Problem,
+        forward: Forward,
+        grad_output: Tensor | None = None,
+        surprise: bool = False,
     ) -> Reverse:
-        result, source = Reverse.blank(problem, seed is not None, surprise), problem.source
-        call = _Call(self, problem, forward.reach, forward.targets, seed, result.surprise)
+        result, source = Reverse.blank(problem, grad_output is not None, surprise), problem.source
+        call = _Call(self, problem, forward.reach, forward.targets, grad_output, result.surprise)
         alpha, reach, starting = *map(aligned, forward[1:3]), torch.empty_like(problem.diag)
-        targets, seeds = call.stand_in(forward.targets, torch.int32), call.stand_in(seed)
+        targets, grad_outputs = (
+            call.stand_in(forward.targets, torch.int32),
+            call.stand_in(grad_output),
+        )
         surprises = call.stand_in(result.surprise, torch.float64)
-        kept = call.stand_in(None if seed is None else call.kept_scores())
+        kept = call.stand_in(None if grad_output is None else call.kept_scores())
         call.stage(prepare_frames, (alpha,))
         call.stage(reverse_sweep, (alpha, reach, starting, surprises, kept))
         frames = result.node, surprises, *map(call.stand_in, result[2:6])
-        call.stage(finish_frames, (alpha, targets, seeds, starting, *frames))
-        if seed is None:
+        call.stage(finish_frames, (alpha, targets, grad_outputs, starting, *frames))
+        if grad_output is None:
             return result
         if isinstance(source, Dense):
             factors = [torch.zeros_like(source.scores)]
         else:
             factors = [source.q.new_empty(source.q.shape) for _ in range(2)]
-        sums = DurationSums.of(problem, seed)
+        sums = DurationSums.of(problem, grad_output)
         table = call.stand_in(sums and sums.counts, torch.int64)
         if sums or call.shape.D:
-            tensors = alpha, reach, targets, seeds, table, kept, factors[0], factors[-1]
+            tensors = alpha, reach, targets, grad_outputs, table, kept, factors[0], factors[-1]
             call.stage(gradients, tensors, int(sums.units) if sums else 0)
         return result._replace(duration=sums and sums.gradient(forward), factors=factors)
 

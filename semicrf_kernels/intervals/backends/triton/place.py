@@ -8,7 +8,12 @@ import triton.language as tl
 INFINITY = tl.constexpr(float("inf"))
 # Which optional tensors are given. Their absence is a flag and not None, so that one binary serves.
 SKIP, ONSET, OFFSET = tl.constexpr(1), tl.constexpr(2), tl.constexpr(4)
-LENGTHS, PATH, SEED, EXTRA = tl.constexpr(16), tl.constexpr(32), tl.constexpr(64), tl.constexpr(128)
+LENGTHS, PATH, GRAD_OUTPUT, EXTRA = (
+    tl.constexpr(16),
+    tl.constexpr(32),
+    tl.constexpr(64),
+    tl.constexpr(128),
+)
 HALF = tl.constexpr(32)  # columns that one warp solves at a time
 FROM, HIGH, LOW, NODE = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2), tl.constexpr(3)
 PLANES, SPARE_ROWS = tl.constexpr(4), tl.constexpr(4)

@@ -10,6 +10,7 @@ from .log_sweep import PARTNER, SINGLE, SKIPS, STARTS
 from .place import (
     EXTRA,
     FROM,
+    GRAD_OUTPUT,
     HALF,
     HIGH,
     INFINITY,
@@ -18,7 +19,6 @@ from .place import (
     OFFSET,
     ONSET,
     PATH,
-    SEED,
     SKIP,
     await_blocks,
     farthest,
@@ -95,7 +95,7 @@ def _make_tile(place, kept, first, offset0, S):
     """The local tile. Its scores are kept if the gradients will read them."""
     scores = score_tile(place, first, offset0, True, S)
     if S.D >= KEPT_FROM_FEATURES:  # noqa: SIM102, as only this is known when compiling
-        if has(place, SEED) & (offset0 - first < KEPT_TILES * S.TILE):
+        if has(place, GRAD_OUTPUT) & (offset0 - first < KEPT_TILES * S.TILE):
             tl.store(kept_tile(place, kept, first, offset0, True, S.TILE), scores)
     return local_tile(place, scores, first, offset0, True, S)
 
@@ -188,15 +188,18 @@ def reverse_sweep(place, tensors, count, S):
 
 
 @triton.jit
-def _result(place, probability, is_target, seed):
+def _result(place, probability, is_target, grad_output):
     bounded = tl.where(probability < 0, 0.0, tl.where(probability > 1, 1.0, probability))
-    return tl.where(has(place, SEED), probability - is_target.to(seed.dtype), bounded) * seed
+    return (
+        tl.where(has(place, GRAD_OUTPUT), probability - is_target.to(grad_output.dtype), bounded)
+        * grad_output
+    )
 
 
 @triton.jit
 def finish_frames(place, tensors, count, S):
     """Normalises the nodes, and writes the per-frame results."""
-    alpha, targets, seeds, starting, nodes, surprises, single, step, onset, offset = tensors
+    alpha, targets, grad_outputs, starting, nodes, surprises, single, step, onset, offset = tensors
     real: tl.constexpr = place.scale.dtype
     frames = place.step * S.TILE + tl.arange(0, S.TILE)
     at, inside = place.track * place.frames + frames, frames < place.length
@@ -210,21 +213,28 @@ def finish_frames(place, tensors, count, S):
     write_plane(place, LOW, frames, low)
     tl.store(nodes + at, node, inside)
     tl.store(surprises + at, surprise, inside & has(place, EXTRA))
-    seed = tl.load(seeds + place.track, has(place, SEED), 1.0) * is_possible(place, alpha).to(real)
+    grad_output = tl.load(grad_outputs + place.track, has(place, GRAD_OUTPUT), 1.0) * is_possible(
+        place, alpha
+    ).to(real)
     own = tl.load(targets + at, inside & has(place, PATH), 0)
     before = tl.load(targets + at - 1, inside & (frames > 0) & has(place, PATH), 0)
     taken, skipped = node / (1 + tl.exp(-read_diag(place, frames))), node * tl.exp(lead)
     ending = tl.where(lead > -1e-4, -node * lead * (1 + lead * (0.5 + lead / 6)), node - skipped)
     ending = tl.where(read(place, place.offset, frames, OFFSET) == -INFINITY, 0.0, ending)
-    skipped, is_wanted = tl.where(has(place, SEED), skipped, 1 - skipped), ~has(place, SEED)
-    tl.store(single + at, _result(place, taken, (own & SINGLE) != 0, seed), inside)
+    skipped, is_wanted = (
+        tl.where(has(place, GRAD_OUTPUT), skipped, 1 - skipped),
+        ~has(place, GRAD_OUTPUT),
+    )
+    tl.store(single + at, _result(place, taken, (own & SINGLE) != 0, grad_output), inside)
     steps = inside & (frames > 0) & (is_wanted | has(place, SKIP))
     tl.store(
-        step + at - place.track - 1, _result(place, skipped, (before & SKIPS) != 0, seed), steps
+        step + at - place.track - 1,
+        _result(place, skipped, (before & SKIPS) != 0, grad_output),
+        steps,
     )
     onsets, ending = (
-        _result(place, onsets, (own & STARTS) != 0, seed),
-        _result(place, ending, (own & PARTNER) != 0, seed),
+        _result(place, onsets, (own & STARTS) != 0, grad_output),
+        _result(place, ending, (own & PARTNER) != 0, grad_output),
     )
     tl.store(onset + at, onsets, inside & (is_wanted | has(place, ONSET)))
     tl.store(offset + at, ending, inside & (is_wanted | has(place, OFFSET)))

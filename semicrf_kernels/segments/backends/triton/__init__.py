@@ -62,7 +62,7 @@ class TritonBackend(Backend):
         problem: Problem,
         state: State,
         found: Marginals,
-        seed: Tensor | None = None,
+        grad_output: Tensor | None = None,
         target: Tensor | None = None,
     ) -> None:
         # The sweep works in the first three, and reads back what it adds to the next two.
@@ -71,11 +71,13 @@ class TritonBackend(Backend):
         results = [own if given is None else given for given, own in zip(found, spare, strict=True)]
         if found.spans is None:
             results[-1] = problem.initial.new_zeros(1, dtype=problem.dtype)
-        if seed is None:
-            seed = problem.initial.new_zeros(problem.items)
+        if grad_output is None:
+            grad_output = problem.initial.new_zeros(problem.items)
         if target is None:
             target = no_ends(problem)
-        self._stage(reverse, problem, state, [*results, seed, target], int(found.spans is not None))
+        self._stage(
+            reverse, problem, state, [*results, grad_output, target], int(found.spans is not None)
+        )
 
     def trace(self, problem: Problem, state: State, uniform: Tensor | None) -> Tensor:
         ends = no_ends(problem)

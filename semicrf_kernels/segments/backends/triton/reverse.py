@@ -31,7 +31,7 @@ class Results(NamedTuple):
     transition: Any
     duration: Any
     spans: Any
-    seed: Any
+    grad_output: Any
     target: Any
 
 
@@ -86,7 +86,7 @@ def _spread(item, results, frame, label, with_spans, SPANS: tl.constexpr, BLOCK:
         code = extra * item.labels + label
         if SPANS:
             is_target = code == tl.load(results.target + frame)
-            gradient = results.seed * (probability - tl.where(is_target, 1.0, 0.0))
+            gradient = results.grad_output * (probability - tl.where(is_target, 1.0, 0.0))
             span = results.spans + at(item, frame - extra, 0) * item.durations + code
             if with_spans:
                 tl.store(span, gradient, mask=is_segment)
@@ -137,7 +137,9 @@ def _normalise(item, results, frame, total, BLOCK: tl.constexpr):
 
 @triton.jit
 def reverse(item, tensors, with_spans, SPANS: tl.constexpr, BLOCK: tl.constexpr):
-    covering, starting, ending, transition, duration, entropies, spans, seeds, target = tensors
+    covering, starting, ending, transition, duration, entropies, spans, grad_outputs, target = (
+        tensors
+    )
     row = item.number * item.labels
     by_frame = row * item.frames
     results = Results(
@@ -147,7 +149,7 @@ def reverse(item, tensors, with_spans, SPANS: tl.constexpr, BLOCK: tl.constexpr)
         transition + row * item.labels,
         duration + row * item.durations,
         spans + by_frame * item.durations,
-        tl.load(seeds + item.number),
+        tl.load(grad_outputs + item.number),
         target + item.number * item.frames,
     )
     if (item.length > 0) & (tl.load(item.total) != IMPOSSIBLE):
