@@ -26,8 +26,8 @@ sys.path.insert(0, str(Path(__file__).parent / "csrc" / "building"))
 from cuda_targets import cuda_code, find_nvcc
 from toolchains import find_compiler, is_windows, is_x86, named_target
 
-CPU = "semicrf_kernels.intervals.backends.libsemicrf_cpu"
-CUDA = "semicrf_kernels.intervals.backends.libsemicrf_cuda"
+CPU = "semicrf_kernels.common.libsemicrf_cpu"
+CUDA = "semicrf_kernels.common.libsemicrf_cuda"
 # No -ffast-math: the recursions need -inf and NaN.
 CPU_FLAGS = ["-std=c++17", "-O2", "-g0", "-ffp-contract=fast", "-fno-math-errno"]
 CPU_FLAGS += ["-fno-exceptions", "-fno-rtti", "-fPIC", "-fvisibility=hidden", "-Wall", "-Wextra"]

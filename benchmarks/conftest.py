@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from semicrf_kernels.intervals import backends
+from semicrf_kernels.common.library import cpu_library
 
 from . import workloads
 
@@ -34,7 +34,7 @@ def pytest_benchmark_update_machine_info(config, machine_info):
     del machine_info["node"]
     machine_info["setup"] = {
         "device": "cpu" if device == "cpu" else torch.cuda.get_device_name(device),
-        "cpu_kernel": backends.load("cpu", torch.device("cpu")).instruction_set(),
+        "cpu_kernel": cpu_library().instruction_set(),
         "music": workloads.music(config.getoption("audio")).name,
         "versions": {
             p: importlib.metadata.version(p) for p in ("torch", "transkun", "semicrf-kernels")

@@ -5,6 +5,8 @@ import os
 import pytest
 import torch
 
+from semicrf_kernels.common.library import cpu_library
+from semicrf_kernels.common.selection import UnavailableError
 from semicrf_kernels.intervals import backends
 
 from .op_tasks import Case, build, race, thread_scaling
@@ -32,7 +34,7 @@ def other_cases(device):
     cases += [Case(tracks=4, frames=frames, features=64, band=256) for frames in (10_000, 100_000)]
     cases += each_query(REAL._replace(dtype="bfloat16"))
     if device == "cpu":
-        narrower = backends.load("cpu", torch.device("cpu")).instruction_sets[:-1]
+        narrower = cpu_library().instruction_sets[:-1]
         cases += [case for isa in narrower for case in each_query(REAL._replace(isa=isa))]
     return cases
 
@@ -68,7 +70,7 @@ def backend_is_there(request, device):
     if case and case.backend:
         try:
             backends.load(case.backend, torch.device(device))
-        except backends.UnavailableError as error:
+        except UnavailableError as error:
             pytest.skip(str(error))
 
 

@@ -9,6 +9,7 @@ import sys
 import torch
 
 from .common.dtypes import DTYPES
+from .common.selection import UnavailableError
 from .intervals import backends
 from .intervals.backends import selfcheck
 from .segments import backends as segment_backends
@@ -26,7 +27,7 @@ def report(name: str, device: torch.device) -> bool:
     label = f"{name:<10}{device!s:<8}"
     try:
         backend = backends.load(name, device)
-    except backends.UnavailableError as error:
+    except UnavailableError as error:
         print(f"{label}missing: {error}")
         return True
     try:

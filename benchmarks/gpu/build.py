@@ -20,7 +20,7 @@ from unittest import mock
 import torch
 
 from semicrf_kernels.intervals.backends import Problem
-from semicrf_kernels.intervals.scores import Dense, InnerProduct, Source
+from semicrf_kernels.intervals.scores import Dense, InnerProduct, ScoreSource
 
 from ..tables import table
 from .machine_code import Kernel, Loop, disassemble, find_loops
@@ -102,7 +102,7 @@ def capability_of(target: str) -> tuple[int, int] | None:
     return divmod(int(target[3:]), 10) if target.startswith("sm_") else None
 
 
-def record_launches(source: Source, tf32: bool = False, target: str = "") -> dict[str, Launch]:
+def record_launches(source: ScoreSource, tf32: bool = False, target: str = "") -> dict[str, Launch]:
     """What the Triton backend would launch, by the name of each stage."""
     from semicrf_kernels.intervals.backends.triton.launch import TritonBackend
 
@@ -113,7 +113,7 @@ def record_launches(source: Source, tf32: bool = False, target: str = "") -> dic
             return capability_of(target)
 
         def launch(
-            self, kernel: Any, problem: Problem, grid: Any, *rest: Any, **options: Any
+            self, kernel: Any, on: torch.Tensor, grid: Any, *rest: Any, **options: Any
         ) -> None:
             launch = Launch(kernel, rest, options)
             launches[launch.name] = launch
@@ -125,7 +125,9 @@ def record_launches(source: Source, tf32: bool = False, target: str = "") -> dic
     return launches
 
 
-def example_source(dense: bool, dtype: torch.dtype, tracks: int = 2, frames: int = 5) -> Source:
+def example_source(
+    dense: bool, dtype: torch.dtype, tracks: int = 2, frames: int = 5
+) -> ScoreSource:
     if dense:
         return Dense(torch.zeros(frames, frames, tracks, dtype=dtype).permute(2, 1, 0))
     q = torch.zeros(tracks, frames, 256, dtype=dtype)

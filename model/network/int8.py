@@ -20,8 +20,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from semicrf_kernels import SemiCRF
+from semicrf_kernels.common.library import address, fields
+from semicrf_kernels.common.selection import UnavailableError
 from semicrf_kernels.intervals import backends
-from semicrf_kernels.intervals.backends import abi
 
 from ..host.threads import share_out
 from .config import TRACK_PITCHES
@@ -50,25 +51,25 @@ log = logging.getLogger(__name__)
 
 class _LinearCall(ctypes.Structure):
     _fields_ = (
-        *abi.fields(c_int64, "rows inputs outputs length"),
-        *abi.fields(c_int32, "build bits rotation with_gelu"),
+        *fields(c_int64, "rows inputs outputs length"),
+        *fields(c_int32, "build bits rotation with_gelu"),
         ("epsilon", c_float),
-        *abi.fields(c_void_p, "input residual output weights scales bias signs offsets exact"),
+        *fields(c_void_p, "input residual output weights scales bias signs offsets exact"),
     )
 
 
 class _AttentionCall(ctypes.Structure):
     _fields_ = (
-        *abi.fields(c_int64, "sequences queries keys heads width"),
+        *fields(c_int64, "sequences queries keys heads width"),
         ("build", c_int32),
-        *abi.fields(c_void_p, "query key_value output"),
+        *fields(c_void_p, "query key_value output"),
     )
 
 
 def _library() -> Any:
     try:
         return backends.load("cpu", torch.device("cpu"))
-    except backends.UnavailableError as error:
+    except UnavailableError as error:
         raise ValueError(f"precision int8 needs the native library: {error}") from None
 
 
@@ -119,7 +120,7 @@ class _IntegerLinear:
         sizes = x.numel() // self.inputs, self.inputs, self.outputs, length
         options = self.build, self.bits, self.rotation, gelu, NORM_EPSILON if norm else 0.0
         own = self.weights, self.scales, self.bias, self.signs, self.offsets, self.exact
-        addresses = map(abi.address, (x, residual, output, *own))
+        addresses = map(address, (x, residual, output, *own))
         call = _LinearCall(*sizes, *options, *addresses)
         _library().call("int8_linear", ctypes.byref(call))
         return output
@@ -219,7 +220,7 @@ def attend(query: Tensor, key_value: Tensor, heads: int, build: str | None = Non
     key_value = _checked(key_value, sequences, max(keys, 1), 2 * width)
     output = torch.empty_like(query)
     sizes = sequences, queries, keys, heads, width // heads
-    addresses = map(abi.address, (query, key_value, output))
+    addresses = map(address, (query, key_value, output))
     call = _AttentionCall(*sizes, _build_number(build), *addresses)
     _library().call("int8_attention", ctypes.byref(call))
     return output

@@ -14,11 +14,12 @@ from ..common.container import Container, stack
 from ..common.dtypes import real_dtype, without_autocast
 from ..common.registration import refuse_tangents
 from ..common.torch_internals import register_collation, register_named_tuple
-from . import arguments, backends, first_release, ops, targets
+from ..common.triton import allows_tf32
+from . import arguments, first_release, ops, targets
 from .inputs import TENSOR_FIELDS, Inputs, detached, main_tensor, source, terms
 from .paths import path_score, skipped_steps
 from .queries import inference
-from .scores import Source
+from .scores import ScoreSource
 from .sets import IntervalLists, Intervals
 
 MAX_RANKS = 2**16
@@ -315,7 +316,7 @@ class SemiCRF(Container[Inputs]):
 
     def _arguments(self, differentiable: bool) -> Inputs:
         """For one query. TF32 is settled here, and holds for that query's backward pass too."""
-        inputs = self.inputs._replace(tf32=True) if backends.allows_tf32() else self.inputs
+        inputs = self.inputs._replace(tf32=True) if allows_tf32() else self.inputs
         if not differentiable:
             return detached(inputs)
         refuse_tangents("SemiCRF", inputs)
@@ -324,7 +325,7 @@ class SemiCRF(Container[Inputs]):
     def _path(self, intervals: Intervals | IntervalLists) -> Tensor:
         return targets.path(intervals, self.inputs, self.shape)
 
-    def _score(self, scores: Source, intervals: Intervals | IntervalLists) -> Tensor:
+    def _score(self, scores: ScoreSource, intervals: Intervals | IntervalLists) -> Tensor:
         inputs = self.inputs
         path, lengths, faults = targets.made_safe(self._path(intervals), inputs)
         score = path_score(scores, terms(inputs), inputs.skip, lengths, path)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..common.dtypes import DTYPES
-from .scores import Band, Dense, InnerProduct, Source, Terms
+from .scores import Band, Dense, InnerProduct, ScoreSource, Terms
 
 BANDED = "band"
 
@@ -61,7 +61,7 @@ TENSOR_FIELDS = (*Gradients._fields, "lengths")
 
 
 # These are no methods, since the compiler of torch 2.10 cannot follow a named tuple's.
-def source(inputs: Inputs) -> Source:
+def source(inputs: Inputs) -> ScoreSource:
     if inputs.scores is not None:
         return Band(inputs.scores) if inputs.scaling == BANDED else Dense(inputs.scores)
     assert inputs.q is not None

@@ -16,7 +16,7 @@ from ..common.operators import Derivative, Operators
 from ..common.registration import register
 from ..common.system import send
 from . import backends, path_checks
-from .backends import Backend, Best, Forward, Part, Problem
+from .backends import Backend, Forward, Kernels, Problem, Viterbi
 from .inputs import (
     BANDED,
     SCHEMA,
@@ -42,13 +42,13 @@ _MARGINALS = "onset", "offset", "single", "active"
 operator = Operators("", Inputs, SCHEMA, len(TENSOR_FIELDS), main_tensor).define
 
 
-def prepare(inputs: Inputs, part: Part = "sums") -> tuple[Backend, Problem]:
-    """`part` says which of the backend's kernels the caller needs."""
+def prepare(inputs: Inputs, kernels: Kernels = "sums") -> tuple[Backend, Problem]:
+    """The backend and its problem. `kernels` names those that the caller will run."""
     check_consistent(inputs)
     problem = Problem.build(
         source(inputs), inputs.skip, terms(inputs), inputs.lengths, inputs.max_duration, inputs.tf32
     )
-    return backends.select(inputs.backend, problem, part), problem
+    return backends.select(inputs.backend, problem, kernels), problem
 
 
 def _empty(inputs: Inputs, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
@@ -254,7 +254,7 @@ def probability(inputs: Inputs, candidates: Tensor) -> list[Tensor]:
 
 
 def _trace(
-    backend: Backend, problem: Problem, best: Best, start: Tensor | None, forward: bool
+    backend: Backend, problem: Problem, best: Viterbi, start: Tensor | None, forward: bool
 ) -> Tensors:
     if start is None:
         start = problem.last if forward else torch.zeros_like(problem.last)
@@ -279,7 +279,7 @@ def trace(
     """The frames that the best path from `start` stops on, and those at which it takes [t, t]."""
     path_checks.check_start(start, inputs.lengths, main_tensor(inputs))
     backend, problem = prepare(inputs, "best forwards" if forward else "best")
-    best = Best(value, links.contiguous(), margin=None)
+    best = Viterbi(value, links.contiguous(), margin=None)
     return _trace(backend, problem, best, start, forward)
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..common.dtypes import wide_dtype
-from .scores import Source, Terms
+from .scores import ScoreSource, Terms
 
 # What a path does at a frame, as one integer: these flags, plus 1 + the onset of the interval of
 # several frames that ends there. csrc/intervals/path.h has the same.
@@ -47,7 +47,7 @@ def targets_of(path: Tensor, lengths: Tensor | None, shape: torch.Size) -> Tenso
     return targets.int()
 
 
-def interval_scores(source: Source, terms: Terms, path: Tensor) -> Tensor:
+def interval_scores(source: ScoreSource, terms: Terms, path: Tensor) -> Tensor:
     track, onset, offset = path
     scores = source.at(track, onset, offset)
     if all(term is None for term in terms):
@@ -56,7 +56,7 @@ def interval_scores(source: Source, terms: Terms, path: Tensor) -> Tensor:
 
 
 def path_score(
-    source: Source, terms: Terms, skip: Tensor | None, lengths: Tensor | None, path: Tensor
+    source: ScoreSource, terms: Terms, skip: Tensor | None, lengths: Tensor | None, path: Tensor
 ) -> Tensor:
     """The unnormalised score of each track's intervals, in the wide dtype. Differentiable."""
     track, onset, _ = path

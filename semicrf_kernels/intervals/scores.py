@@ -12,7 +12,7 @@ from torch import Tensor
 from ..common.dtypes import real_dtype
 
 SCALINGS = ("linear", "sqrt", "none")
-Tracks = Tensor | slice  # some of them, or all
+TrackIndex = Tensor | slice  # some of them, or all
 ALL = slice(None)
 _GATHERED_VALUES = 2**18  # of q and of k at a time, when no graph is recorded
 
@@ -43,7 +43,7 @@ class InnerProduct:
             return torch.full_like(length, self.factor)
         return self.factor * (length.sqrt() if self.scaling == "sqrt" else length)
 
-    def block(self, tracks: Tracks, onsets: slice, offsets: slice) -> Tensor:
+    def block(self, tracks: TrackIndex, onsets: slice, offsets: slice) -> Tensor:
         """[tracks, onsets, offsets]; entries with offset <= onset mean nothing."""
         real = real_dtype(self.dtype)
         products = self.q[tracks, onsets].to(real) @ self.k[tracks, offsets].to(real).mT
@@ -93,10 +93,10 @@ class Dense:
         """[tracks, onset, offset], which is how every kernel reads scores and writes gradients."""
         return self.scores
 
-    def block(self, tracks: Tracks, onsets: slice, offsets: slice) -> Tensor:
+    def block(self, tracks: TrackIndex, onsets: slice, offsets: slice) -> Tensor:
         return self.square[tracks, onsets, offsets].to(real_dtype(self.dtype)).contiguous()
 
-    def set_block(self, tracks: Tracks, onsets: slice, offsets: slice, values: Tensor) -> None:
+    def set_block(self, tracks: TrackIndex, onsets: slice, offsets: slice, values: Tensor) -> None:
         self.scores[tracks, onsets, offsets] = values.to(self.dtype)
 
     def row(self, onset: Tensor) -> Tensor:
@@ -133,7 +133,7 @@ class Band(Dense):
         tracks, frames, columns = self.scores.shape
         return self.scores.as_strided((tracks, frames, frames), (frames * columns, columns - 1, 1))
 
-    def set_block(self, tracks: Tracks, onsets: slice, offsets: slice, values: Tensor) -> None:
+    def set_block(self, tracks: TrackIndex, onsets: slice, offsets: slice, values: Tensor) -> None:
         """Writes the entries within the band, and no others."""
         onset, _ = frames_of(onsets, offsets, values.device)
         duration = torch.arange(self.scores.shape[2], device=values.device)
@@ -148,7 +148,7 @@ class Band(Dense):
         return self.scores[track, onset, duration].to(real_dtype(self.dtype))
 
 
-Source = InnerProduct | Dense
+ScoreSource = InnerProduct | Dense
 
 
 def frames_of(onsets: slice, offsets: slice, device: torch.device) -> tuple[Tensor, Tensor]:

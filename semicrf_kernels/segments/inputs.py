@@ -21,13 +21,13 @@ class Scores(NamedTuple):
     """
 
     spans: Tensor | None = None  # [items, T, K, C]
-    emission: Tensor | None = None  # [items, T, C], as are the next two
-    onset: Tensor | None = None
-    offset: Tensor | None = None
+    emission: Tensor | None = None  # [items, T, C]
+    onset: Tensor | None = None  # [items, T, C]
+    offset: Tensor | None = None  # [items, T, C]
     duration: Tensor | None = None  # [items, K, C]
     transition: Tensor | None = None  # [items, previous, next]
-    initial: Tensor | None = None  # [items, C], as is the next
-    final: Tensor | None = None
+    initial: Tensor | None = None  # [items, C]
+    final: Tensor | None = None  # [items, C]
 
 
 class Inputs(NamedTuple):

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..common.dtypes import real_dtype, wide_dtype
 from ..common.operators import Derivative, Operators
 from . import backends
-from .backends import Marginals, State
+from .backends import Expectations, State
 from .inputs import SCHEMA, TENSOR_FIELDS, Inputs, Scores, main_tensor, scores_of
 from .problem import Problem
 from .targets import Target
@@ -95,7 +95,7 @@ def _expected_counts(
     if "final" in names:
         wanted.add("offset")
     backend = backends.select(problem)
-    found = Marginals.zeros(problem, wanted, backend)
+    found = Expectations.zeros(problem, wanted, backend)
     ends = None if target is None else target.ends
     backend.reverse(problem, state, found, grad_output, ends)
     counts = found._asdict()
@@ -141,10 +141,10 @@ def loss(inputs: Inputs, tiling: Tensor | None, normalised: bool) -> Tensors:
     return nats.masked_fill(state.total == -torch.inf, torch.inf).to(problem.real), *state
 
 
-def _posterior(inputs: Inputs, wanted: set[str]) -> Marginals:
+def _posterior(inputs: Inputs, wanted: set[str]) -> Expectations:
     problem = Problem.build(inputs)
     backend = backends.select(problem)
-    found = Marginals.zeros(problem, wanted, backend)
+    found = Expectations.zeros(problem, wanted, backend)
     backend.reverse(problem, backend.forward(problem), found)
     return found
 

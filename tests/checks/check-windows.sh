@@ -31,7 +31,7 @@ python() { wine "$home/python/python.exe" "$@" </dev/null 2>&1 | cat; }
 
 enter_copy_of_tests
 python -m pip install --quiet --no-index --no-deps --force-reinstall --no-warn-script-location "Z:$wheel"
-native=$("$BIN/python" -c "import torch; from semicrf_kernels import backends; print(backends.load('cpu', torch.device('cpu')).instruction_set())")
+native=$("$BIN/python" -c "from semicrf_kernels.common.library import cpu_library; print(cpu_library().instruction_set())")
 SEMICRF_TEST_DATA=Z:$data SEMICRF_CACHE=Z:$work/cache python -m tests.checks.installed --isa "$native"
 SEMICRF_TEST_DATA=Z:$data OMP_NUM_THREADS=1 python -m pytest -q -n 2 -m "not slow and not gpu" -p no:cacheprovider \
   tests/intervals/conformance tests/segments tests/intervals/test_{cpu,score_bound}.py -k "cpu" \

@@ -17,8 +17,8 @@ import torch
 import semicrf_kernels
 from benchmarks.workloads import DATA
 from semicrf_kernels.__main__ import main as check_backends
+from semicrf_kernels.common.library import cpu_library
 from semicrf_kernels.common.torch_internals import parallel_for
-from semicrf_kernels.intervals import backends
 from semicrf_model import Performance
 from semicrf_model.weights.loading import read_tensors
 from tests.model.agreement import agreement
@@ -43,7 +43,7 @@ def check_the_op(isa):
     assert "site-packages" in semicrf_kernels.__file__, semicrf_kernels.__file__
     assert check_backends() == 0
     assert parallel_for() is not None
-    found = backends.load("cpu", torch.device("cpu")).instruction_set()
+    found = cpu_library().instruction_set()
     assert isa in (None, found), f"it picks {found}, and not {isa}"
 
 

@@ -11,13 +11,20 @@ import torch
 from semicrf_kernels import Intervals, SemiCRF
 from semicrf_kernels.__main__ import main
 from semicrf_kernels.common import checks as checks_module
+from semicrf_kernels.common import library
+from semicrf_kernels.common import selection as common_selection
+from semicrf_kernels.common.selection import UnavailableError
 from semicrf_kernels.intervals import backends, path_checks, targets
-from semicrf_kernels.intervals.backends import abi, cpu, cuda, selection, selfcheck
+from semicrf_kernels.intervals.backends import cuda, selection, selfcheck
 from semicrf_kernels.intervals.backends.reference import ReferenceBackend
 from semicrf_kernels.intervals.backends.selfcheck import Variant
 
 GPU = torch.device("cuda", 0)
 FUSED, DENSE = Variant(GPU, torch.float32, 24), Variant(GPU, torch.float32, None)
+
+
+def choose(name, variant):
+    return common_selection.choose(selection.FAMILY, name, variant, "sums")
 
 
 class Wrong(ReferenceBackend):
@@ -39,9 +46,9 @@ def checks(monkeypatch):
         verify(backend, variant._replace(device=torch.device("cpu")), *parts)
 
     monkeypatch.setattr(selfcheck, "verify", verify_on_cpu)
-    monkeypatch.setattr(selection, "_verdicts", {})
-    monkeypatch.setattr(selection, "_warned", set())
-    monkeypatch.setattr(selection, "_may_wait_for", lambda device: True)
+    monkeypatch.setattr(common_selection, "_verdicts", {})
+    monkeypatch.setattr(common_selection, "_warned", set())
+    monkeypatch.setattr(common_selection, "_may_wait_for", lambda device: True)
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (8, 9))
     monkeypatch.setitem(selection.LOADERS, "cuda", lambda device: Wrong())
     monkeypatch.setitem(selection.LOADERS, "triton", lambda device: Right())
@@ -66,24 +73,23 @@ def test_the_rule(capability, rounded, exact, monkeypatch):
 
 def test_the_next_backend_takes_over_with_one_warning(checks):
     with pytest.warns(RuntimeWarning, match="uses 'triton'.*'cuda'.*self-check.*alpha is off"):
-        assert type(selection.choose(None, FUSED)) is Right
+        assert type(choose(None, FUSED)) is Right
     with warnings.catch_warnings(action="error"):
-        selection.choose(None, FUSED)
+        choose(None, FUSED)
     assert len(checks) == 2
 
 
 def test_an_explicit_backend_raises():
-    with pytest.raises(backends.UnavailableError, match=r"'cuda' cannot be used.*self-check"):
-        selection.choose("cuda", DENSE)
-    with pytest.raises(backends.UnavailableError, match="takes CPU tensors"):
-        selection.choose("cpu", DENSE)
+    with pytest.raises(UnavailableError, match=r"'cuda' cannot be used.*self-check"):
+        choose("cuda", DENSE)
+    with pytest.raises(UnavailableError, match="takes CPU tensors"):
+        choose("cpu", DENSE)
 
 
 def test_a_device_with_no_kernel_uses_the_reference_and_warns_once():
     with pytest.warns(RuntimeWarning, match="reference on mps") as caught:
         chosen = [
-            selection.choose(None, variant._replace(device=torch.device("mps")))
-            for variant in (FUSED, DENSE)
+            choose(None, variant._replace(device=torch.device("mps"))) for variant in (FUSED, DENSE)
         ]
     assert len(caught) == 1
     assert {type(backend) for backend in chosen} == {ReferenceBackend}
@@ -91,10 +97,10 @@ def test_a_device_with_no_kernel_uses_the_reference_and_warns_once():
 
 def test_a_call_under_capture_leaves_the_check_to_a_later_one(checks, monkeypatch):
     with monkeypatch.context() as capturing:
-        capturing.setattr(selection, "_may_wait_for", lambda device: False)
-        assert type(selection.choose("triton", FUSED)) is Right
+        capturing.setattr(common_selection, "_may_wait_for", lambda device: False)
+        assert type(choose("triton", FUSED)) is Right
     assert not checks
-    assert type(selection.choose("triton", FUSED)) is Right
+    assert type(choose("triton", FUSED)) is Right
     assert checks == [FUSED]
 
 
@@ -105,8 +111,8 @@ def test_a_passing_condition_is_not_remembered(message, monkeypatch):
     with monkeypatch.context() as crowded:
         crowded.setattr(Right, "log_sweep", mock.Mock(side_effect=RuntimeError(message)))
         with pytest.raises(RuntimeError, match=message):
-            selection.choose("triton", FUSED)
-    assert type(selection.choose("triton", FUSED)) is Right
+            choose("triton", FUSED)
+    assert type(choose("triton", FUSED)) is Right
 
 
 @pytest.mark.parametrize(
@@ -128,7 +134,7 @@ def test_the_check_runs_the_variant_that_was_asked_for(variant, monkeypatch):
             return super().reverse_sweep(problem, forward, grad_output, surprise)
 
     monkeypatch.setitem(selection.LOADERS, "triton", lambda device: Watched())
-    selection.choose("triton", variant)
+    choose("triton", variant)
     assert seen == {(variant, False), (variant, True)}
 
 
@@ -160,22 +166,22 @@ def test_a_triton_that_lacks_a_name_is_unavailable(monkeypatch):
         )
         monkeypatch.delattr(backends.triton, name, raising=False)
     monkeypatch.delattr(language, "constexpr")
-    with pytest.raises(backends.UnavailableError, match=r"Triton does not load.*constexpr"):
+    with pytest.raises(UnavailableError, match=r"Triton does not load.*constexpr"):
         backends.triton.load(GPU)
 
 
 def test_a_library_too_new_for_the_driver_says_so():
     versions = [13000, 13010]  # of the library, and of the driver
-    library = mock.Mock(semicrf_cuda_version=versions.__getitem__)
-    cuda.check_driver(library)
+    built = mock.Mock(semicrf_cuda_version=versions.__getitem__)
+    cuda.check_driver(built)
     versions[1] = 12040
-    with pytest.raises(backends.UnavailableError, match=r"nvcc 13\.0.*newer.*driver.*CUDA 12\.4"):
-        cuda.check_driver(library)
+    with pytest.raises(UnavailableError, match=r"nvcc 13\.0.*newer.*driver.*CUDA 12\.4"):
+        cuda.check_driver(built)
 
 
 def test_a_missing_cpu_library_is_explained(monkeypatch, tmp_path):
-    monkeypatch.setattr(abi, "library_path", lambda kind: tmp_path / kind)
-    monkeypatch.setattr(cpu, "_open", cpu._open.__wrapped__)
+    monkeypatch.setattr(library, "library_path", lambda kind: tmp_path / kind)
+    monkeypatch.setattr(library, "cpu_library", library.cpu_library.__wrapped__)
     with pytest.warns(RuntimeWarning, match="reinstall semicrf-kernels with a C"):
         assert SemiCRF.from_scores(torch.zeros(2, 2)).log_partition().exp().round() == 8
 
@@ -211,15 +217,15 @@ def test_values_on_a_device_are_never_read_and_faults_become_nan(monkeypatch):
 
 
 def test_a_source_folder_uses_the_install_that_it_shadows_or_says_so(tmp_path, monkeypatch):
-    built, (source, site) = abi.library_path("cpu"), (tmp_path / "source", tmp_path / "site")
+    built, (source, site) = library.library_path("cpu"), (tmp_path / "source", tmp_path / "site")
     for root in source, site:
-        (root / "semicrf_kernels/intervals/backends").mkdir(parents=True)
-        (root / "semicrf_kernels/intervals/backends/abi.py").write_text("same")
-    inside = f"semicrf_kernels/intervals/backends/{built.name}"
+        (root / "semicrf_kernels/common").mkdir(parents=True)
+        (root / "semicrf_kernels/common/library.py").write_text("same")
+    inside = f"semicrf_kernels/common/{built.name}"
     (site / inside).symlink_to(built)
-    monkeypatch.setattr(abi, "library_path", lambda kind: source / inside)
+    monkeypatch.setattr(library, "library_path", lambda kind: source / inside)
     monkeypatch.setattr(sys, "path", [str(source), str(site)])
-    assert abi.find_library("cpu", "not built") == site / inside
-    (source / "semicrf_kernels/intervals/backends/abi.py").write_text("changed")
-    with pytest.raises(backends.UnavailableError, match=r"source.* shadows the install in .*site"):
-        abi.find_library("cpu", "not built")
+    assert library.find_library("cpu", "not built") == site / inside
+    (source / "semicrf_kernels/common/library.py").write_text("changed")
+    with pytest.raises(UnavailableError, match=r"source.* shadows the install in .*site"):
+        library.find_library("cpu", "not built")

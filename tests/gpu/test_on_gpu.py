@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from semicrf_kernels import Intervals, SemiCRF
+from semicrf_kernels.common.selection import UnavailableError
 
 pytestmark = [pytest.mark.gpu, pytest.mark.parametrize("backend", ["triton", "cuda"])]
 
@@ -14,7 +15,7 @@ def loss(backend):
 
     try:
         backends.load(backend, torch.device("cuda"))
-    except backends.UnavailableError as error:
+    except UnavailableError as error:
         pytest.skip(str(error))
     intervals = Intervals.from_lists([[(0, 5), (9, 9)], [(3, 70)]], "cuda")
     lengths = torch.tensor([100, 80], device="cuda")

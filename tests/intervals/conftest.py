@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import pytest
 import torch
 
+from semicrf_kernels.common.library import cpu_library
+from semicrf_kernels.common.selection import UnavailableError
 from semicrf_kernels.intervals import backends
 from semicrf_kernels.intervals.backends import selection
 from tests.common import interpreter
@@ -48,19 +50,20 @@ def target(request, monkeypatch):
         on_ptx = simulated("cuda:sm_89", Simulator(SCHEDULES[target.variant]))
         monkeypatch.setitem(selection.LOADERS, "cuda", lambda device: on_ptx)
     try:
-        backend = backends.load(target.backend, torch.device(target.device))
-    except backends.UnavailableError as error:
+        backends.load(target.backend, torch.device(target.device))
+    except UnavailableError as error:
         if target.backend == "cpu":
             raise
         pytest.skip(str(error))
     if target.variant == "interpreted":
         interpreter.hasten(monkeypatch)
     if target.backend == "cpu":
-        if target.variant not in backend.instruction_sets:
+        if target.variant not in cpu_library().instruction_sets:
             pytest.skip(f"this processor has no {target.variant}")
         monkeypatch.setenv("SEMICRF_CPU_ISA", target.variant)
     # The drop-in class has no `backend` argument.
-    monkeypatch.setattr(selection, "preference", lambda *_: (target.backend,))
+    family = selection.FAMILY._replace(preference=lambda variant: (target.backend,))
+    monkeypatch.setattr(selection, "FAMILY", family)
     return target
 
 

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from semicrf_kernels import SemiCRF
-from semicrf_kernels.intervals.backends import cpu
+from semicrf_kernels.common.library import cpu_library
 from semicrf_kernels.intervals.backends.cpu import CpuBackend
 
 from .cases import TERMS, Case
@@ -208,7 +208,7 @@ def test_terms_and_the_new_queries_give_the_same_bits_on_any_thread_count(kind, 
 @pytest.mark.parametrize("isa", ["portable", "avx2", "avx512"])
 def test_short_tracks_in_lanes_are_as_in_tiles(isa, frames, band, dtype, monkeypatch, threads):
     """Many short tracks of track-last scores have sweeps of their own."""
-    if isa not in cpu.load(torch.device("cpu")).instruction_sets:
+    if isa not in cpu_library().instruction_sets:
         pytest.skip(f"this processor has no {isa}")
     monkeypatch.setenv("SEMICRF_CPU_ISA", isa)
     lengths = [frames - track % min(frames, 7) for track in range(131)]

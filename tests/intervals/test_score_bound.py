@@ -12,14 +12,14 @@ from hypothesis import strategies as st
 
 from benchmarks.workloads import real_factors
 from semicrf_kernels import SemiCRF
-from semicrf_kernels.intervals import backends
+from semicrf_kernels.common.library import cpu_library
 
 from . import oracle
 
 
 @pytest.fixture(autouse=True, params=["portable", "avx2", "avx512"])
 def instruction_set(request, monkeypatch):
-    if request.param not in backends.load("cpu", torch.device("cpu")).instruction_sets:
+    if request.param not in cpu_library().instruction_sets:
         pytest.skip(f"this processor has no {request.param}")
     monkeypatch.setenv("SEMICRF_CPU_ISA", request.param)
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import pytest
 import torch
 
+from semicrf_kernels.common.library import cpu_library
+from semicrf_kernels.common.selection import UnavailableError
 from semicrf_kernels.intervals import backends
 from tests.common import interpreter
 
@@ -37,15 +39,15 @@ PLACES = [
 def place(request, monkeypatch):
     place = request.param
     try:
-        backend = backends.load(place.backend, torch.device(place.device))
-    except backends.UnavailableError as error:
+        backends.load(place.backend, torch.device(place.device))
+    except UnavailableError as error:
         if place.backend == "cpu":
             raise
         pytest.skip(str(error))
     if place.emulated:
         interpreter.hasten(monkeypatch)
     if place.backend == "cpu":
-        if place.variant not in backend.instruction_sets:
+        if place.variant not in cpu_library().instruction_sets:
             pytest.skip(f"this processor has no {place.variant}")
         monkeypatch.setenv("SEMICRF_CPU_ISA", place.variant)
     return place

@@ -10,7 +10,8 @@ from typing import Any
 
 import torch
 
-from semicrf_kernels.intervals.backends import Problem, abi
+from semicrf_kernels.common.library import Context, open_library
+from semicrf_kernels.intervals.backends import Problem
 from semicrf_kernels.intervals.backends.cuda import CudaBackend
 
 from ..build import SWEEP_NAMES, Launch, capability_of, specialise
@@ -65,7 +66,7 @@ def _cuda_build(target: str) -> tuple[ctypes.CDLL, str]:
     sources = [runtime, *(path for pattern in shared for path in ROOT.glob(f"csrc/{pattern}"))]
     api = ROOT / "csrc/intervals/cuda/api.cu"
     folder = build(f"cuda-{target}", sources, [*compile_it, api], [*link, runtime])
-    return abi.open_library(folder / "host.so"), (folder / "api.ptx").read_text()
+    return open_library(folder / "host.so"), (folder / "api.ptx").read_text()
 
 
 @functools.cache
@@ -82,8 +83,8 @@ class _SimulatedCuda(CudaBackend):
         super().__init__(_cuda_build(target)[0])
         self.target = target
 
-    def context(self, device: torch.device) -> abi.Context:
-        return abi.Context()
+    def context(self, device: torch.device) -> Context:
+        return Context()
 
     def run(self, name: str, problem: Problem, *structs: ctypes.Structure) -> int:
         # No exception could pass through the hook, so the launches run afterwards.
@@ -148,7 +149,7 @@ class _SimulatedLaunches:
     def capability(self, device: torch.device) -> tuple[int, int] | None:
         return capability_of(self.target)
 
-    def launch(self, kernel: Any, problem: Any, grid: Any, *arguments: Any, **options: Any) -> None:
+    def launch(self, kernel: Any, on: Any, grid: Any, *arguments: Any, **options: Any) -> None:
         if not grid[0]:
             return
         launch = Launch(kernel, arguments, options)

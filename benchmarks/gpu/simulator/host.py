@@ -10,7 +10,7 @@ from unittest import mock
 
 import torch
 
-from semicrf_kernels.intervals.backends import abi
+from semicrf_kernels.common.library import Context
 from semicrf_kernels.intervals.backends.cuda import CudaBackend
 
 from ..build import capability_of
@@ -61,8 +61,8 @@ def _triton_on_mock_driver(target: str) -> Iterator[Any]:
 
 
 class _IdleCuda(CudaBackend):
-    def context(self, device: torch.device) -> abi.Context:
-        return abi.Context()
+    def context(self, device: torch.device) -> Context:
+        return Context()
 
 
 class _IdleLibrary:

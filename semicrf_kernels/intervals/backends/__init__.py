@@ -1,21 +1,18 @@
 """The backends, and the choice among them."""
 
-from .interface import Backend, Best, Forward, Reverse, UnavailableError
+from .interface import Backend, Forward, Reverse, Viterbi
 from .problem import Problem
 from .selection import NAMES, load, select
-from .selfcheck import Part
-from .triton import allows_tf32
+from .selfcheck import Kernels
 
 __all__ = [
     "NAMES",
     "Backend",
-    "Best",
     "Forward",
-    "Part",
+    "Kernels",
     "Problem",
     "Reverse",
-    "UnavailableError",
-    "allows_tf32",
+    "Viterbi",
     "load",
     "select",
 ]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...common.dtypes import wide_dtype
-from ..scores import ALL, Dense, Tracks, frames_of
+from ..scores import ALL, Dense, TrackIndex, frames_of
 from .problem import Problem
 
 
@@ -29,7 +29,9 @@ class ChainRule:
         problem = self._problem
         return rows if problem.lengths is None else rows.masked_fill(~problem.inside[..., None], 0)
 
-    def add(self, onsets: slice, offsets: slice, gradient: Tensor, tracks: Tracks = ALL) -> None:
+    def add(
+        self, onsets: slice, offsets: slice, gradient: Tensor, tracks: TrackIndex = ALL
+    ) -> None:
         """`gradient` is real, [tracks, onsets, offsets]. A track's offset comes once."""
         problem, source = self._problem, self._problem.source
         onset, offset = frames_of(onsets, offsets, gradient.device)

@@ -10,9 +10,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from ...common.library import Context, find_library, open_library
+from ...common.selection import UnavailableError
 from ..scores import Dense
-from . import abi
-from .interface import Best, Forward, Reverse, UnavailableError, block_counters
+from .interface import Forward, Reverse, Viterbi, block_counters
 from .native import NativeBackend
 from .problem import Problem
 
@@ -40,9 +41,9 @@ class CudaBackend(NativeBackend):
     def describe(self) -> str:
         return "CUDA C++"
 
-    def context(self, device: torch.device) -> abi.Context:
+    def context(self, device: torch.device) -> Context:
         stream = torch.cuda.current_stream(device).cuda_stream
-        return abi.Context(stream=stream, device=device.index)
+        return Context(stream=stream, device=device.index)
 
     def run(self, name: str, problem: Problem, *structs: ctypes.Structure) -> int:
         context, counters = self.context(problem.diag.device), block_counters(problem)
@@ -59,7 +60,7 @@ class CudaBackend(NativeBackend):
     def log_sweep(self, problem: Problem, path: Tensor | None = None) -> Forward:
         return super().log_sweep(_in_whole_vectors(problem), path)
 
-    def max_sweep(self, problem: Problem, forward: bool, margins: bool = False) -> Best:
+    def max_sweep(self, problem: Problem, forward: bool, margins: bool = False) -> Viterbi:
         return super().max_sweep(_in_whole_vectors(problem), forward, margins)
 
     def reverse_sweep(
@@ -90,7 +91,7 @@ def check_driver(library: ctypes.CDLL) -> None:
 
 @functools.cache
 def _open(path: Path) -> CudaBackend:
-    library = abi.open_library(path)
+    library = open_library(path)
     check_driver(library)
     return CudaBackend(library)
 
@@ -100,7 +101,7 @@ def load(device: torch.device) -> CudaBackend:
         "the CUDA kernels were not built; reinstall semicrf-kernels with nvcc on PATH and "
         "SEMICRF_BUILD_CUDA=1"
     )
-    path = abi.find_library("cuda", advice)
+    path = find_library("cuda", advice)
     if device.type != "cuda" or torch.version.hip:
         raise UnavailableError(f"it needs tensors on an NVIDIA GPU, not on device {device}")
     return _open(path)

@@ -1,4 +1,8 @@
-"""The four primitives that every backend offers, and what they give."""
+"""The four primitives that every backend offers, and what they give.
+
+Their tensors are [tracks, frames] with 0 in the padding, unless another shape is stated. "Real" and
+"wide" name the dtypes of `real_dtype` and `wide_dtype`.
+"""
 
 from __future__ import annotations
 
@@ -12,12 +16,8 @@ from torch import Tensor
 from .problem import Problem
 
 
-class UnavailableError(RuntimeError):
-    """A backend cannot serve here. The message says why."""
-
-
 class Forward(NamedTuple):
-    """Here and below, tensors are [tracks, frames] with 0 in the padding, unless stated."""
+    """The results of `log_sweep`."""
 
     loss: Tensor  # real [tracks]: log Z, or else -log p of the path, from 0 to +inf
     alpha: Tensor  # wide
@@ -32,13 +32,15 @@ class Forward(NamedTuple):
         return cls(problem.diag.new_empty(len(alpha)), alpha, reach, targets)
 
 
-class Best(NamedTuple):
+class Viterbi(NamedTuple):
+    """The results of `max_sweep`."""
+
     value: Tensor  # wide: the best score from this frame on, or up to it
     links: Tensor  # int32: the other end of the frame's best interval, or -1 for the skip
     margin: Tensor | None  # real: by how much that choice beats the next best one
 
     @classmethod
-    def blank(cls, problem: Problem, margins: bool) -> Best:
+    def blank(cls, problem: Problem, margins: bool) -> Viterbi:
         margin = problem.blank(problem.diag.dtype) if margins else None
         return cls(problem.blank(torch.float64), problem.blank(torch.int32), margin)
 
@@ -57,14 +59,22 @@ class Reverse(NamedTuple):
 
     @classmethod
     def blank(cls, problem: Problem, for_gradients: bool, surprise: bool) -> Reverse:
-        """For a kernel to fill, but for the last two fields. Only given terms get a gradient."""
+        """For a kernel to fill, but for `duration` and `factors`. Absent terms get no gradient."""
         real = problem.diag.dtype
-        step, onset, offset = (
-            None if for_gradients and given is None else problem.blank(real, shorter)
-            for given, shorter in ((problem.skip, 1), (problem.terms[0], 0), (problem.terms[1], 0))
+
+        def for_term(term: Tensor | None, shorter: int = 0) -> Tensor | None:
+            return None if for_gradients and term is None else problem.blank(real, shorter)
+
+        return cls(
+            node=problem.blank(torch.float64),
+            surprise=problem.zeros() if surprise else None,
+            single=problem.blank(real),
+            step=for_term(problem.skip, shorter=1),
+            onset=for_term(problem.terms.onset),
+            offset=for_term(problem.terms.offset),
+            duration=None,
+            factors=[],
         )
-        node, surprises = problem.blank(torch.float64), problem.zeros() if surprise else None
-        return cls(node, surprises, problem.blank(real), step, onset, offset, None, [])
 
 
 class DurationSums(NamedTuple):
@@ -110,7 +120,7 @@ class Backend(ABC):
         """
 
     @abstractmethod
-    def max_sweep(self, problem: Problem, forward: bool, margins: bool = False) -> Best:
+    def max_sweep(self, problem: Problem, forward: bool, margins: bool = False) -> Viterbi:
         """Viterbi from the last frame or, with `forward`, from the first.
 
         On a tie the skip wins, then the lowest frame.

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from ...common.dtypes import DTYPES
+from ...common.library import Array, address, check_status
 from ..scores import SCALINGS, Dense
 from . import abi
-from .interface import Backend, Best, DurationSums, Forward, Reverse
+from .interface import Backend, DurationSums, Forward, Reverse, Viterbi
 from .problem import Problem
 
 
@@ -22,11 +23,10 @@ def _checked(
     """The address of a tensor that was made elsewhere, which has to be [tracks, *shape]."""
     if tensor is None:
         return None
-    shape, device = (problem.diag.shape[0], *shape), problem.diag.device
-    if not (
-        (tensor.dtype, tensor.device, tensor.shape) == (dtype, device, shape)
-        and tensor.is_contiguous()
-    ):
+    shape = (problem.diag.shape[0], *shape)
+    device = problem.diag.device
+    is_as_expected = (tensor.dtype, tensor.device, tensor.shape) == (dtype, device, shape)
+    if not (is_as_expected and tensor.is_contiguous()):
         raise ValueError(
             f"a kernel was handed {tensor.dtype} {tuple(tensor.shape)} on {tensor.device}; "
             f"expected contiguous {dtype} {shape} on {device}"
@@ -35,22 +35,31 @@ def _checked(
 
 
 def _describe(problem: Problem) -> abi.Problem:
-    source, real, (tracks, frames) = problem.source, problem.diag.dtype, problem.diag.shape
-    native = abi.Problem(tracks, frames, band=problem.band, dtype=DTYPES.index(source.dtype))
-    onset, offset, duration = problem.terms
-    native.durations = 0 if duration is None else duration.shape[1]
-    native.diag, native.skip = (
-        problem.diag.data_ptr(),
-        _checked(problem, problem.skip, real, frames - 1),
+    source = problem.source
+    terms = problem.terms
+    real = problem.diag.dtype
+    tracks, frames = problem.diag.shape
+    durations = 0 if terms.duration is None else terms.duration.shape[1]
+    native = abi.Problem(
+        tracks=tracks,
+        frames=frames,
+        band=problem.band,
+        durations=durations,
+        dtype=DTYPES.index(source.dtype),
+        diag=problem.diag.data_ptr(),
+        skip=_checked(problem, problem.skip, real, frames - 1),
+        onset=_checked(problem, terms.onset, real, frames),
+        offset=_checked(problem, terms.offset, real, frames),
+        duration=_checked(problem, terms.duration, real, durations),
+        lengths=_checked(problem, problem.lengths, torch.int32),
     )
-    native.onset, native.offset = (_checked(problem, x, real, frames) for x in (onset, offset))
-    native.duration = _checked(problem, duration, real, native.durations)
-    native.lengths = _checked(problem, problem.lengths, torch.int32)
     if isinstance(source, Dense):
-        native.scores = abi.Array.of(source.square)
+        native.scores = Array.of(source.square)
     else:
-        native.q, native.k = abi.Array.of(source.q), abi.Array.of(source.k)
-        native.features, native.scale = source.q.shape[2], source.factor
+        native.q = Array.of(source.q)
+        native.k = Array.of(source.k)
+        native.features = source.q.shape[2]
+        native.scale = source.factor
         native.scaling = SCALINGS.index(source.scaling)
     return native
 
@@ -71,19 +80,31 @@ class NativeBackend(Backend):
         if len(problem.diag):
             status = self.run(f"semicrf_{name}", problem, *structs)
             what = f"{name} on {tuple(problem.diag.shape)} tracks and frames"
-            abi.check_status(self.library, what, status)
+            check_status(self.library, what, status)
 
     def log_sweep(self, problem: Problem, path: Tensor | None = None) -> Forward:
         forward = Forward.blank(problem, path)
         score = None if path is None else forward.alpha.new_empty(len(forward.loss))
-        count = 0 if path is None else path.shape[1]
-        sweep = abi.LogSweep(count, *map(abi.address, (path, score, *forward)))
+        sweep = abi.LogSweep(
+            intervals=0 if path is None else path.shape[1],
+            path=address(path),
+            score=address(score),
+            loss=address(forward.loss),
+            alpha=address(forward.alpha),
+            reach=address(forward.reach),
+            targets=address(forward.targets),
+        )
         self._call("log_sweep", problem, _describe(problem), sweep)
         return forward
 
-    def max_sweep(self, problem: Problem, forward: bool, margins: bool = False) -> Best:
-        best = Best.blank(problem, margins)
-        sweep = abi.MaxSweep(*map(abi.address, best), forward)
+    def max_sweep(self, problem: Problem, forward: bool, margins: bool = False) -> Viterbi:
+        best = Viterbi.blank(problem, margins)
+        sweep = abi.MaxSweep(
+            value=address(best.value),
+            links=address(best.links),
+            margin=address(best.margin),
+            forward=forward,
+        )
         self._call("max_sweep", problem, _describe(problem), sweep)
         return best
 
@@ -104,20 +125,20 @@ class NativeBackend(Backend):
             reach=_checked(problem, forward.reach, torch.int32, frames),
             targets=_checked(problem, forward.targets, torch.int32, frames),
             grad_output=_checked(problem, grad_output, problem.diag.dtype),
-            node=abi.address(result.node),
-            surprise=abi.address(result.surprise),
-            single=abi.address(result.single),
-            step=abi.address(result.step),
-            onset=abi.address(result.onset),
-            offset=abi.address(result.offset),
-            starting=abi.address(starting),
+            node=address(result.node),
+            surprise=address(result.surprise),
+            single=address(result.single),
+            step=address(result.step),
+            onset=address(result.onset),
+            offset=address(result.offset),
+            starting=address(starting),
         )
         if factors and isinstance(problem.source, Dense):
-            sweep.dscores = abi.Array.of(replace(problem.source, scores=factors[0]).square)
+            sweep.dscores = Array.of(replace(problem.source, scores=factors[0]).square)
         elif factors:
-            sweep.dq, sweep.dk = map(abi.Array.of, factors)
+            sweep.dq, sweep.dk = map(Array.of, factors)
         if sums is not None:
-            sweep.duration = abi.address(sums.counts)
+            sweep.duration = address(sums.counts)
             sweep.units = sums.units
         self._call("reverse_sweep", problem, _describe(problem), sweep)
         duration = None if sums is None else sums.gradient(forward)
@@ -125,11 +146,15 @@ class NativeBackend(Backend):
 
     def trace(self, problem: Problem, links: Tensor, start: Tensor, forward: bool) -> Tensor:
         visited = problem.zeros(torch.bool)
-        pointers = (
-            _checked(problem, links, torch.int32, visited.shape[1]),
-            *(_checked(problem, x, torch.int32) for x in (start, problem.lengths)),
+        tracks, frames = visited.shape
+        walk = abi.Trace(
+            tracks=tracks,
+            frames=frames,
+            links=_checked(problem, links, torch.int32, frames),
+            start=_checked(problem, start, torch.int32),
+            lengths=_checked(problem, problem.lengths, torch.int32),
+            visited=visited.data_ptr(),
+            forward=forward,
         )
-        self._call(
-            "trace", problem, abi.Trace(*links.shape, *pointers, visited.data_ptr(), forward)
-        )
+        self._call("trace", problem, walk)
         return visited

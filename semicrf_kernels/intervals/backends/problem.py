@@ -15,7 +15,7 @@ from torch import Tensor
 from ...common.checks import on_host, to_array
 from ...common.dtypes import real_dtype, wide_dtype
 from ..path_checks import safe_lengths
-from ..scores import ALL, Band, Source, Terms, Tracks, frames_of
+from ..scores import ALL, Band, ScoreSource, Terms, TrackIndex, frames_of
 
 
 def _softplus(x: Tensor) -> Tensor:
@@ -28,7 +28,7 @@ def _softplus(x: Tensor) -> Tensor:
 class Problem:
     """But for the source, tensors are contiguous and real. Padding may hold anything."""
 
-    source: Source
+    source: ScoreSource
     diag: Tensor  # [tracks, frames]
     skip: Tensor | None  # [tracks, frames - 1]
     terms: Terms
@@ -41,7 +41,7 @@ class Problem:
     @classmethod
     def build(
         cls,
-        source: Source,
+        source: ScoreSource,
         skip: Tensor | None = None,
         terms: Terms = Terms(),  # noqa: B008
         lengths: Tensor | None = None,
@@ -108,7 +108,7 @@ class Problem:
             steps[:, :-1] = self.skip.masked_fill(~self.inside[:, 1:], 0)
         return steps
 
-    def block(self, onsets: slice, offsets: slice, tracks: Tracks = ALL) -> Tensor:
+    def block(self, onsets: slice, offsets: slice, tracks: TrackIndex = ALL) -> Tensor:
         """Scores [tracks, onsets, offsets], with -inf for all but intervals of several frames."""
         onset, offset = frames_of(onsets, offsets, self.diag.device)
         track = tracks[:, None, None] if isinstance(tracks, Tensor) else tracks
@@ -116,7 +116,7 @@ class Problem:
         return self.masked(scores, offset - onset, self.inside[tracks, offsets][:, None], -math.inf)
 
     def row(self, onset: Tensor) -> Tensor:
-        """Likewise [tracks, frames], for one onset in each track."""
+        """The scores [tracks, offsets] of one onset in each track, masked as in `block`."""
         track, offset = (torch.arange(n, device=onset.device) for n in self.diag.shape)
         scores = self.terms.add(self.source.row(onset), track[:, None], onset[:, None], offset)
         return self.masked(scores, offset - onset[:, None], self.inside, -math.inf)

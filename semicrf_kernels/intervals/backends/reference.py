@@ -12,7 +12,7 @@ from ..path_checks import path_faults
 from ..paths import PARTNER, SINGLE, SKIPS, STARTS, path_score, targets_of
 from ..scores import Dense, frames_of
 from .chain_rule import ChainRule
-from .interface import Backend, Best, Forward, Reverse
+from .interface import Backend, Forward, Reverse, Viterbi
 from .problem import Problem
 
 _BLOCK = 64  # frames whose scores exist at a time
@@ -58,7 +58,7 @@ class ReferenceBackend(Backend):
         alpha = alpha.masked_fill(~problem.inside, 0)
         return Forward(loss.to(problem.diag.dtype), alpha, reach, targets)
 
-    def max_sweep(self, problem: Problem, forward: bool, margins: bool = False) -> Best:
+    def max_sweep(self, problem: Problem, forward: bool, margins: bool = False) -> Viterbi:
         # Dense scores add up in their own precision, so they round and tie as Transkun's do.
         value = problem.zeros(problem.diag.dtype if isinstance(problem.source, Dense) else None)
         links = problem.zeros(torch.int32) - 1
@@ -83,7 +83,7 @@ class ReferenceBackend(Backend):
                     links[:, t] = torch.where(best > skipped, other + others.start, -1)
                     value[:, t] = torch.where(best > skipped, best, skipped)
                 value[:, t] += problem.singles[:, t].relu()
-        return Best(value.to(problem.zeros().dtype), links, margin if margins else None)
+        return Viterbi(value.to(problem.zeros().dtype), links, margin if margins else None)
 
     def reverse_sweep(
         self,

@@ -8,19 +8,22 @@ from typing import Literal, NamedTuple, get_args
 import torch
 from torch import Tensor
 
-from ..scores import Dense, InnerProduct, Source, Terms
+from ...common.selection import comparable, compare
+from ..scores import Dense, InnerProduct, ScoreSource, Terms
 from ..sets import Intervals
 from .interface import Backend
 from .problem import Problem
 from .reference import ReferenceBackend
 
-_TRACKS, _FRAMES, _BAND = 2, 140, 130  # past two tiles, and no multiple of any
+_TRACKS = 2
+_FRAMES = 140  # past two tiles, and no multiple of any
+_BAND = 130
 _PATH = [[(3, 130), (130, 130)], [(0, 5)]]
 
 # Kernels that are checked, and so compiled, together. The sums include their gradients, since a
 # backward pass has to round as its forward pass did, and so run on the same backend.
-Part = Literal["sums", "best", "best forwards"]
-PARTS: tuple[Part, ...] = get_args(Part)
+Kernels = Literal["sums", "best", "best forwards"]
+ALL_KERNELS: tuple[Kernels, ...] = get_args(Kernels)
 
 
 class Variant(NamedTuple):
@@ -57,11 +60,12 @@ def _problem(variant: Variant) -> Problem:
         kept = torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu") < density
         return (values * kept).to(variant.device, variant.dtype)
 
-    source: Source
+    source: ScoreSource
     if (features := variant.features) is None:
         source = Dense((draw(_FRAMES, _FRAMES, _TRACKS) * 4 - 6).permute(2, 1, 0))
     else:
-        q, k = (draw(_TRACKS, _FRAMES, features, density=d) for d in (40 / max(features, 1), 1))
+        q = draw(_TRACKS, _FRAMES, features, density=40 / max(features, 1))
+        k = draw(_TRACKS, _FRAMES, features)
         source = InnerProduct(q, k, draw(_TRACKS, _FRAMES), 0.25, variant.scaling)
     table = draw(_TRACKS, 9) if variant.durations else None
     terms = Terms(draw(_TRACKS, _FRAMES), draw(_TRACKS, _FRAMES), table)
@@ -71,7 +75,7 @@ def _problem(variant: Variant) -> Problem:
 
 def _sums(backend: Backend, problem: Problem) -> dict[str, Tensor]:
     path = Intervals.from_lists(_PATH, problem.diag.device)
-    forward = backend.log_sweep(problem, torch.stack([path.track, path.onset, path.offset]))
+    forward = backend.log_sweep(problem, path._rows())
     marginals = backend.reverse_sweep(problem, forward._replace(targets=None))
     reverse = backend.reverse_sweep(problem, forward, torch.ones_like(forward.loss))
     results = {"alpha": forward.alpha, "loss": forward.loss, "marginals": marginals.single}
@@ -81,40 +85,33 @@ def _sums(backend: Backend, problem: Problem) -> dict[str, Tensor]:
 
 
 def _best(
-    backend: Backend, problem: Problem, part: Part, ties_are_exact: bool
+    backend: Backend, problem: Problem, kernels: Kernels, ties_are_exact: bool
 ) -> dict[str, Tensor]:
-    is_forward = part == "best forwards"
+    is_forward = kernels == "best forwards"
     value, links, _ = backend.max_sweep(problem, is_forward)
     visited = backend.trace(problem, links, problem.last * is_forward, is_forward)
-    results = {f"the score of the {part}": value * problem.inside}
+    results = {f"the score of the {kernels}": value * problem.inside}
     if ties_are_exact:
-        results[f"the path of the {part}"] = torch.where(visited, links, -2)
+        results[f"the path of the {kernels}"] = torch.where(visited, links, -2)
     return results
 
 
-def solve(backend: Backend, variant: Variant, parts: Sequence[Part] = PARTS) -> dict[str, Tensor]:
+def solve(
+    backend: Backend, variant: Variant, groups: Sequence[Kernels] = ALL_KERNELS
+) -> dict[str, Tensor]:
     """The results by name, in float64 on the CPU."""
     problem = _problem(variant)
     ties_are_exact = variant.scaling != "sqrt"  # whose rounding may break one either way
     results: dict[str, Tensor] = {}
-    for part in parts:
-        is_sums = part == "sums"
-        results |= (
-            _sums(backend, problem) if is_sums else _best(backend, problem, part, ties_are_exact)
-        )
-    return {name: result.cpu().double() for name, result in results.items() if result.numel()}
+    for kernels in groups:
+        if kernels == "sums":
+            results |= _sums(backend, problem)
+        else:
+            results |= _best(backend, problem, kernels, ties_are_exact)
+    return comparable(results)
 
 
-def verify(backend: Backend, variant: Variant, parts: Sequence[Part] = PARTS) -> None:
+def verify(backend: Backend, variant: Variant, groups: Sequence[Kernels] = ALL_KERNELS) -> None:
     """Raises if a primitive fails, or disagrees with the reference in float64 on the CPU."""
     exact = variant._replace(device=torch.device("cpu"), dtype=torch.float64, tf32=False)
-    compare(solve(backend, variant, parts), solve(ReferenceBackend(), exact, parts), variant)
-
-
-def compare(results: dict[str, Tensor], expected: dict[str, Tensor], variant: object) -> None:
-    for name, result in results.items():
-        # Gradients pass through TF32 or a 16-bit type at worst.
-        share = 1e-2 if name.startswith("gradient") else 1e-4
-        error = (result - expected[name]).abs().max()
-        if not error <= share * expected[name].abs().max():
-            raise RuntimeError(f"{name} is off by {error:.3g} for {variant}")
+    compare(solve(backend, variant, groups), solve(ReferenceBackend(), exact, groups), variant)

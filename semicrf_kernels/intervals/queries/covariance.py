@@ -23,7 +23,7 @@ from torch.nn.functional import pad
 
 from ..backends import Forward, Problem, Reverse
 from ..backends.chain_rule import ChainRule
-from ..scores import ALL, Tracks
+from ..scores import ALL, TrackIndex
 
 _BLOCK = 64
 _FLOOR = -60.0  # the log of a probability that counts as 0; products of two then are not denormal
@@ -65,7 +65,7 @@ def marginal_gradients(
     return _Covariance(problem, forward, reward).gradients(torch.ones_like(none[:, 0]))
 
 
-def _blocks(problem: Problem, forward: Forward) -> Iterator[tuple[Tracks, slice, slice]]:
+def _blocks(problem: Problem, forward: Forward) -> Iterator[tuple[TrackIndex, slice, slice]]:
     """(tracks, onsets, offsets). Few tracks need far onsets, so they are grouped by their reach."""
     frames, device = problem.diag.shape[1], problem.diag.device
     reach = pad(
@@ -113,7 +113,7 @@ class _Covariance:
         self.by_skip.masked_fill_(~problem.inside, -math.inf)
         self.blocks = list(_blocks(problem, forward))
 
-    def _ways(self, tracks: Tracks, onsets: slice, offsets: slice) -> _Ways:
+    def _ways(self, tracks: TrackIndex, onsets: slice, offsets: slice) -> _Ways:
         """Normalised here, so that they add up to 1 however the kernel rounded its scores."""
         base = self.alpha[tracks, offsets].amax(1, keepdim=True).nan_to_num(0, 0, 0)
         logits = self.problem.block(onsets, offsets, tracks)

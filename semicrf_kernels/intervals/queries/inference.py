@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..backends import Backend, Best, Forward, Problem, Reverse
+from ..backends import Backend, Forward, Problem, Reverse, Viterbi
 from ..inputs import Gradients
 from ..paths import interval_scores
 from ..scores import Dense
@@ -61,7 +61,7 @@ def interval_probability(
 
 
 def trace_possible(
-    backend: Backend, problem: Problem, best: Best, start: Tensor, forward: bool
+    backend: Backend, problem: Problem, best: Viterbi, start: Tensor, forward: bool
 ) -> Tensor:
     """The frames on each track's path from `start`; none where no path is possible."""
     is_impossible = best.value.gather(1, start.long()[:, None])[:, 0] == -math.inf
@@ -99,7 +99,9 @@ def sample(
                 top > best[:, offsets], where + start, links[:, offsets]
             )
             best[:, offsets] = torch.maximum(top, best[:, offsets])
-    visited = trace_possible(backend, problem, Best(alpha, links, None), problem.last, forward=True)
+    visited = trace_possible(
+        backend, problem, Viterbi(alpha, links, None), problem.last, forward=True
+    )
     singles = uniform(alpha) < problem.single()
     return collect(links, visited, singles, forward=True)
 

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from ..backends import Backend, Forward, Problem, Reverse
 from ..paths import SKIPS, path_score
-from ..scores import Band, Dense, Source, Terms
+from ..scores import Band, Dense, ScoreSource, Terms
 
 _SHORTEST_BATCH = 8  # frames; shorter runs share one batch
 
@@ -48,7 +48,7 @@ class _Runs:
         source = self._source(whole.source, diag)
         return Problem(source, diag, skip, terms, self.lengths, band, whole.tf32)
 
-    def _source(self, source: Source, diag: Tensor) -> Source:
+    def _source(self, source: ScoreSource, diag: Tensor) -> ScoreSource:
         if isinstance(source, Band):
             columns = self.frame.shape[1]
             return Band(source.scores[:, :, :columns][self.track, self.frame].contiguous())
@@ -62,7 +62,7 @@ class _Runs:
         """Indices of [runs, onset, offset] in dense scores."""
         return self.track[:, :, None], self.frame[:, :, None], self.frame[:, None, :]
 
-    def add_gradients(self, source: Source, total: Reverse, own: Reverse) -> None:
+    def add_gradients(self, source: ScoreSource, total: Reverse, own: Reverse) -> None:
         """Adds the gradients of this batch's problem to those of the whole one."""
         run, place = self._inside()
         rows = self.track[run, 0], self.frame[run, place]

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import torch
 
-from ...intervals.backends import cpu as interval_cpu
-from ...intervals.backends import selection
-from ...intervals.backends.triton import require_triton
+from ...common.library import cpu_library_for
+from ...common.selection import Family, choose
+from ...common.triton import require_triton
 from ..problem import Problem
 from . import selfcheck
 from .cpu import CpuBackend
-from .interface import Backend, Marginals, State
+from .interface import Backend, Expectations, State
 from .reference import ReferenceBackend
 
-__all__ = ["FAMILY", "NAMES", "Backend", "Marginals", "State", "select"]
+__all__ = ["FAMILY", "NAMES", "Backend", "Expectations", "State", "select"]
 
 
 def _load_triton(device: torch.device) -> Backend:
@@ -22,9 +22,9 @@ def _load_triton(device: torch.device) -> Backend:
     return TritonBackend()
 
 
-FAMILY = selection.Family(
+FAMILY = Family(
     loaders={
-        "cpu": lambda device: CpuBackend(interval_cpu.load(device)),
+        "cpu": lambda device: CpuBackend(cpu_library_for(device)),
         "triton": _load_triton,
         "reference": lambda device: ReferenceBackend(),
     },
@@ -36,4 +36,4 @@ NAMES = tuple(FAMILY.loaders)
 
 def select(problem: Problem) -> Backend:
     """The one that the user named or an error; without a name, the best that works."""
-    return selection.choose(problem.backend, selfcheck.Variant.of(problem), family=FAMILY)
+    return choose(FAMILY, problem.backend, selfcheck.Variant.of(problem))

@@ -10,25 +10,24 @@ import torch
 from torch import Tensor
 
 from ...common.dtypes import DTYPES
-from ...intervals.backends import abi
-from ...intervals.backends.cpu import CpuBackend as Library
+from ...common.library import Array, CpuLibrary, address, fields
 from ..inputs import Scores
 from ..problem import Problem
-from .interface import Backend, Marginals, State, no_ends
+from .interface import Backend, Expectations, State, no_ends
 
 
 class _Problem(Structure):
     _fields_ = (
-        *abi.fields(c_int64, "items frames durations labels"),
+        *fields(c_int64, "items frames durations labels"),
         ("dtype", c_int32),
-        *abi.fields(abi.Array, " ".join(Scores._fields)),
+        *fields(Array, " ".join(Scores._fields)),
         ("lengths", c_void_p),
     )
 
 
 def _addresses(*tensors: Tensor | None) -> Any:
     """A struct that holds nothing but pointers."""
-    return (c_void_p * len(tensors))(*map(abi.address, tensors))
+    return (c_void_p * len(tensors))(*map(address, tensors))
 
 
 def _describe(problem: Problem) -> _Problem:
@@ -36,12 +35,12 @@ def _describe(problem: Problem) -> _Problem:
     native = _Problem(*sizes, DTYPES.index(problem.dtype), lengths=problem.lengths.data_ptr())
     for name in Scores._fields:
         if (scores := getattr(problem, name)) is not None:
-            setattr(native, name, abi.Array(scores.data_ptr(), scores.stride()[:-1]))
+            setattr(native, name, Array(scores.data_ptr(), scores.stride()[:-1]))
     return native
 
 
 class CpuBackend(Backend):
-    def __init__(self, library: Library) -> None:
+    def __init__(self, library: CpuLibrary) -> None:
         self.library = library
 
     def empty(self, problem: Problem, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
@@ -61,7 +60,7 @@ class CpuBackend(Backend):
         self,
         problem: Problem,
         state: State,
-        found: Marginals,
+        found: Expectations,
         grad_output: Tensor | None = None,
         target: Tensor | None = None,
     ) -> None:
@@ -69,5 +68,5 @@ class CpuBackend(Backend):
 
     def trace(self, problem: Problem, state: State, uniform: Tensor | None) -> Tensor:
         ends = no_ends(problem)
-        self._call("trace", problem, state, *(c_void_p(abi.address(x)) for x in (uniform, ends)))
+        self._call("trace", problem, state, *(c_void_p(address(x)) for x in (uniform, ends)))
         return ends

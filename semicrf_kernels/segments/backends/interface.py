@@ -52,19 +52,19 @@ class State(NamedTuple):
         return cls(*(tensor.contiguous() for tensor in tensors))
 
 
-class Marginals(NamedTuple):
-    """Contiguous. Those that are not wanted are None."""
+class Expectations(NamedTuple):
+    """What the reverse sweep finds, in contiguous tensors. Those that are not wanted are None."""
 
-    label: Tensor | None  # real [items, frames, labels], as are the next two
-    onset: Tensor | None
-    offset: Tensor | None
-    transition: Tensor | None  # wide: expected counts, shaped as that score, as is the next
-    duration: Tensor | None
+    label: Tensor | None  # real [items, frames, labels]
+    onset: Tensor | None  # real [items, frames, labels]
+    offset: Tensor | None  # real [items, frames, labels]
+    transition: Tensor | None  # wide [items, labels, labels]: expected counts
+    duration: Tensor | None  # wide [items, durations, labels]: expected counts
     entropy: Tensor | None  # wide [items]
-    spans: Tensor | None  # of their dtype: `grad_output` times their probability less the target
+    spans: Tensor | None  # of their dtype: grad_output * (probability - [is a target])
 
     @classmethod
-    def zeros(cls, problem: Problem, wanted: Collection[str], backend: Backend) -> Marginals:
+    def zeros(cls, problem: Problem, wanted: Collection[str], backend: Backend) -> Expectations:
         wide = wide_dtype(problem.device)
         frames, durations, labels = problem.frames, problem.durations, problem.labels
         by_frame = (frames, labels), problem.real
@@ -100,7 +100,7 @@ class Backend(ABC):
         self,
         problem: Problem,
         state: State,
-        found: Marginals,
+        found: Expectations,
         grad_output: Tensor | None = None,
         target: Tensor | None = None,
     ) -> None:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...common.dtypes import wide_dtype
 from ..problem import Problem
-from .interface import Backend, Marginals, State, no_ends
+from .interface import Backend, Expectations, State, no_ends
 
 
 def _reduce(scores: Tensor, best: bool) -> Tensor:
@@ -76,7 +76,7 @@ class ReferenceBackend(Backend):
         self,
         problem: Problem,
         state: State,
-        found: Marginals,
+        found: Expectations,
         grad_output: Tensor | None = None,
         target: Tensor | None = None,
     ) -> None:

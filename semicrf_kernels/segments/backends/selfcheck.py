@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from ...common.dtypes import real_dtype
-from ...intervals.backends.selfcheck import compare
+from ...common.selection import comparable, compare
 from ..inputs import Inputs
 from ..problem import Problem
-from .interface import Backend, Marginals
+from .interface import Backend, Expectations
 from .reference import ReferenceBackend
 
-_ITEMS, _FRAMES, _DURATIONS = 2, 21, 18  # more lengths than a tile has rows
+_ITEMS = 2
+_FRAMES = 21
+_DURATIONS = 18  # more lengths than a tile has rows
 
 
 def label_block(labels: int) -> int:
@@ -53,7 +55,12 @@ def _problem(variant: Variant) -> Problem:
     if variant.spans:
         inputs = Inputs(spans=draw(_FRAMES, _DURATIONS, dtype=variant.dtype))
     else:
-        inputs = Inputs(None, draw(_FRAMES), draw(_FRAMES), draw(_FRAMES), draw(_DURATIONS))
+        inputs = Inputs(
+            emission=draw(_FRAMES),
+            onset=draw(_FRAMES),
+            offset=draw(_FRAMES),
+            duration=draw(_DURATIONS),
+        )
     lengths = torch.tensor([_FRAMES, 4], device="cpu")
     inputs = inputs._replace(transition=draw(labels), initial=draw(), final=draw(), lengths=lengths)
     return Problem.build(inputs)
@@ -65,11 +72,11 @@ def solve(backend: Backend, variant: Variant) -> dict[str, Tensor]:
     best = backend.trace(problem, backend.forward(problem, best=True), None)
     state = backend.forward(problem)
     unused = "duration" if variant.spans else "spans"
-    found = Marginals.zeros(problem, set(Marginals._fields) - {unused}, backend)
+    found = Expectations.zeros(problem, set(Expectations._fields) - {unused}, backend)
     backend.reverse(problem, state, found, problem.initial.new_ones(_ITEMS), best)
     results = found._asdict() | {"log Z": state.total, "the best path": best}
     results["gradient of the spans"] = results.pop("spans")
-    return {name: x.cpu().double() for name, x in results.items() if x is not None}
+    return comparable(results)
 
 
 def verify(backend: Backend, variant: Variant) -> None:

@@ -6,7 +6,7 @@ import soundfile
 import torch
 
 from benchmarks import int8_agreement
-from semicrf_kernels.intervals import backends
+from semicrf_kernels.common.selection import UnavailableError
 from semicrf_kernels.intervals.backends import selection
 from semicrf_model import Performance, Transcriber
 from semicrf_model.cli.arguments import build_parser
@@ -136,7 +136,7 @@ def test_where_it_cannot_run_the_error_says_why(untrained, monkeypatch):
             Transcriber.from_pretrained(untrained, precision="int8", device=device)
 
     def absent(device):
-        raise backends.UnavailableError("the C++ kernel was not built")
+        raise UnavailableError("the C++ kernel was not built")
 
     monkeypatch.setitem(selection.LOADERS, "cpu", absent)
     with pytest.raises(ValueError, match=r"needs the native library: the C\+\+ kernel was not"):

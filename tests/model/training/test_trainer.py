@@ -11,7 +11,7 @@ import soundfile
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from semicrf_kernels.intervals import backends
+from semicrf_kernels.common.triton import allows_tf32
 from semicrf_model import Event, Performance
 from semicrf_model.cli.main import main
 from semicrf_model.datasets import synthesis
@@ -217,9 +217,9 @@ def test_fine_tuning_learns_pedals_only_from_labels(semicrf, unbroken, tmp_path,
 
 def test_tf32_reaches_the_op():
     trainer._allow_tf32(torch.device("cuda"))
-    is_allowed = backends.allows_tf32()
+    is_allowed = allows_tf32()
     torch.backends.cuda.matmul.allow_tf32 = False
-    assert (is_allowed, backends.allows_tf32()) == (True, False)
+    assert (is_allowed, allows_tf32()) == (True, False)
 
 
 def test_a_version_1_run_resumes_under_its_presets_name(semicrf, pieces, tmp_path):

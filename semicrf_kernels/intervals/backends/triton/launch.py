@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import struct
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,8 +12,9 @@ import torch
 import triton
 from torch import Tensor
 
+from ....common.triton import Launcher, aligned, launch_options
 from ...scores import SCALINGS, Dense, InnerProduct
-from ..interface import Backend, Best, DurationSums, Forward, Reverse, block_counters
+from ..interface import Backend, DurationSums, Forward, Reverse, Viterbi, block_counters
 from ..problem import Problem
 from . import place
 from .gradients import gradients
@@ -25,11 +27,6 @@ from .tiles import KEPT_FROM_FEATURES, KEPT_TILES
 _SWEEPS = log_sweep, max_sweep, forward_max_sweep, reverse_sweep
 
 
-def aligned(values: Tensor) -> Tensor:
-    """One alignment for all calls, since another would be compiled for anew."""
-    return values.clone() if values.data_ptr() % 16 else values
-
-
 def _round_to_tf32(values: Tensor) -> Tensor:
     """As `tiles.round_bits`."""
     rounded = (values.view(torch.int32) + 0x1000).bitwise_and_(-0x2000).view(torch.float32)
@@ -40,35 +37,53 @@ class _Call:
     """The stages of one primitive, which share their arguments and their scratch."""
 
     def __init__(
-        self, backend: TritonBackend, problem: Problem, integers: Tensor, *flags: Any
+        self,
+        backend: TritonBackend,
+        problem: Problem,
+        integers: Tensor,
+        *,
+        path: Tensor | None = None,
+        grad_output: Tensor | None = None,
+        extra: Tensor | None = None,
     ) -> None:
         """`integers` is any int32 tensor, to stand in for those that are absent.
 
-        `flags` are the values of PATH, GRAD_OUTPUT and EXTRA, each None where it is not given.
+        The kernels' flags PATH, GRAD_OUTPUT and EXTRA say which of the last three are given.
         """
-        self.backend, self.problem, self.shape = backend, problem, backend.shape(problem)
-        source, diag, (tracks, frames) = problem.source, problem.diag, problem.diag.shape
+        self.backend = backend
+        self.problem = problem
+        self.shape = backend.shape(problem)
+        self.integers = aligned(integers)
+        tracks, frames = problem.diag.shape
+
+        source = problem.source
         if isinstance(source, Dense):
             # Its gradient is addressed by the same strides, so they must leave no gaps.
             gradient = torch.empty_like(source.scores, device="meta")
-            if flags[1] is not None and gradient.stride() != source.scores.stride():
+            if grad_output is not None and gradient.stride() != source.scores.stride():
                 source = replace(source, scores=source.scores.clone())
-            factors = [source.scores] * 2
+            factors = [source.scores, source.scores]
             self.steps = source.square.stride()
             scale = 1.0
         else:
-            factors = [aligned(x.contiguous()) for x in (source.q, source.k)]
-            self.steps, scale = (0, 0, source.q.shape[2]), source.factor
-        (self.scale,) = struct.unpack("q", struct.pack("d", scale))
-        optional = problem.skip, *problem.terms, problem.lengths, *flags
+            factors = [aligned(source.q.contiguous()), aligned(source.k.contiguous())]
+            self.steps = (0, 0, source.q.shape[2])
+            scale = source.factor
+        (self.scale_bits,) = struct.unpack("q", struct.pack("d", scale))
+
+        # In the order of the flags in place.py.
+        optional = problem.skip, *problem.terms, problem.lengths, path, grad_output, extra
         self.given = sum(1 << n for n, value in enumerate(optional) if value is not None)
-        self.blocks, tile = -(-frames // self.shape.TILE), self.shape.TILE
-        size = (tile + place.SPARE_ROWS.value) * tile + place.PLANES.value * frames
-        bases = diag.new_empty(tracks * self.blocks, dtype=torch.float64)
-        self.scratch = block_counters(problem), bases, diag.new_empty(tracks * size)
-        self.integers = aligned(integers)
-        lengths = self.stand_in(problem.lengths, torch.int32)
-        self.inputs = *factors, *map(self.stand_in, (diag, *optional[:4])), lengths
+
+        tile = self.shape.TILE
+        self.blocks = math.ceil(frames / tile)
+        reals_per_track = (tile + place.SPARE_ROWS.value) * tile + place.PLANES.value * frames
+        bases = problem.diag.new_empty(tracks * self.blocks, dtype=torch.float64)
+        reals = problem.diag.new_empty(tracks * reals_per_track)
+        self.scratch = block_counters(problem), bases, reals
+
+        terms = [self.stand_in(term) for term in (problem.diag, problem.skip, *problem.terms)]
+        self.inputs = *factors, *terms, self.stand_in(problem.lengths, torch.int32)
 
     def stand_in(self, values: Tensor | None, dtype: torch.dtype | None = None) -> Any:
         """Any pointer of the right type will do where none is read or written."""
@@ -81,55 +96,49 @@ class _Call:
         """Scratch for the tiles that the reverse sweep keeps for the gradients, if it keeps any."""
         if KEPT_FROM_FEATURES.value > self.shape.D:
             return None
-        diag, tile = self.problem.diag, self.shape.TILE
+        diag = self.problem.diag
+        tile = self.shape.TILE
         return diag.new_empty(len(diag), self.blocks * tile, KEPT_TILES.value * tile)
 
     def stage(self, body: Any, tensors: Sequence[Any], count: int = 0) -> None:
-        problem, shape, table = self.problem, self.shape, self.problem.terms.duration
-        shares = max(2 * -(-shape.D // shape.SLAB), 1) if body is gradients else 0
+        """Launches the kernel `run` around `body`, which takes `tensors` and `count`."""
+        problem = self.problem
+        shape = self.shape
+        tracks, frames = problem.diag.shape
+        table = problem.terms.duration
+        durations = 0 if table is None else table.shape[1]
+        shares = max(2 * math.ceil(shape.D / shape.SLAB), 1) if body is gradients else 0
         # So many tracks are swept at a time. At the standard shape their q fills 45 MB of cache.
         wave = 128 if shape.D <= 0 else 256 // problem.source.dtype.itemsize
+        is_sweep = any(body is sweep for sweep in _SWEEPS)
+        grid = (tracks * self.blocks * max(shares, 1),)
+        pointers = self.inputs, self.scratch, tuple(tensors)
+        sizes = tracks, frames, problem.band, durations
         self.backend.launch(
             run,
-            problem,
-            (len(problem.diag) * self.blocks * max(shares, 1),),
-            *(self.inputs, self.scratch, tuple(tensors), *problem.diag.shape, problem.band),
-            *(0 if table is None else table.shape[1], self.given, self.scale, count),
+            problem.diag,
+            grid,
+            *pointers,
+            *sizes,
+            self.given,
+            self.scale_bits,
+            count,
             *self.steps,
             BODY=body,
-            WAVE=wave if any(body is sweep for sweep in _SWEEPS) else 0,
+            WAVE=wave if is_sweep else 0,
             SHARES=shares,
             **shape._asdict(),
-            **launch_options(4),
+            **launch_options(warps=4),
         )
 
 
-def launch_options(warps: int) -> dict[str, Any]:
-    # Without a stated register limit, ptxas spills a few values to fit one more block.
-    limit = {} if torch.version.hip else {"maxnreg": 255}
-    # A product and a sum must not fuse in one kernel and stay apart in another.
-    return {"num_warps": warps, "num_stages": 1, "enable_fp_fusion": False, **limit}
-
-
-class TritonBackend(Backend):
+class TritonBackend(Launcher, Backend):
     def describe(self) -> str:
         return f"Triton {triton.__version__}" + ", interpreted" * self.interpreted
 
     @property
     def interpreted(self) -> bool:
         return not isinstance(run, triton.JITFunction)
-
-    def launch(
-        self, kernel: Any, problem: Problem, grid: tuple[int, ...], *arguments: Any, **options: Any
-    ) -> None:
-        if grid[0]:
-            with torch.cuda.device_of(problem.diag):
-                kernel[grid](*arguments, **options)
-
-    def capability(self, device: torch.device) -> tuple[int, int] | None:
-        """NVIDIA's number for a card, such as (8, 9) for sm_89. None for any other device."""
-        is_nvidia = device.type == "cuda" and not torch.version.hip
-        return torch.cuda.get_device_capability(device) if is_nvidia else None
 
     def has_warp_groups(self, device: torch.device) -> bool:
         """Products by four warps at once, which hold more registers. sm_120 has none."""
@@ -172,24 +181,29 @@ class TritonBackend(Backend):
         is_rounded = source.dtype == torch.float32 and self.shape(problem).PRECISION == "tf32"
         if not is_rounded or isinstance(source, Dense):
             return problem
-        q, k = map(_round_to_tf32, (source.q, source.k))
-        return replace(problem, source=replace(source, q=q, k=k))
+        rounded = replace(source, q=_round_to_tf32(source.q), k=_round_to_tf32(source.k))
+        return replace(problem, source=rounded)
 
     def log_sweep(self, problem: Problem, path: Tensor | None = None) -> Forward:
         forward = Forward.blank(problem, path)
-        call = _Call(self, problem, forward.reach, path, None, None)
+        call = _Call(self, problem, forward.reach, path=path)
         score = None if path is None else forward.alpha.new_empty(len(forward.loss))
-        given = call.stand_in(path, torch.int64), call.stand_in(score, torch.float64)
-        tensors = *given, *forward[:3], call.stand_in(forward.targets, torch.int32)
-        call.stage(log_sweep, tensors, 0 if path is None else path.shape[1])
+        tensors = (
+            call.stand_in(path, torch.int64),
+            call.stand_in(score, torch.float64),
+            forward.loss,
+            forward.alpha,
+            forward.reach,
+            call.stand_in(forward.targets, torch.int32),
+        )
+        call.stage(log_sweep, tensors, count=0 if path is None else path.shape[1])
         return forward
 
-    def max_sweep(self, problem: Problem, forward: bool, margins: bool = False) -> Best:
-        best = Best.blank(problem, margins)
-        call = _Call(self, problem, best.links, None, None, best.margin)
-        call.stage(
-            forward_max_sweep if forward else max_sweep, (*best[:2], call.stand_in(best.margin))
-        )
+    def max_sweep(self, problem: Problem, forward: bool, margins: bool = False) -> Viterbi:
+        best = Viterbi.blank(problem, margins)
+        call = _Call(self, problem, best.links, extra=best.margin)
+        body = forward_max_sweep if forward else max_sweep
+        call.stage(body, (best.value, best.links, call.stand_in(best.margin)))
         return best
 
     def reverse_sweep(
@@ -199,34 +213,51 @@ class TritonBackend(Backend):
         grad_output: Tensor | None = None,
         surprise: bool = False,
     ) -> Reverse:
-        result, source = Reverse.blank(problem, grad_output is not None, surprise), problem.source
-        call = _Call(self, problem, forward.reach, forward.targets, grad_output, result.surprise)
-        alpha, reach, starting = *map(aligned, forward[1:3]), torch.empty_like(problem.diag)
-        targets, grad_outputs = (
-            call.stand_in(forward.targets, torch.int32),
-            call.stand_in(grad_output),
+        result = Reverse.blank(problem, grad_output is not None, surprise)
+        call = _Call(
+            self,
+            problem,
+            forward.reach,
+            path=forward.targets,
+            grad_output=grad_output,
+            extra=result.surprise,
         )
+        alpha = aligned(forward.alpha)
+        reach = aligned(forward.reach)
+        starting = torch.empty_like(problem.diag)
+        targets = call.stand_in(forward.targets, torch.int32)
+        grad_outputs = call.stand_in(grad_output)
         surprises = call.stand_in(result.surprise, torch.float64)
         kept = call.stand_in(None if grad_output is None else call.kept_scores())
+        by_frame = [
+            call.stand_in(values)
+            for values in (result.single, result.step, result.onset, result.offset)
+        ]
         call.stage(prepare_frames, (alpha,))
         call.stage(reverse_sweep, (alpha, reach, starting, surprises, kept))
-        frames = result.node, surprises, *map(call.stand_in, result[2:6])
-        call.stage(finish_frames, (alpha, targets, grad_outputs, starting, *frames))
+        call.stage(
+            finish_frames,
+            (alpha, targets, grad_outputs, starting, result.node, surprises, *by_frame),
+        )
         if grad_output is None:
             return result
+
+        source = problem.source
         if isinstance(source, Dense):
             factors = [torch.zeros_like(source.scores)]
         else:
             factors = [source.q.new_empty(source.q.shape) for _ in range(2)]
         sums = DurationSums.of(problem, grad_output)
-        table = call.stand_in(sums and sums.counts, torch.int64)
-        if sums or call.shape.D:
+        if sums is not None or call.shape.D != 0:
+            table = call.stand_in(None if sums is None else sums.counts, torch.int64)
             tensors = alpha, reach, targets, grad_outputs, table, kept, factors[0], factors[-1]
-            call.stage(gradients, tensors, int(sums.units) if sums else 0)
-        return result._replace(duration=sums and sums.gradient(forward), factors=factors)
+            call.stage(gradients, tensors, count=0 if sums is None else int(sums.units))
+        duration = None if sums is None else sums.gradient(forward)
+        return result._replace(duration=duration, factors=factors)
 
     def trace(self, problem: Problem, links: Tensor, start: Tensor, forward: bool) -> Tensor:
+        tracks, frames = links.shape
         visited = problem.zeros(torch.uint8)
-        arguments = aligned(links), start, problem.last, visited, links.shape[1], int(forward)
-        self.launch(trace, problem, (len(links),), *arguments, **launch_options(1))
+        arguments = aligned(links), start, problem.last, visited, frames, int(forward)
+        self.launch(trace, problem.diag, (tracks,), *arguments, **launch_options(warps=1))
         return visited.view(torch.bool)

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ....intervals.backends.triton.launch import aligned, launch_options
+from ....common.triton import Launcher, aligned, launch_options
 from ...problem import Problem
-from ..interface import Backend, Marginals, State, no_ends
+from ..interface import Backend, Expectations, State, no_ends
 from ..selfcheck import label_block
 from .forward import forward
 from .item import run
@@ -17,14 +16,7 @@ from .reverse import reverse
 from .trace import trace
 
 
-class TritonBackend(Backend):
-    def launch(
-        self, kernel: Any, problem: Problem, grid: tuple[int, ...], *arguments: Any, **options: Any
-    ) -> None:
-        if grid[0]:
-            with torch.cuda.device_of(problem.initial):
-                kernel[grid](*arguments, **options)
-
+class TritonBackend(Launcher, Backend):
     def _stage(
         self, body: Any, problem: Problem, state: State, tensors: list[Any], flags: int
     ) -> None:
@@ -33,23 +25,24 @@ class TritonBackend(Backend):
             source, duration = problem.emission, problem.duration
         else:
             source, duration = problem.spans, problem.initial  # which is not read
-        onset, offset = (
-            problem.zeros(problem.frames) if x is None else x
-            for x in (problem.onset, problem.offset)
-        )
+        onset = problem.zeros(problem.frames) if problem.onset is None else problem.onset
+        offset = problem.zeros(problem.frames) if problem.offset is None else problem.offset
         scores = source, duration, onset, offset, problem.transition, problem.initial, problem.final
         self.launch(
             run,
-            problem,
+            problem.initial,
             (problem.items,),
             _prepared(*scores, problem.lengths),
             _prepared(*state),
             _prepared(*tensors),
-            *(problem.frames, problem.durations, problem.labels, flags),
+            problem.frames,
+            problem.durations,
+            problem.labels,
+            flags,
             BODY=body,
             SPANS=problem.spans is not None,
             BLOCK=label_block(problem.labels),
-            **launch_options(4),
+            **launch_options(warps=4),
         )
 
     def forward(self, problem: Problem, best: bool = False) -> State:
@@ -61,13 +54,13 @@ class TritonBackend(Backend):
         self,
         problem: Problem,
         state: State,
-        found: Marginals,
+        found: Expectations,
         grad_output: Tensor | None = None,
         target: Tensor | None = None,
     ) -> None:
-        # The sweep works in the first three, and reads back what it adds to the next two.
+        # The sweep works in the tensors of the frames and reads back the counts, wanted or not.
         missing = {name for name, x in found._asdict().items() if x is None and name != "spans"}
-        spare = Marginals.zeros(problem, missing, self)
+        spare = Expectations.zeros(problem, missing, self)
         results = [own if given is None else given for given, own in zip(found, spare, strict=True)]
         if found.spans is None:
             results[-1] = problem.initial.new_zeros(1, dtype=problem.dtype)
