@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from semicrf_model.network import parts
+from semicrf_kernels.layers import parts
 from semicrf_model.network.config import PRESETS
 from semicrf_model.network.encoder import AxialBlock
 from semicrf_model.network.recompute import Recompute

@@ -3,38 +3,18 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 from torch.nn import functional
 
+from semicrf_kernels.layers import in_parts, is_worth_dividing, rms_norm
+
 from .config import NetworkConfig
-from .parts import in_parts, is_worth_dividing
 from .recompute import Recompute, recomputed, through
 
 _INITIAL_SCALE = 0.01
-NORM_EPSILON = 1e-6
-
-
-class _RmsNorm(torch.autograd.Function):
-    """Without a gain. Its backward needs only the output, which the next layer keeps anyway."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor) -> Tensor:
-        norm = torch.linalg.vector_norm(x, dim=-1, keepdim=True)
-        factor = (norm.square() / x.shape[-1] + NORM_EPSILON).rsqrt()
-        output = x * factor
-        ctx.save_for_backward(output, factor)
-        return output
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        output, factor = ctx.saved_tensors
-        along = (gradient * output).mean(-1, keepdim=True)
-        return torch.addcmul(gradient, output, along, value=-1).mul_(factor)
 
 
 class BlockWeights(NamedTuple):
@@ -118,12 +98,12 @@ class AxialBlock(nn.Module):
 
     def _transform(self, x: Tensor, memory: Tensor, weights: BlockWeights, level: int) -> Tensor:
         linear = functional.linear
-        query = through(partial(linear, weight=weights.query), _RmsNorm.apply, x, level)
+        query = through(partial(linear, weight=weights.query), rms_norm, x, level)
         attended = attend(query, linear(memory, weights.key_value), self.heads)
         x = x + linear(attended, weights.mix, weights.mix_bias)
 
         def expand(x: Tensor) -> Tensor:
-            return linear(_RmsNorm.apply(x), weights.expand, weights.expand_bias)
+            return linear(rms_norm(x), weights.expand, weights.expand_bias)
 
         contract = partial(linear, weight=weights.contract, bias=weights.contract_bias)
         if self.keeps_hidden:

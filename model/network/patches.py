@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from semicrf_kernels.layers import Convolution, convolve, is_training_on_a_cpu
+
 from .config import NetworkConfig
-from .convolution import Convolution, convolve, is_training_on_a_cpu
 from .position import PositionEmbedding
 from .recompute import Recompute, through
 

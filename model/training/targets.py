@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from semicrf_kernels import Intervals
-from semicrf_kernels.common.system import send
+from semicrf_kernels.layers import send
 
 from ..network.attributes import Attributes
 from ..network.config import TRACK_PITCHES, NetworkConfig

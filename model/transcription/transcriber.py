@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from semicrf_kernels.common.system import send
+from semicrf_kernels.layers import send
 
 from ..audio.recording import check_range, check_rate, open_recording
 from ..audio.tuning.estimation import check_tuning

@@ -6,13 +6,14 @@ import pytest
 import torch
 from torch.nn import functional
 
-from semicrf_model.network import encoder, int8
-from semicrf_model.network.int8 import Int8Linear, Int16Linear
+from semicrf_kernels.layers import integer
+from semicrf_kernels.layers.integer import Int8Linear, Int16Linear
+from semicrf_model.network import encoder
 
 
-@pytest.fixture(params=int8.BUILDS)
+@pytest.fixture(params=integer.BUILDS)
 def build(request):
-    if request.param not in int8.runnable_builds():
+    if request.param not in integer.runnable_builds():
         pytest.skip(f"this processor has no {request.param}")
     return request.param
 
@@ -72,7 +73,7 @@ def test_16_bits_are_near_the_float32_layer_that_stands_in_for_them(build, input
     weight, bias = torch.randn(50, inputs), torch.randn(50)
     residual = torch.randn(5, 11, 50)
     found = Int16Linear(weight, bias, build)(x, norm, gelu, residual)
-    expected = int8._float_layer(weight, bias, x, norm, gelu, residual)
+    expected = integer._float_layer(weight, bias, x, norm, gelu, residual)
     # Each side is rounded in steps of at most a 16,384th of its norm.
     error = math.sqrt(2 * inputs / 12) / 16384
     assert (found - expected).norm() < error * (expected - residual).norm()
@@ -167,23 +168,23 @@ def test_attention_is_the_encoders(build, queries, keys, heads, width, spread):
     key_value = torch.randn(3, keys, 2 * heads * width)
     expected = encoder.attend(query.double(), key_value.double(), heads)
     plain_error = (encoder.attend(query, key_value, heads) - expected).abs().max()
-    error = (int8.attend(query, key_value, heads, build) - expected).abs().max()
+    error = (integer.attend(query, key_value, heads, build) - expected).abs().max()
     assert error <= 2 * plain_error + 4e-6 * key_value.abs().max()  # that of its exponential
 
 
 def test_attention_has_the_same_bits_for_any_threads_and_any_neighbours(build, threads):
     query, key_value = torch.randn(4, 60, 64), torch.randn(4, 33, 128)
     threads(1)
-    expected = int8.attend(query, key_value, 2, build)
+    expected = integer.attend(query, key_value, 2, build)
     threads(5)
-    assert torch.equal(int8.attend(query, key_value, 2, build), expected)
-    assert torch.equal(int8.attend(query[1:, 7:], key_value[1:], 2, build), expected[1:, 7:])
+    assert torch.equal(integer.attend(query, key_value, 2, build), expected)
+    assert torch.equal(integer.attend(query[1:, 7:], key_value[1:], 2, build), expected[1:, 7:])
 
 
 def test_a_nan_reaches_the_attention_of_its_own_sequence_alone(build):
     query, key_value = torch.randn(3, 9, 8), torch.randn(3, 6, 16)
     key_value[1, 4, 2] = math.nan
-    found = int8.attend(query, key_value, 1, build)
+    found = integer.attend(query, key_value, 1, build)
     assert found[1].isnan().all()
     assert found[[0, 2]].isfinite().all()
 
@@ -197,11 +198,11 @@ def test_a_wrong_tensor_reaches_no_kernel():
         layer(torch.zeros(2, 32), residual=torch.zeros(1, 4))
     for shape, heads in ((2, 5, 8), 2), ((1, 5, 16), 2), ((2, 0, 16), 2), ((2, 5, 16), 3):
         with pytest.raises(ValueError, match="an int8 layer was handed"):
-            int8.attend(torch.zeros(2, 5, 8), torch.zeros(shape), heads)
+            integer.attend(torch.zeros(2, 5, 8), torch.zeros(shape), heads)
 
 
 def test_it_is_held_to_an_instruction_set_as_the_op_is(monkeypatch):
     monkeypatch.setenv("SEMICRF_CPU_ISA", "portable")
-    assert int8.quickest_build() == "portable"
+    assert integer.quickest_build() == "portable"
     monkeypatch.delenv("SEMICRF_CPU_ISA")
-    assert int8.quickest_build() == int8.runnable_builds()[-1]
+    assert integer.quickest_build() == integer.runnable_builds()[-1]

@@ -6,7 +6,8 @@ import pytest
 import torch
 from torch.utils.checkpoint import checkpoint
 
-from semicrf_model.network import encoder, parts
+from semicrf_kernels.layers import parts
+from semicrf_model.network import encoder
 from semicrf_model.network.config import PRESETS
 from semicrf_model.network.encoder import AxialBlock, EncoderLayer
 from semicrf_model.network.recompute import Recompute

@@ -7,7 +7,6 @@ import torch
 
 from benchmarks import int8_agreement
 from semicrf_kernels.common.selection import UnavailableError
-from semicrf_kernels.intervals.backends import selection
 from semicrf_model import Performance, Transcriber
 from semicrf_model.cli.arguments import build_parser
 from semicrf_model.network import int8
@@ -59,7 +58,7 @@ def test_which_tokens_take_8_bits_for_any_threads(threads):
         errors = (found - plain(tokens)).norm(dim=3) / found.norm(dim=3)
         assert errors.max() < 0.03
         coarse.append([bool(side.mean() > 1e-3) for side in errors.split([11, 90], 2)])
-        if int8._has_quick_16_bits():  # the float32 layers are torch's
+        if int8.has_quick_16_bits():  # the float32 layers are torch's
             threads(3)
             assert torch.equal(layer(tokens), found)
     assert coarse == [[False, True], [False, False], [True, False], [False, False]]
@@ -78,7 +77,7 @@ def test_the_merged_convolutions_are_the_plain_ones_up_to_every_edge(frames, mel
 
 @torch.no_grad()
 def test_the_released_networks_patches_are_the_same_for_any_threads(released, threads):
-    if not int8._has_quick_16_bits():
+    if not int8.has_quick_16_bits():
         pytest.skip("the float32 layers are torch's")
     patches = Int8Patches(released.patches, released.config.mels)
     log_mel = torch.rand(1, 40, released.patches.stem.in_channels, released.config.mels)
@@ -135,9 +134,9 @@ def test_where_it_cannot_run_the_error_says_why(untrained, monkeypatch):
         with pytest.raises(ValueError, match="int8 has kernels for CPUs alone, and device is"):
             Transcriber.from_pretrained(untrained, precision="int8", device=device)
 
-    def absent(device):
+    def absent():
         raise UnavailableError("the C++ kernel was not built")
 
-    monkeypatch.setitem(selection.LOADERS, "cpu", absent)
+    monkeypatch.setattr("semicrf_kernels.layers.integer.cpu_library", absent)
     with pytest.raises(ValueError, match=r"needs the native library: the C\+\+ kernel was not"):
         Transcriber.from_pretrained(untrained, precision="int8")

@@ -4,10 +4,10 @@ import torch
 
 from benchmarks import workloads
 from semicrf_kernels import InnerProductScorer
+from semicrf_kernels.layers.convolution import convolve
 from semicrf_model.network import encoder, parts
 from semicrf_model.network.attributes import AttributeLogits
 from semicrf_model.network.config import PRESETS
-from semicrf_model.network.convolution import convolve
 from semicrf_model.network.network import Network
 from semicrf_model.network.patches import PatchEmbedding
 from semicrf_model.network.recompute import Recompute
@@ -154,7 +154,7 @@ def test_no_level_of_recomputation_changes_a_bit():
 @pytest.mark.parametrize("stride", [(1, 1), (2, 1), (2, 2)])
 @pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
 def test_our_convolution_has_torchs_gradients(stride, layout, monkeypatch):
-    monkeypatch.setattr("semicrf_model.network.convolution._WINDOW_VALUES", 400)
+    monkeypatch.setattr("semicrf_kernels.layers.convolution._WINDOW_VALUES", 400)
     torch.manual_seed(0)
     layer = torch.nn.Conv2d(3, 5, 3, stride, padding=1).double()
     x = torch.randn(2, 3, 9, 6, dtype=torch.float64).contiguous(memory_format=layout)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.autograd.graph import get_gradient_edge, saved_tensors_hooks
 
-from ..host.threads import share_out
+from .threads import share_out
 
 Transform = Callable[..., Tensor]
 
@@ -90,8 +90,8 @@ class _Graph:
         self.output = get_gradient_edge(output)
         return output
 
-    def gradients(self, seed: Tensor) -> Sequence[Tensor]:
-        found = torch.autograd.grad([self.output], self.leaves, [seed], retain_graph=True)
+    def gradients(self, grad_output: Tensor) -> Sequence[Tensor]:
+        found = torch.autograd.grad([self.output], self.leaves, [grad_output], retain_graph=True)
         self.saved.clear()
         return found
 
@@ -123,13 +123,13 @@ class _InParts(torch.autograd.Function):
         saved = iter(ctx.saved_tensors)
         for graph, count in zip(graphs, ctx.counts, strict=True):
             graph.saved.extend(next(saved) for _ in range(count))
-        seeds = gradient.tensor_split(len(graphs))
+        grad_outputs = gradient.tensor_split(len(graphs))
         of_inputs = [torch.empty_like(x) for x in ctx.inputs]
         targets = [whole.tensor_split(len(graphs)) for whole in of_inputs]
         of_weights = {}
 
         def run(n: int) -> None:
-            found = graphs[n].gradients(seeds[n].contiguous())
+            found = graphs[n].gradients(grad_outputs[n].contiguous())
             for pieces, piece in zip(targets, found, strict=False):
                 pieces[n].copy_(piece)
             of_weights[n] = found[len(targets) :]

@@ -46,10 +46,10 @@ class Convolution(torch.autograd.Function):
         gradient = gradient.contiguous(memory_format=torch.channels_last)
         channels_last = weight.contiguous(memory_format=torch.channels_last)
         of_x = conv2d_input(x.shape, channels_last, gradient, ctx.stride, ctx.padding)
-        seeds = gradient.permute(0, 2, 3, 1)  # [batch, rows, columns, outputs]
+        grad_outputs = gradient.permute(0, 2, 3, 1)  # [batch, rows, columns, outputs]
         windows = _windows(x, weight.shape[2], ctx.stride, ctx.padding)
-        of_bias = seeds.flatten(0, 2).sum(0) if ctx.needs_input_grad[2] else None
-        return of_x, _weight_gradient(windows, seeds), of_bias, None, None
+        of_bias = grad_outputs.flatten(0, 2).sum(0) if ctx.needs_input_grad[2] else None
+        return of_x, _weight_gradient(windows, grad_outputs), of_bias, None, None
 
 
 def _windows(x: Tensor, size: int, stride: list[int], padding: int) -> Tensor:
@@ -58,12 +58,14 @@ def _windows(x: Tensor, size: int, stride: list[int], padding: int) -> Tensor:
     return padded.unfold(1, size, stride[0]).unfold(2, size, stride[1]).permute(0, 1, 2, 4, 5, 3)
 
 
-def _weight_gradient(windows: Tensor, seeds: Tensor) -> Tensor:
-    outputs = seeds.shape[3]
+def _weight_gradient(windows: Tensor, grad_outputs: Tensor) -> Tensor:
+    outputs = grad_outputs.shape[3]
     shape = windows.shape[3:]
     rows = max(1, _WINDOW_VALUES * torch.get_num_threads() // windows[0, 0].numel())
-    total = seeds.new_zeros(outputs, shape.numel())
-    for item in range(len(seeds)):
-        for window, seed in zip(windows[item].split(rows), seeds[item].split(rows), strict=True):
-            total.addmm_(seed.reshape(-1, outputs).T, window.reshape(-1, shape.numel()))
+    total = grad_outputs.new_zeros(outputs, shape.numel())
+    for item in range(len(grad_outputs)):
+        for window, grad_output in zip(
+            windows[item].split(rows), grad_outputs[item].split(rows), strict=True
+        ):
+            total.addmm_(grad_output.reshape(-1, outputs).T, window.reshape(-1, shape.numel()))
     return total.view(outputs, *shape).permute(0, 3, 1, 2).contiguous()
