@@ -12,7 +12,7 @@ from torch.nn import functional
 from semicrf_kernels.layers import in_parts, is_worth_dividing, rms_norm
 
 from .config import NetworkConfig
-from .recompute import Recompute, recomputed, through
+from .recompute import Recompute, apply_after, recomputed
 
 _INITIAL_SCALE = 0.01
 
@@ -98,7 +98,7 @@ class AxialBlock(nn.Module):
 
     def _transform(self, x: Tensor, memory: Tensor, weights: BlockWeights, level: int) -> Tensor:
         linear = functional.linear
-        query = through(partial(linear, weight=weights.query), rms_norm, x, level)
+        query = apply_after(partial(linear, weight=weights.query), rms_norm, x, level)
         attended = attend(query, linear(memory, weights.key_value), self.heads)
         x = x + linear(attended, weights.mix, weights.mix_bias)
 
@@ -107,8 +107,8 @@ class AxialBlock(nn.Module):
 
         contract = partial(linear, weight=weights.contract, bias=weights.contract_bias)
         if self.keeps_hidden:
-            return x + through(contract, functional.gelu, expand(x), level)
-        return x + through(contract, lambda x: functional.gelu(expand(x)), x, level)
+            return x + apply_after(contract, functional.gelu, expand(x), level)
+        return x + apply_after(contract, lambda x: functional.gelu(expand(x)), x, level)
 
 
 def empty_across(like: Tensor) -> Tensor:

@@ -222,11 +222,11 @@ class Int8Scorer(nn.Module):
             self.layers[layer] = wide_layer(weight.flatten(0, 1), bias)
 
     def forward(self, tracks: Tracks) -> SemiCRF:
-        def through(layer: nn.Linear) -> Tensor:
+        def project(layer: nn.Linear) -> Tensor:
             by_row = self.layers[layer](tracks.rows)
             return by_row.view(*by_row.shape[:2], -1, layer.out_features)
 
-        return self.plain._distribution(through, tracks.frames)
+        return self.plain.distribution(project, tracks.frames)
 
 
 @torch.no_grad()

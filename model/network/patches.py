@@ -12,7 +12,7 @@ from semicrf_kernels.layers import Convolution, convolve, is_training_on_a_cpu
 
 from .config import NetworkConfig
 from .position import PositionEmbedding
-from .recompute import Recompute, through
+from .recompute import Recompute, apply_after
 
 FRAMES_PER_ROW, MELS_PER_COLUMN = 8, 4
 MEL_PADDING, TIME_PADDING = (2, 1), (4, 3)  # zeros before and after the stem's output
@@ -47,7 +47,9 @@ class PatchEmbedding(nn.Module):
             is_merged = is_large and is_training_on_a_cpu(log_mel)
             x = self.merged_linear_part(log_mel) if is_merged else self.linear_part(log_mel)
             for convolution, norm in zip(self.convolutions[1:], self.norms, strict=False):
-                x = through(partial(convolve, convolution), partial(_activated, norm), x, recompute)
+                x = apply_after(
+                    partial(convolve, convolution), partial(_activated, norm), x, recompute
+                )
             x = self.norms[-1](x)
         return x.permute(0, 2, 3, 1)
 

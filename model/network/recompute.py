@@ -33,9 +33,8 @@ def recomputed(step: Callable[..., Tensor], *inputs: Any, when: bool = True) -> 
     return checkpoint(step, *inputs, use_reentrant=False, preserve_rng_state=False)
 
 
-def through(
+def apply_after(
     layer: Callable[[Tensor], Tensor], cheap: Callable[[Tensor], Tensor], x: Tensor, level: int
 ) -> Tensor:
     """`layer(cheap(x))` for a linear layer or a convolution. The level CHEAP keeps x alone."""
-    is_frugal = level >= Recompute.CHEAP
-    return recomputed(lambda x: layer(cheap(x)), x, when=is_frugal)
+    return recomputed(lambda x: layer(cheap(x)), x, when=level >= Recompute.CHEAP)

@@ -19,12 +19,12 @@ class LinearScorer(InnerProductScorer):
     """The paper's scorer, with its three layers merged into the upsampling."""
 
     def forward(self, tracks: Tracks) -> SemiCRF:  # type: ignore[override]
-        return self._distribution(lambda layer: for_crf(tracks.through(layer)), tracks.frames)
+        return self.distribution(lambda layer: for_crf(tracks.project(layer)), tracks.frames)
 
 
 class _HiddenScorer(InnerProductScorer):
     def forward(self, hidden: Tensor, frames: int) -> SemiCRF:  # type: ignore[override]
-        return self._distribution(lambda layer: for_crf(layer(hidden)), frames)
+        return self.distribution(lambda layer: for_crf(layer(hidden)), frames)
 
 
 class MlpScorer(nn.Module):
@@ -38,7 +38,7 @@ class MlpScorer(nn.Module):
         )
 
     def forward(self, tracks: Tracks) -> SemiCRF:
-        return self.output(nn.functional.gelu(tracks.through(self.hidden)), tracks.frames)
+        return self.output(nn.functional.gelu(tracks.project(self.hidden)), tracks.frames)
 
 
 def _perceptron(inputs: int, hidden: int, outputs: int) -> nn.Module:

@@ -28,7 +28,7 @@ class Tracks(NamedTuple):
         """[batch, tracks, frames, track_width]"""
         return _upsample(self.rows, self.weight, self.bias)[:, :, : self.frames]
 
-    def through(self, layer: nn.Linear) -> Tensor:
+    def project(self, layer: nn.Linear) -> Tensor:
         """`layer(self.dense())`, but with the last row's spare frames as padding."""
         return _upsample(self.rows, layer.weight @ self.weight, layer(self.bias))
 

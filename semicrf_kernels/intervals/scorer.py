@@ -56,17 +56,21 @@ class InnerProductScorer(nn.Module):
                 f"embeddings has shape {tuple(embeddings.shape)}; "
                 f"expected [..., T, {self.q.in_features}]"
             )
-        return self._distribution(lambda layer: layer(embeddings), lengths)
+        return self.distribution(lambda layer: layer(embeddings), lengths)
 
-    def _distribution(
-        self, through: Callable[[nn.Linear], Tensor], lengths: PerTrack | None
+    def distribution(
+        self, project: Callable[[nn.Linear], Tensor], lengths: PerTrack | None = None
     ) -> SemiCRF:
-        """`through` passes the embeddings through one of the three layers."""
+        """The distribution for embeddings that the caller never forms.
+
+        `project(layer)` returns what `layer(embeddings)` would, for each of the three layers. An
+        encoder that ends in a linear map can so merge that map into the layers.
+        """
         table = getattr(self, "duration", None)  # a pickled scorer may be older than the table
         return SemiCRF.from_inner_product(
-            through(self.q),
-            through(self.k),
-            through(self.diag).squeeze(-1),
+            project(self.q),
+            project(self.k),
+            project(self.diag).squeeze(-1),
             lengths=lengths,
             max_duration=self.max_duration,
             length_scaling=self.length_scaling,

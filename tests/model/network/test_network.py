@@ -61,7 +61,7 @@ def test_the_first_brahms_segment(released, data):
         "patches": seen["patches"][0, ::8, ::8],
         "first_layer": seen["layer"][0, ::8, ::8],
         "tracks": tracks.dense()[0, ::6, ::23],
-        "diag": tracks.through(released.scorer.diag)[0, :, : tracks.frames, 0],
+        "diag": tracks.project(released.scorer.diag)[0, :, : tracks.frames, 0],
         "log_partition": crf.log_partition()[0],
     }
     for name, values in found.items():
