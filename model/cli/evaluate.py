@@ -15,8 +15,9 @@ from ..audio.recording import open_recording
 from ..datasets.pairing import Pair, find_audio, pair_files, pieces_of, read_latencies
 from ..evaluation.metrics import Options, Result, evaluate
 from ..evaluation.report import as_json, as_table
-from ..host.files import MAX_TEXT_BYTES, json_bytes, readable, refuse_overwrite, refuse_unwritable
+from ..host.files import json_bytes, refuse_overwrite, refuse_unwritable
 from ..host.system import MOST_POOL_PROCESSES
+from ..host.text import MAX_TEXT_BYTES, readable
 from ..notes.performance import Performance
 from .main import USER_ERRORS, describe
 from .streams import STREAM, output_file, standard_input

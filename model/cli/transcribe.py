@@ -62,7 +62,7 @@ def _transcribe(arguments: Namespace, jobs: list[Job], plots: dict[Job, Path], b
         segment_seconds=arguments.segment_seconds,
         step_seconds=arguments.step_seconds,
     )
-    if arguments.offsets == "release" != transcriber.offsets:
+    if arguments.offsets == "release" and transcriber.offsets == "sounding":
         raise ValueError(
             "these weights were trained with pedal extension, and give no key releases"
         )
@@ -73,7 +73,7 @@ def _transcribe(arguments: Namespace, jobs: list[Job], plots: dict[Job, Path], b
             min_duration=arguments.min_duration,
             min_velocity=arguments.min_velocity,
         )
-        if arguments.offsets == "sounding" != transcriber.offsets:
+        if arguments.offsets == "sounding" and transcriber.offsets == "release":
             performance = performance.sounding()
         with output_file(job.output) as file:
             kind = job.output.suffix.lower() or f".{arguments.format or 'mid'}"

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..audio.recording import AUDIO_SUFFIXES
-from ..host.files import composed, read_json, visible_files
+from ..host.files import composed, visible_files
+from ..host.text import read_json
 from ..notes.performance import READ_SUFFIXES
 from ..notes.tables import Row, read_table
 

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..audio.recording import AUDIO_SUFFIXES
-from ..host.files import check_version, composed, read_json
+from ..host.files import composed
+from ..host.text import check_version, read_json
 from ..notes.performance import READ_SUFFIXES
 from ..notes.tables import read_table
 

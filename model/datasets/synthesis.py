@@ -10,8 +10,7 @@ import soundfile
 from numpy.typing import NDArray
 
 from ..host.files import atomic_write
-from ..network.config import SUSTAIN
-from ..notes.events import Event, cut_at_restrike, extend_by_pedal
+from ..notes.events import SUSTAIN, Event, cut_at_restrike, extend_by_pedal
 from ..notes.performance import Performance
 
 RATE = 44100

@@ -11,8 +11,7 @@ import numpy as np
 import scipy.stats
 from numpy.typing import NDArray
 
-from ..network.config import SOFT, SUSTAIN
-from ..notes.events import Event, cut_to, extend_by_pedal
+from ..notes.events import SOFT, SUSTAIN, Event, cut_to, extend_by_pedal
 from .matching import Indices, Table, match, mean_overlap, with_right_velocity
 
 KINDS = "note", "sustain", "soft"

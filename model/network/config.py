@@ -2,37 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import Field, model_validator
 
-SUSTAIN, SOFT = -64, -67  # a pedal's "pitch" is minus its MIDI controller
+from ..host.settings import Settings
+from ..notes.events import SOFT, SUSTAIN
+
 TRACK_PITCHES = (SUSTAIN, SOFT, *range(21, 109))
 MIN_SEGMENT_SECONDS, MAX_SEGMENT_SECONDS = 0.5, 120.0
 
 Size = Annotated[int, Field(ge=1, le=8192)]
-
-
-class Settings(BaseModel):
-    """Typed and immutable; an unknown key is an error."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
-
-    @classmethod
-    def parse(cls, values: Any, origin: object) -> Self:
-        """Raises ValueError with every faulty key, and where the values came from."""
-        try:
-            return cls.model_validate(values)
-        except ValidationError as error:
-            faults = [
-                f"{'.'.join(map(str, fault['loc']))}: unknown key"
-                if fault["type"] == "extra_forbidden"
-                else f"{'.'.join(map(str, fault['loc']))} = {fault['input']!r}: {fault['msg']}"
-                if fault["loc"] and not isinstance(fault["input"], dict)
-                else fault["msg"]
-                for fault in error.errors()
-            ]
-            raise ValueError(f"{origin}: {'; '.join(faults)}") from None
 
 
 class NetworkConfig(Settings):

@@ -9,7 +9,9 @@ from dataclasses import dataclass, field, replace
 from functools import total_ordering
 from itertools import pairwise
 
-from ..network.config import SUSTAIN
+# A pedal's "pitch" is minus the number of its MIDI controller.
+SUSTAIN = -64
+SOFT = -67
 
 
 @total_ordering

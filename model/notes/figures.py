@@ -9,7 +9,8 @@ from pathlib import Path
 from matplotlib import font_manager
 from matplotlib.figure import Figure
 
-from ..host.files import atomic_write, readable
+from ..host.files import atomic_write
+from ..host.text import readable
 
 _SUFFIXES = ".png", ".svg", ".pdf"
 

@@ -13,8 +13,7 @@ from typing import BinaryIO
 
 import mido
 
-from ..network.config import SOFT, SUSTAIN
-from .events import ChannelNote, Event, by_pitch, cut_at_restrike
+from .events import SOFT, SUSTAIN, ChannelNote, Event, by_pitch, cut_at_restrike
 from .midi_tracks import TEMPO, Message, read_tracks
 
 MIN_TEMPO, MAX_TEMPO = 4.0, 1000.0  # a file cannot hold a beat longer than 16.7 s

@@ -78,16 +78,20 @@ def _track_chunks(data: bytes, position: int) -> Iterator[bytes]:
         if name == b"MTrk":
             # A wrong size shows as a track that does not close with End of Track.
             if data[stop - 3 : stop] != b"\xff\x2f\0":
-                following = data.find(b"MTrk", start)
-                limit = len(data) if following < 0 else following
-                close = data.rfind(b"\xff\x2f\0", start, limit)
+                close = data.rfind(b"\xff\x2f\0", start, _next_track(data, start))
                 stop = stop if close < 0 else close + 3
             if stop > len(data):
                 raise IndexError
             yield data[start:stop]
         elif not name.isalnum() or stop > len(data):  # padding, or junk
-            stop = data.find(b"MTrk", position + 1) % (len(data) + 1)
+            stop = _next_track(data, position + 1)
         position = stop
+
+
+def _next_track(data: bytes, start: int) -> int:
+    """Where the next track begins, or else where the data ends."""
+    position = data.find(b"MTrk", start)
+    return len(data) if position < 0 else position
 
 
 def _number(data: bytes, position: int) -> tuple[int, int]:

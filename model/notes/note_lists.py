@@ -8,9 +8,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from ..host.files import check_version, read_json
-from ..network.config import SOFT, SUSTAIN
-from .events import Event, cut_at_restrike, in_order
+from ..host.text import check_version, read_json
+from .events import SOFT, SUSTAIN, Event, cut_at_restrike, in_order
 from .tables import Row, read_table
 
 JSON_VERSION = 1

@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
-from ..network.config import SOFT, SUSTAIN
-from .events import Event
+from .events import SOFT, SUSTAIN, Event
 from .figures import drawable, save_figure
 
 _BLACK_KEYS = 1, 3, 6, 8, 10

@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..host.files import read_text
+from ..host.text import read_text
 
 _DELIMITERS = "\t;|, "
 _UNNAMED = 5

@@ -8,9 +8,10 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from ..host.files import check_version, is_version, read_json, read_text
+from ..host.settings import Settings
+from ..host.text import check_version, is_version, read_json, read_text
 from ..network.config import PRESETS as NETWORKS
-from ..network.config import NetworkConfig, Settings
+from ..network.config import NetworkConfig
 
 VERSION = 2
 # Version 1 lacks these keys, and means their defaults, whichever preset it names.

@@ -12,7 +12,8 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from ..host.files import PathLike, atomic_write, check_version
+from ..host.files import PathLike, atomic_write
+from ..host.text import check_version
 from ..network.config import PRESETS, NetworkConfig
 from ..network.network import Network
 from . import transkun

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 from torch.serialization import get_unsafe_globals_in_checkpoint, safe_globals
 
-from ..host.files import atomic_write, read_json, write_json
+from ..host.files import atomic_write, write_json
+from ..host.text import read_json
 from ..network.config import PRESETS, NetworkConfig
 
 _BLOCK = r"layers\.(\d+)\.(frequency|time)\."

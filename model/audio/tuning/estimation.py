@@ -5,11 +5,9 @@ from __future__ import annotations
 import logging
 import math
 import numbers
-from collections.abc import Iterable
 
 import numpy as np
 
-from ..decoders import Samples
 from ..recording import Recording
 from .drift import CELL_SECONDS, Follower, Stretch
 from .partials import FIRST_FRAME_SECONDS, RATE, STANDARD, Votes, find_partials
@@ -74,14 +72,6 @@ def choose_tuning(recording: Recording) -> float | Varispeed:
             recording.name,
         )
     return _hertz(correction)
-
-
-def estimate_cents(blocks: Iterable[Samples]) -> float | None:
-    """-50 to 50, from samples at 4 kHz; None unless they hold notes that agree on a tuning."""
-    steady = Votes(_STEADY_GLIDE)
-    for partials in find_partials(blocks):
-        steady.add(partials)
-    return _steady_cents(steady)
 
 
 def _steady_cents(steady: Votes) -> float | None:
