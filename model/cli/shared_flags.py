@@ -1,0 +1,54 @@
+"""The flags that several commands have."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser
+
+from .values import between, tuning
+
+
+def add_hardware(parser: ArgumentParser, precision: str | None) -> None:
+    """`precision` is the default for transcription, and None for training, which has no int8."""
+    precisions = ["float32", "bfloat16"]
+    precision_help = "the precision of the network (default: as configured)"
+    if precision is not None:
+        precisions.append("int8")
+        precision_help = (
+            f"the network's precision (default: {precision}); int8 is quickest on a CPU"
+        )
+    group = parser.add_argument_group("hardware")
+    group.add_argument(
+        "--device",
+        default="auto",
+        help="where the network runs: auto (the default), cpu, cuda, cuda:N or mps",
+    )
+    group.add_argument(
+        "--threads",
+        metavar="N",
+        type=between(int, 1, 4096),
+        help="how many CPU threads to use (default: the cores, within a container's quota)",
+    )
+    group.add_argument(
+        "--precision",
+        choices=precisions,
+        default=precision,
+        help=precision_help,
+    )
+
+
+def add_decoding(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("decoding")
+    group.add_argument(
+        "--mode",
+        choices=["paper", "fast", "best"],
+        default="paper",
+        help="how to decode: paper (the default) is Transkun's way, fast is twice as quick, "
+        "and best is the most accurate",
+    )
+    group.add_argument(
+        "--tuning",
+        metavar="auto|HZ",
+        type=tuning,
+        default="auto",
+        help="the piano's A4 in Hz, or auto (the default) to estimate and follow it",
+    )
