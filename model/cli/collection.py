@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
+from collections import Counter
 from collections.abc import Callable, Generator
 from contextlib import ExitStack, closing
 from functools import partial
@@ -12,6 +13,7 @@ from typing import Any
 from tqdm import tqdm
 
 from ..audio.recording import stated_seconds
+from ..host.torchrun import Processes
 from ..host.worker import Task, Worker
 from ..notes.performance import Performance
 from ..transcription.hearing import Sound
@@ -19,7 +21,6 @@ from ..transcription.transcriber import Transcriber
 from .jobs import Job
 from .main import USER_ERRORS, describe
 from .streams import STREAM, standard_input
-from .team import Team
 
 log = logging.getLogger(__name__)
 
@@ -31,28 +32,37 @@ def job_seconds(job: Job, start: float | None = None, end: float | None = None) 
 
 
 class JobBar:
-    """The seconds of sound that all processes have done. The first process shows it."""
+    """The seconds of sound that all processes have done. The main process shows them."""
 
-    def __init__(self, team: Team) -> None:
-        self._team, self._added = team, {"done": 0, "total": 0}
-        self._bar = tqdm(unit="s", disable=True if team.rank else None, leave=False)
+    def __init__(self, processes: Processes) -> None:
+        self._size = processes.size
+        self._store = processes.shared_store()
+        self._own: Counter[str] = Counter()
+        self._bar = tqdm(unit="s", disable=None if processes.is_main else True, leave=False)
 
     def show(self, done: float, total: float, title: str) -> None:
-        """This process's own figures."""
-        for key, value in ("done", round(done)), ("total", round(total)):
-            self._team.count(key, value - self._added[key])
-            self._added[key] = value
+        """`done` and `total` are this process's own figures."""
+        self._set("done", round(done))
+        self._set("total", round(total))
         self._bar.set_description(title, refresh=False)
         self._refresh()
 
+    def _set(self, key: str, value: int) -> None:
+        if self._store is not None:
+            self._store.add(key, value - self._own[key])
+        self._own[key] = value
+
+    def _sum(self, key: str) -> int:
+        return self._own[key] if self._store is None else self._store.add(key, 0)
+
     def _refresh(self) -> None:
-        self._bar.total = self._team.count("total")
-        self._bar.update(self._team.count("done") - self._bar.n)
+        self._bar.total = self._sum("total")
+        self._bar.update(self._sum("done") - self._bar.n)
 
     def wait_for_the_others(self) -> None:
-        """torchrun would stop them as soon as this process ended with a failure."""
-        self._team.count("finished", 1)
-        while self._team.is_connected and self._team.count("finished") < self._team.size:
+        """torchrun would stop the others as soon as this process ended with a failure."""
+        self._set("finished", 1)
+        while self._sum("finished") < self._size:
             self._refresh()
             time.sleep(0.2)
 

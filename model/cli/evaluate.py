@@ -120,9 +120,10 @@ def _seconds(audio: Path | None, reference: Path) -> float:
 
 
 def _transcribe_missing(arguments: Namespace) -> int:
+    # These modules bring torch, which scoring does without.
+    from ..host.torchrun import Processes
     from .collection import JobBar, transcribe_all
-    from .jobs import Job  # these bring torch, which scoring does without
-    from .team import Team
+    from .jobs import Job
     from .transcribe import load_transcriber
 
     def save(job: Job, performance: Performance) -> Performance:
@@ -138,5 +139,5 @@ def _transcribe_missing(arguments: Namespace) -> int:
             jobs.append(Job(piece.audio, arguments.estimate / name))
     refuse_unwritable(job.output for job in jobs)
     log.info("%d recordings have no estimate in %s yet", len(jobs), arguments.estimate)
-    with closing(JobBar(Team(alone=True))) as bar:
+    with closing(JobBar(Processes())) as bar:
         return transcribe_all(load_transcriber(arguments), jobs, save, bar) if jobs else 0

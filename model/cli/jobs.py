@@ -67,3 +67,16 @@ def _expand(source: Path) -> list[tuple[Path, Path]]:
     if others := [str(path) for path in files if path.suffix.lower() not in known]:
         log.info("Not named like audio, and left out: %s", ", ".join(others))
     return [(f, f.relative_to(source)) for f in files if f.suffix.lower() in AUDIO_SUFFIXES]
+
+
+def divide(seconds: Sequence[float], count: int) -> list[int]:
+    """Each file's process: the longest file first, to the process with the least so far.
+
+    Every process works out the same division by itself.
+    """
+    loads = [0.0] * count
+    owners = [0] * len(seconds)
+    for n in sorted(range(len(seconds)), key=lambda n: -seconds[n]):
+        owners[n] = loads.index(min(loads))
+        loads[owners[n]] += max(seconds[n], 1)
+    return owners

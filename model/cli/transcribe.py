@@ -13,12 +13,12 @@ from ..audio.recording import check_range
 from ..host.devices import device_for
 from ..host.files import refuse_overwrite, refuse_unwritable
 from ..host.threads import set_threads
+from ..host.torchrun import Processes, current_processes
 from ..notes.performance import WRITTEN_SUFFIXES, Performance, write_performance
 from ..transcription.transcriber import Transcriber
 from .collection import JobBar, job_seconds, transcribe_all
-from .jobs import Job, plan_jobs
+from .jobs import Job, divide, plan_jobs
 from .streams import STREAM, output_file, standard_input
-from .team import Team, divide
 
 log = logging.getLogger(__name__)
 
@@ -37,18 +37,19 @@ def run(arguments: Namespace) -> int:
     plots = _plan_plots(jobs, output, arguments.plot)
     given = [Path(path) for path in (arguments.weight, arguments.conf) if path]
     refuse_overwrite(_files(jobs, plots), [*(job.audio for job in jobs), *given])
-    team, part = Team(alone=STREAM in (*inputs, output)), (arguments.start, arguments.end)
-    if team.size > 1:  # before any are skipped, which depends on when a process looks
-        owners = divide([job_seconds(job, *part) for job in jobs], team.size)
-        jobs = [job for job, owner in zip(jobs, owners, strict=True) if owner == team.rank]
-        log.info("Process %d of %d takes %d files", team.rank, team.size, len(jobs))
-        arguments.device = team.launch.device(device_for(arguments.device, arguments.precision))
+    processes = Processes() if STREAM in (*inputs, output) else current_processes()
+    if processes.size > 1:  # before any file is skipped, which depends on when a process looks
+        seconds = [job_seconds(job, arguments.start, arguments.end) for job in jobs]
+        owners = divide(seconds, processes.size)
+        jobs = [job for job, owner in zip(jobs, owners, strict=True) if owner == processes.rank]
+        log.info("Process %d of %d takes %d files", processes.rank, processes.size, len(jobs))
+        arguments.device = processes.own_device(device_for(arguments.device, arguments.precision))
     if arguments.skip_existing and output != STREAM:
         count = len(jobs)
         jobs = [j for j in jobs if not (j.output.exists() and plots.get(j, j.output).exists())]
         log.info("%d of %d outputs are there already", count - len(jobs), count)
     refuse_unwritable(_files(jobs, plots))
-    with closing(JobBar(team)) as bar:
+    with closing(JobBar(processes)) as bar:
         failures = _transcribe(arguments, jobs, plots, bar) if jobs else 0
         bar.wait_for_the_others()
     return int(failures > 0)

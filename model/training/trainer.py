@@ -18,6 +18,7 @@ from torch.utils.data import DataLoader
 from ..host.devices import autocast
 from ..host.files import refuse_overwrite
 from ..host.memory import release_freed_memory
+from ..host.torchrun import Processes, current_processes
 from ..network.network import Network
 from ..network.recompute import Recompute
 from ..weights.loading import check_fit, find_weights, load_network
@@ -26,7 +27,6 @@ from .footprint import free_memory, named_level, quickest_level
 from .labels import Splits, index_dataset
 from .likelihood import NegativeLogLikelihood
 from .optimiser import Optimiser
-from .processes import Processes, join_processes
 from .reporting import Reporter
 from .run import Progress, RunFolder
 from .segments import Augment, Segments
@@ -59,7 +59,8 @@ def train(
     """Trains into the run folder `out`, or resumes the run that is there."""
     run = RunFolder(out)
     with ExitStack() as stack:
-        processes = stack.enter_context(join_processes(resources.device))
+        processes = current_processes()
+        device = stack.enter_context(processes.joined(resources.device))
         passes = processes.size * resources.accumulate
         if recipe.training.batch_size % passes:
             raise ValueError(
@@ -73,8 +74,8 @@ def train(
                 "this configuration fine-tunes; give --init released, or other weights"
             )
         if resources.allow_tf32:
-            _allow_tf32(processes.device)
-        if processes.device.type == "cuda":
+            _allow_tf32(device)
+        if device.type == "cuda":
             _prepare_card(processes, recipe.training.precision)
         run.check(recipe)
         if processes.is_main:
@@ -82,7 +83,7 @@ def train(
         augment = _augmenter(recipe)
         options = recipe.network.pedal_extension, recipe.training.latencies, resources.cores
         splits = processes.main_first(lambda: index_dataset(dataset, run.labels, *options))
-        Trainer(run, recipe, resources, processes, splits, augment, init).fit()
+        Trainer(run, recipe, resources, processes, device, splits, augment, init).fit()
 
 
 def _allow_tf32(device: torch.device) -> None:
@@ -115,11 +116,13 @@ class Trainer:
         recipe: Recipe,
         resources: Resources,
         processes: Processes,
+        device: torch.device,
         splits: Splits,
         augment: Augment | None,
         init: str | None,
     ) -> None:
         self.run, self.recipe, self.resources, self.processes = run, recipe, resources, processes
+        self.device = device
         self.config = config = recipe.training
         self.micro_batch = config.batch_size // (processes.size * resources.accumulate)
         self.segments = Segments(
@@ -127,7 +130,7 @@ class Trainer:
         )
         self.held_out = Segments(splits.validation, recipe.network, seed=0)
         torch.manual_seed(config.seed)
-        self.network = Network(recipe.network).to(processes.device)
+        self.network = Network(recipe.network).to(device)
         self.optimiser = Optimiser(self.network, config)
         self.progress = Progress(splits.fingerprint())
         if run.checkpoint.exists():
@@ -155,7 +158,7 @@ class Trainer:
             return Recompute.BLOCKS
         if self.resources.recompute != "auto":
             return named_level(self.resources.recompute)
-        free = free_memory(self.processes.device)
+        free = free_memory(self.device)
         level, needed = quickest_level(self.network, self.micro_batch, self.config.precision, free)
         if self.processes.is_main:
             message = "Using --recompute %s: a pass needs about %.1f GB, and %.1f GB are free"
@@ -214,22 +217,22 @@ class Trainer:
             batch_sampler=map(list, numbers),
             num_workers=self.resources.workers,
             collate_fn=Batch.of,
-            pin_memory=self.processes.device.type == "cuda",
+            pin_memory=self.device.type == "cuda",
         )
-        return (batch.to(self.processes.device) for batch in loader)
+        return (batch.to(self.device) for batch in loader)
 
     def _accumulate(self, batches: Iterable[Batch]) -> Tensor:
         """Leaves the whole batch's gradient on the weights, and returns its loss per segment."""
         self.objective.train()
         model: nn.Module = self.parallel or self.objective
-        total = torch.zeros((), device=self.processes.device)
+        total = torch.zeros((), device=self.device)
         # DistributedDataParallel averages over the processes.
         weight = self.processes.size / (self.config.batch_size * _LOSS_DIVISOR)
         weight *= self.config.gradient_scale
         for number, batch in enumerate(batches, 1):
             early = self.parallel is not None and number < self.resources.accumulate
             with self.parallel.no_sync() if self.parallel and early else nullcontext():
-                with autocast(self.processes.device, self.config.precision):
+                with autocast(self.device, self.config.precision):
                     loss = model(batch)
                 (loss * weight).backward()
             total += loss.detach()
@@ -243,9 +246,9 @@ class Trainer:
         numbers = [own[n : n + self.micro_batch] for n in range(0, len(own), self.micro_batch)]
         sums = torch.zeros(5)
         for batch in self._load(self.held_out, numbers):
-            with autocast(self.processes.device, self.config.precision):
+            with autocast(self.device, self.config.precision):
                 sums += batch_sums(self.objective, batch)
-        found = Validation.of(self.processes.total(sums.to(self.processes.device)), count)
+        found = Validation.of(self.processes.total(sums.to(self.device)), count)
         if improved := self._is_best(found):
             self.progress = replace(self.progress, best_loss=found.loss, best_f1=found.note_f1)
             if self.processes.is_main:

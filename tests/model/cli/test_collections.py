@@ -15,8 +15,8 @@ from semicrf_model import Transcriber
 from semicrf_model.audio.recording import stated_seconds
 from semicrf_model.cli.arguments import build_parser
 from semicrf_model.cli.collection import JobBar
-from semicrf_model.cli.team import divide
-from semicrf_model.training.processes import join_processes
+from semicrf_model.cli.jobs import divide
+from semicrf_model.host.torchrun import current_processes
 from semicrf_model.transcription import transcriber
 
 
@@ -71,8 +71,7 @@ def test_ranks_inherited_without_torchrun_skip_no_file(command, semicrf, monkeyp
     status, output = semicrf(*command, "out")
     assert (status, sorted(os.listdir("out"))) == (0, ["0.csv", "1.csv", "2.csv"])
     assert "torchrun did not start this process" in output
-    with join_processes("cpu") as processes:
-        assert (processes.rank, processes.size) == (0, 1)
+    assert current_processes() == (0, 1, 0)
 
 
 def test_every_flag_has_a_spelling_that_torchrun_lets_through():

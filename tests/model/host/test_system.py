@@ -13,9 +13,8 @@ import semicrf_kernels
 import semicrf_model
 from semicrf_kernels import Intervals
 from semicrf_kernels.common.system import send
-from semicrf_model.host import system
+from semicrf_model.host import system, torchrun
 from semicrf_model.host.files import atomic_write, refuse_unwritable
-from semicrf_model.training import processes
 from semicrf_model.weights.loading import read_tensors, write_tensors
 
 
@@ -101,14 +100,14 @@ def test_a_pipe_that_claims_to_seek():
     ],
 )
 def test_processes_use_what_the_system_has(monkeypatch, found, has_nccl, backend, used):
-    launch = mock.Mock(rank=0, size=2, local_rank=0, device=lambda name: torch.device(found))
     dist = mock.Mock(is_nccl_available=lambda: has_nccl)
-    monkeypatch.setattr(processes, "current_launch", lambda: launch)
-    monkeypatch.setattr(processes, "resolve_device", torch.device)
-    monkeypatch.setattr(processes, "dist", dist)
+    monkeypatch.setattr(torchrun.Processes, "own_device", lambda _, name: torch.device(found))
+    monkeypatch.setattr(torchrun, "resolve_device", torch.device)
+    monkeypatch.setattr(torchrun, "dist", dist)
     monkeypatch.setattr(torch.cuda, "set_device", lambda device: None)
-    with processes.join_processes("auto") as joined:
-        assert (dist.init_process_group.call_args.args, joined.device.type) == ((backend,), used)
+    processes = torchrun.Processes(size=2)
+    with processes.joined("auto") as device:
+        assert (dist.init_process_group.call_args.args, device.type) == ((backend,), used)
     if found == "mps":
         with pytest.raises(ValueError, match="cannot train together"):
-            processes.join_processes("mps").__enter__()
+            processes.joined("mps").__enter__()

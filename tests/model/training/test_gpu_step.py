@@ -12,6 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.data._utils.pin_memory import pin_memory
 
+from semicrf_model.host.torchrun import Processes
 from semicrf_model.network import placement
 from semicrf_model.network.config import PRESETS
 from semicrf_model.network.network import Network
@@ -20,7 +21,6 @@ from semicrf_model.training import trainer
 from semicrf_model.training.config import TrainingConfig
 from semicrf_model.training.likelihood import NegativeLogLikelihood
 from semicrf_model.training.optimiser import Optimiser
-from semicrf_model.training.processes import Processes
 from semicrf_model.training.targets import Batch, Example, segment_targets
 
 aten = torch.ops.aten
@@ -142,6 +142,6 @@ def test_a_card_is_tuned_and_bfloat16_is_named(monkeypatch, caplog, has_bfloat16
     monkeypatch.setattr(torch.backends.cudnn, "benchmark", False)
     monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda **_: has_bfloat16)
     with caplog.at_level(logging.INFO, "semicrf_model"):
-        trainer._prepare_card(Processes(0, 1, torch.device("cuda")), precision)
+        trainer._prepare_card(Processes(), precision)
     assert torch.backends.cudnn.benchmark
     assert caplog.text.count("--precision bfloat16") == lines

@@ -6,9 +6,9 @@ import pytest
 import torch
 
 from benchmarks import workloads
+from semicrf_model.host.torchrun import Processes
 from semicrf_model.training.config import load_recipe
 from semicrf_model.training.labels import Labelled, Splits
-from semicrf_model.training.processes import join_processes
 from semicrf_model.training.run import RunFolder
 from semicrf_model.training.targets import Batch, Example, segment_targets
 from semicrf_model.training.trainer import Resources, Trainer
@@ -51,8 +51,8 @@ def our_weights(folder):
     changes = {"network": {"dropout": 0.0}, "training": {"batch_size": 2}}
     recipe = load_recipe("released").with_changes(changes, "the test")
     unread = [Labelled(folder / "a.wav", 30, workloads.music().events)]
-    with join_processes("cpu") as processes:
-        parts = RunFolder(folder), recipe, Resources(), processes, Splits(unread, unread)
+    with Processes().joined("cpu") as device:
+        parts = RunFolder(folder), recipe, Resources(), Processes(), device, Splits(unread, unread)
         trainer = Trainer(*parts, None, "released")
         for step, batch in enumerate(batches()):
             examples = [
