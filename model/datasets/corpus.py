@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from ..audio.recording import AUDIO_SUFFIXES
 from ..host.files import composed, visible_files
 from ..host.text import read_json
-from ..notes.performance import READ_SUFFIXES
 from ..notes.tables import Row, read_table
+from .names import bare_name, by_stem, is_audio, label_files, preferred, stem_of
 
 SPLITS = "train", "validation", "test"
 _SURELY_LABELS = ".mid", ".midi", ".tsv"  # other text files may be anything
@@ -73,11 +71,6 @@ def _named(folder: Path, name: str) -> Path:
     return next((path for path in forms if name.isascii() or path.exists()), forms[0])
 
 
-def bare_name(path: Path) -> Path:
-    """What a recording and its labels have in common."""
-    return Path(composed(path.with_suffix("")))
-
-
 def _json_rows(path: Path) -> list[Row]:
     content = read_json(path)
     if isinstance(content, dict) and all(isinstance(c, dict) for c in content.values()):
@@ -94,69 +87,61 @@ def _json_rows(path: Path) -> list[Row]:
     ]
 
 
-def label_files(folder: Path) -> dict[Path, Path]:
-    """For each name below the folder, without its suffix, the preferred file of events."""
-    files = [path for path in visible_files(folder) if path.suffix.lower() in READ_SUFFIXES]
-    files.sort(key=lambda path: -READ_SUFFIXES.index(path.suffix.lower()))
-    return dict(sorted({bare_name(path.relative_to(folder)): path for path in files}.items()))
-
-
 def _pair_by_name(folder: Path) -> Corpus:
     """Labels lie beside their audio, or else elsewhere under a name that is unique."""
     labels = label_files(folder)
-    audio = [path for path in visible_files(folder) if path.suffix.lower() in AUDIO_SUFFIXES]
-    names = {path: bare_name(path.relative_to(folder)) for path in audio}
-    partners = {path: labels[name] for path, name in names.items() if name in labels}
-    taken = set(partners.values())
-    namesakes = defaultdict(list)
-    for path in (*audio, *labels.values()):
-        if path not in partners and path not in taken:
-            namesakes[composed(path.stem)].append(path)
-    pieces, unpaired = [], []
-    for path in audio:
-        if path in partners:
-            found = [path, partners[path]]
+    recordings = [path for path in visible_files(folder) if is_audio(path)]
+    beside = {}
+    for audio in recordings:
+        name = bare_name(audio.relative_to(folder))
+        if name in labels:
+            beside[audio] = labels[name]
+    paired = {*beside, *beside.values()}
+    namesakes = by_stem(path for path in (*recordings, *labels.values()) if path not in paired)
+
+    pieces = []
+    unpaired = []
+    for audio in recordings:
+        if audio in beside:
+            found = [audio, beside[audio]]
         else:
-            found = _nearest(path, namesakes[composed(path.stem)])
-        parents = [part.lower() for part in path.relative_to(folder).parts[:-1]]
-        split = next((part for part in parents if part in SPLITS), None)
+            found = _nearest(audio, namesakes[stem_of(audio)])
         if len(found) == 2:
-            pieces.append(Piece(path, found[1], split))
+            pieces.append(Piece(audio, found[1], _split_of(audio.relative_to(folder))))
         elif found:
-            others = ", ".join(str(other) for other in found if other != path)
-            unpaired.append(f"{path} cannot be paired, as its name is not unique: {others}")
+            others = ", ".join(str(other) for other in found if other != audio)
+            unpaired.append(f"{audio} cannot be paired, as its name is not unique: {others}")
         else:
-            unpaired.append(f"{path} has no MIDI file or note list of the same name")
-    taken = {piece.labels for piece in pieces}
-    heard = {composed(path.stem) for path in audio if path not in partners}
-    unpaired += [
-        f"{path} has no audio of the same name"
-        for path in labels.values()
-        if path not in taken
-        and composed(path.stem) not in heard
-        and path.suffix.lower() in _SURELY_LABELS
-    ]
+            unpaired.append(f"{audio} has no MIDI file or note list of the same name")
+
+    used = {piece.labels for piece in pieces}
+    for path in labels.values():
+        if path in used or path.suffix.lower() not in _SURELY_LABELS:
+            continue
+        if not any(map(is_audio, namesakes[stem_of(path)])):
+            unpaired.append(f"{path} has no audio of the same name")
     return Corpus(pieces, unpaired)
+
+
+def _split_of(path: Path) -> str | None:
+    """The split that one of the path's folders is named after, if any."""
+    folders = [part.lower() for part in path.parent.parts]
+    return next((name for name in folders if name in SPLITS), None)
 
 
 def _nearest(audio: Path, namesakes: list[Path]) -> list[Path]:
     """The recordings, and then the preferred labels, of the first folder up that has any labels.
 
-    Where there are several, those whose own folder has the name of the audio's come before others.
+    Where there are several, a pair whose folders have the same name comes before the others.
     """
     for folder in audio.parents:
         near = [path for path in namesakes if path.is_relative_to(folder)]
-        sounds = [path for path in near if path.suffix.lower() in AUDIO_SUFFIXES]
-        if labels := preferred(path for path in near if path not in sounds):
-            found = sounds + labels
+        recordings = [path for path in near if is_audio(path)]
+        labels = preferred([path for path in near if not is_audio(path)])
+        if labels:
+            found = recordings + labels
             own_folder = composed(audio.parent.name)
             mirrored = [path for path in found if composed(path.parent.name) == own_folder]
             is_pair = len(mirrored) == 2 and mirrored[1] in labels
             return mirrored if is_pair else found
     return []
-
-
-def preferred(labels: Iterable[Path]) -> list[Path]:
-    """Those of the kind that is read in preference to the others."""
-    ranks = {path: READ_SUFFIXES.index(path.suffix.lower()) for path in labels}
-    return [path for path, rank in ranks.items() if rank == min(ranks.values())]

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import functools
-from collections import Counter, defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
-from ..audio.recording import AUDIO_SUFFIXES
-from ..host.files import composed
-from .corpus import Piece, bare_name, label_files, preferred, read_corpus
+from .corpus import Piece, read_corpus
 from .latencies import latencies_of
+from .names import bare_name, by_stem, is_audio, label_files, preferred, stem_of
 
 
 class Pair(NamedTuple):
@@ -27,9 +25,8 @@ class Pairing(NamedTuple):
 def pieces_of(dataset: Path, split: str | None) -> list[Piece]:
     pieces = [piece for piece in read_corpus(dataset).pieces if split in (None, piece.split)]
     if not pieces:
-        raise ValueError(
-            f"{dataset} has no recordings with labels" + f" in a {split} split" * bool(split)
-        )
+        where = f" in a {split} split" if split else ""
+        raise ValueError(f"{dataset} has no recordings with labels{where}")
     return pieces
 
 
@@ -46,23 +43,28 @@ def pair_files(estimate: Path, reference: Path, split: str | None = None) -> Pai
         references = {name: path for name, path in references.items() if path in wanted}
         absent = sorted(wanted - set(references.values()))
         references |= {bare_name(path.relative_to(reference)): path for path in absent}
-    partners = {name: name for name in estimates if name in references}
-    left, right = estimates.keys() - partners.keys(), references.keys() - partners.keys()
-    counts, namesakes = Counter(name.name for name in left), defaultdict[str, dict](dict)
-    for name in right:
-        namesakes[name.name][references[name]] = name
-    for name in left:
-        found = namesakes[name.name]
-        best = list(found) if len(found) == 1 else preferred(found)
-        if counts[name.name] == len(best) == 1:
-            partners[name] = found[best[0]]
+    partners = _partners(estimates, references)
     root = estimate if estimate.is_dir() else estimate.parent
     pairs = [
-        Pair(estimates[ours].relative_to(root).as_posix(), estimates[ours], references[theirs])
-        for ours, theirs in sorted(partners.items())
+        Pair(path.relative_to(root).as_posix(), path, partners[path])
+        for _, path in sorted(estimates.items())
+        if path in partners
     ]
-    used = {path for pair in pairs for path in pair[1:]}
-    return Pairing(pairs, [p for p in (*estimates.values(), *references.values()) if p not in used])
+    used = {*partners, *partners.values()}
+    unpaired = [path for path in (*estimates.values(), *references.values()) if path not in used]
+    return Pairing(pairs, unpaired)
+
+
+def _partners(estimates: dict[Path, Path], references: dict[Path, Path]) -> dict[Path, Path]:
+    """Each estimate's reference: the one at the same path, or else the only one of its name."""
+    partners = {path: references[name] for name, path in estimates.items() if name in references}
+    other_estimates = by_stem(path for name, path in estimates.items() if name not in references)
+    other_references = by_stem(path for name, path in references.items() if name not in estimates)
+    for stem, namesakes in other_estimates.items():
+        candidates = preferred(other_references[stem])
+        if len(namesakes) == 1 and len(candidates) == 1:
+            partners[namesakes[0]] = candidates[0]
+    return partners
 
 
 def _by_name(path: Path) -> dict[Path, Path]:
@@ -76,11 +78,7 @@ def find_audio(pairs: list[Pair], reference: Path) -> list[Path | None]:
 
     @functools.cache
     def recordings(folder: Path, pattern: str) -> dict[str, list[Path]]:
-        by_name = defaultdict(list)
-        for file in sorted(folder.glob(pattern)):
-            if file.suffix.lower() in AUDIO_SUFFIXES:
-                by_name[composed(file.stem)].append(file)
-        return by_name
+        return by_stem(filter(is_audio, sorted(folder.glob(pattern))))
 
     @functools.cache
     def in_data_set() -> dict[Path, Path]:
@@ -88,7 +86,7 @@ def find_audio(pairs: list[Pair], reference: Path) -> list[Path | None]:
         return {piece.labels: piece.audio for piece in pieces}
 
     def find(path: Path) -> Path | None:
-        name = composed(path.stem)
+        name = stem_of(path)
         if beside := recordings(path.parent, "*")[name]:
             return beside[0]
         if path in in_data_set():
