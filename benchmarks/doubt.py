@@ -25,7 +25,7 @@ from semicrf_model.weights.loading import load_network
 
 from .workloads import DATA, RATE
 
-Sound = NDArray[np.floating]
+Waveform = NDArray[np.floating]
 
 SECONDS = 15
 CLIPS = {  # a recording, and where the clip starts in it
@@ -37,17 +37,17 @@ POOR, GOOD = 0.92, 0.97  # onset F1
 _TIME = np.arange(SECONDS * RATE) / RATE
 
 
-def _mixed(piano: Sound, other: Sound, decibels: float) -> Sound:
+def _mixed(piano: Waveform, other: Waveform, decibels: float) -> Waveform:
     return piano + other * 10 ** (decibels / 20) * piano.std() / other.std()
 
 
-def _melody(rng: np.random.Generator, seconds: float) -> Sound:
+def _melody(rng: np.random.Generator, seconds: float) -> Waveform:
     """In Hz, for each sample."""
     steps = rng.choice([-17, -12, -10, -8, -5, 0, 2, 4], int(SECONDS / seconds) + 1)
     return 440 * 2 ** (steps[(_TIME / seconds).astype(int)] / 12)
 
 
-def _plucked(rng: np.random.Generator) -> Sound:
+def _plucked(rng: np.random.Generator) -> Waveform:
     """Karplus and Strong's string: a burst of noise that goes round a lossy delay."""
     sound = np.zeros(len(_TIME) + RATE)
     melody = _melody(rng, 0.25)
@@ -60,31 +60,31 @@ def _plucked(rng: np.random.Generator) -> Sound:
     return sound[: len(_TIME)]
 
 
-def _chimes(rng: np.random.Generator) -> Sound:
+def _chimes(rng: np.random.Generator) -> Waveform:
     """Struck tones that decay, much as a piano's do."""
     phase = 2 * np.pi * np.cumsum(_melody(rng, 0.25)) / RATE
     since = _TIME % 0.25
     return np.sum([np.sin(n * phase) / n * np.exp(-3 * n * since) for n in range(1, 12)], 0)
 
 
-def _bowed(rng: np.random.Generator) -> Sound:
+def _bowed(rng: np.random.Generator) -> Waveform:
     vibrato = 1 + 0.01 * np.sin(2 * np.pi * 5.5 * _TIME)
     phase = 2 * np.pi * np.cumsum(2 * _melody(rng, 0.6) * vibrato) / RATE
     swell = np.sin(np.pi * (_TIME % 0.6) / 0.6) ** 0.5
     return swell * np.sum([np.sin(n * phase) / n for n in range(1, 12)], 0)
 
 
-def _room(piano: Sound, rng: np.random.Generator) -> Sound:
+def _room(piano: Waveform, rng: np.random.Generator) -> Waveform:
     echo = rng.standard_normal(RATE) * 10 ** (-3 * _TIME[:RATE]) * (_TIME[:RATE] > 0.008)
     return _mixed(piano, scipy.signal.fftconvolve(piano, echo)[: len(piano)], -3)
 
 
-def _telephone(piano: Sound, rng: np.random.Generator) -> Sound:
+def _telephone(piano: Waveform, rng: np.random.Generator) -> Waveform:
     band = scipy.signal.butter(4, [300, 3400], "band", fs=RATE, output="sos")
     return scipy.signal.sosfilt(band, piano)
 
 
-def _voice_note(piano: Sound, rng: np.random.Generator) -> Sound:
+def _voice_note(piano: Waveform, rng: np.random.Generator) -> Waveform:
     """In a room, levelled quickly, and coded as speech at 16 kbit/s."""
     sound = _room(piano, rng)
     window = np.hanning(RATE // 8)
@@ -103,7 +103,7 @@ def _voice_note(piano: Sound, rng: np.random.Generator) -> Sound:
         return recording.span(0, len(piano), RATE)[:, 0]
 
 
-SPOILERS: dict[str, Callable[[Sound, np.random.Generator], Sound]] = {
+SPOILERS: dict[str, Callable[[Waveform, np.random.Generator], Waveform]] = {
     "clean": lambda piano, rng: piano,
     "hiss": lambda piano, rng: _mixed(piano, rng.standard_normal(len(piano)), -15),
     "room": _room,
@@ -115,7 +115,7 @@ SPOILERS: dict[str, Callable[[Sound, np.random.Generator], Sound]] = {
 }
 
 
-def _spoilt(name: str, start: int) -> Iterator[tuple[str, Sound, list[Event]]]:
+def _spoilt(name: str, start: int) -> Iterator[tuple[str, Waveform, list[Event]]]:
     path = DATA / "recordings" / name
     with open_recording(path) as recording:
         piano = recording.span(start * RATE, SECONDS * RATE, RATE).mean(1)

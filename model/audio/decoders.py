@@ -14,7 +14,7 @@ import soundfile
 import soxr
 from numpy.typing import NDArray
 
-from .containers.survey import Loss
+from .containers.scan import Loss
 
 Samples = NDArray[np.float32]  # [samples, channels]
 Blocks = Generator[Samples, None, None]

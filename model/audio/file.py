@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from contextlib import closing
 
-from .containers.source import Source
+from .containers.source import AudioSource
 from .decoders import Blocks, Decoder, gathered
-from .intact import NeedsSurveyError, open_plain
+from .intact import NeedsSurveyError, open_intact
 from .repair import RepairingDecoder
 
 
 class FileDecoder(Decoder):
     """Raises ValueError if there is no such track, or nothing in it can be read."""
 
-    def __init__(self, source: Source, track: int | None) -> None:
+    def __init__(self, source: AudioSource, track: int | None) -> None:
         self._source = source
         self._track = track
         self._use(
-            source.sheltered(lambda: open_plain(source, track) or RepairingDecoder(source, track))
+            source.sheltered(lambda: open_intact(source, track) or RepairingDecoder(source, track))
         )
 
     def blocks(self, start: int = 0) -> Blocks:

@@ -14,9 +14,9 @@ from ..host.system import path_for_libsndfile
 from .containers import chunks, extents, flac, frames, ogg, parts
 from .containers.layout import SequentialSoundFile
 from .containers.packets import ContainerPackets, FloatSamples, Packet, open_container
-from .containers.source import Source
-from .containers.survey import JITTER, MAX_GAP, PADDING
-from .containers.view import View
+from .containers.scan import JITTER, MAX_GAP, PADDING
+from .containers.source import AudioSource
+from .containers.view import FileView
 from .decoders import BLOCK, DECODER_ERRORS, Blocks, Decoder, between
 
 _MP3_PADDING = 4608  # samples that an encoder may add, and that libsndfile takes off
@@ -29,7 +29,7 @@ class NeedsSurveyError(Exception):
     """The file is not as plain as it looked."""
 
 
-def open_plain(source: Source, track: int | None) -> Decoder | None:
+def open_intact(source: AudioSource, track: int | None) -> Decoder | None:
     """None if the file's outline shows damage, or is of a kind that cannot show it."""
     try:
         with _errors_as_evidence():
@@ -38,8 +38,8 @@ def open_plain(source: Source, track: int | None) -> Decoder | None:
         return None
 
 
-def _open(source: Source, track: int | None) -> Decoder | None:
-    view = View(source)
+def _open(source: AudioSource, track: int | None) -> Decoder | None:
+    view = FileView(source)
     start = view.after_tags(0)
     kind = parts.kind_at(view, start)
     if kind in (parts.MP4, parts.MATROSKA):
@@ -64,14 +64,14 @@ def _open(source: Source, track: int | None) -> Decoder | None:
 
 @contextmanager
 def _errors_as_evidence() -> Iterator[None]:
-    """A library cannot tell damage from a failed read. The survey reads in Python, which can."""
+    """A library cannot tell damage from a failed read. The scan reads in Python, which can."""
     try:
         yield
     except (*DECODER_ERRORS, ValueError) as error:
         raise NeedsSurveyError from error
 
 
-def _drain(source: Source, steps: Generator[object, None, None]) -> None:
+def _drain(source: AudioSource, steps: Generator[object, None, None]) -> None:
     with closing(steps):
         for _ in steps:
             source.raise_failure()  # such as an interrupt
@@ -80,7 +80,7 @@ def _drain(source: Source, steps: Generator[object, None, None]) -> None:
 class SoundFileDecoder(Decoder):
     """WAV and its relatives, FLAC, Ogg and MP3, by libsndfile."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: AudioSource) -> None:
         self._source = source
         with self._open() as file:
             self.rate = file.samplerate
@@ -92,7 +92,7 @@ class SoundFileDecoder(Decoder):
     def _open(self) -> SequentialSoundFile:
         path = self._source.path
         if path is None:
-            return SequentialSoundFile(View(self._source).buffered())
+            return SequentialSoundFile(FileView(self._source).buffered())
         return SequentialSoundFile(path_for_libsndfile(path))
 
     def blocks(self, start: int = 0) -> Blocks:
@@ -126,7 +126,7 @@ class SoundFileDecoder(Decoder):
 class FFmpegDecoder(Decoder):
     """MP4 and Matroska, as long as each frame follows on from the one before."""
 
-    def __init__(self, source: Source, track: int | None) -> None:
+    def __init__(self, source: AudioSource, track: int | None) -> None:
         self._source = source
         self._packets = ContainerPackets(partial(open_container, source), track)
         with closing(self._packets.read()) as packets:

@@ -20,8 +20,8 @@ from numpy.typing import NDArray
 from ..host.system import can_seek
 from ..host.worker import Worker
 from .containers.packets import open_path
-from .containers.source import Source
-from .containers.survey import Loss
+from .containers.scan import Loss
+from .containers.source import AudioSource
 from .decoders import (
     DECODER_ERRORS,
     ArrayDecoder,
@@ -254,7 +254,7 @@ def open_recording(
             copy = stack.enter_context(tempfile.TemporaryFile())
             shutil.copyfileobj(file, copy)
             file = copy
-        opened = Source(cast(BinaryIO, file), path)
+        opened = AudioSource(cast(BinaryIO, file), path)
         stack.callback(opened.close)
         try:
             decoder = FileDecoder(opened, audio_track)

@@ -1,4 +1,4 @@
-"""Reads an audio file by its layout: each stretch at its time, with silence between them."""
+"""Reads an audio file by its layout: each run at its time, with silence between them."""
 
 from __future__ import annotations
 
@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from .containers.layout import Layout, SequentialSoundFile, Stretch, find_layout, open_packets
+from .containers.layout import Layout, LocatedRun, SequentialSoundFile, find_layout, open_packets
 from .containers.packets import FloatSamples
-from .containers.source import Source
-from .containers.survey import START, Mark, Marks
-from .containers.view import View
+from .containers.scan import START, Mark, Marks
+from .containers.source import AudioSource
+from .containers.view import FileView
 from .decoders import BLOCK, Blocks, Decoder, Samples, between, resample_from
 
 _layouts: dict[object, Layout] = {}
@@ -23,33 +23,33 @@ class RepairingDecoder(Decoder):
     If it takes over from another decoder, they come `like` that one's instead.
     """
 
-    def __init__(self, source: Source, track: int | None, like: Decoder | None = None) -> None:
+    def __init__(self, source: AudioSource, track: int | None, like: Decoder | None = None) -> None:
         self._source = source
         self._track = track
         layout = source.remembered(_layouts, track, partial(find_layout, source, track))
-        runs = [stretch.run for stretch in layout.stretches]
+        runs = [located.run for located in layout.runs]
         self.rate = like.rate if like else max(run.rate for run in runs)
         self.channels = like.channels if like else max(run.channels for run in runs)
         self.length = round(layout.seconds * self.rate)
         self.losses = layout.losses
         self.is_float = layout.is_float
-        self._stretches = layout.stretches
+        self._runs = layout.runs
         self._cursor: _Cursor | None = None
 
-    def _extent(self, stretch: Stretch) -> range:
-        first = round(stretch.run.start * self.rate)
-        return range(first, first + round(stretch.run.length * self.rate / stretch.run.rate))
+    def _extent(self, located: LocatedRun) -> range:
+        first = round(located.run.start * self.rate)
+        return range(first, first + round(located.run.length * self.rate / located.run.rate))
 
     def blocks(self, start: int = 0) -> Blocks:
-        for stretch in self._stretches:
-            run = stretch.run
-            extent = self._extent(stretch)
+        for located in self._runs:
+            run = located.run
+            extent = self._extent(located)
             for first in range(start, extent.start, BLOCK):
                 yield np.zeros((min(BLOCK, extent.start - first), self.channels), np.float32)
             start = max(start, extent.start)
             if start >= extent.stop:
                 continue
-            read = partial(self._read, stretch)
+            read = partial(self._read, located)
             blocks = resample_from(read, run.channels, run.rate, self.rate, start - extent.start)
             with closing(blocks):
                 for block in between(blocks, 0, extent.stop - start):
@@ -65,19 +65,19 @@ class RepairingDecoder(Decoder):
             block = block.take(range(self.channels), axis=1, mode="wrap")
         return block
 
-    def _read(self, stretch: Stretch, start: int) -> Blocks:
-        run = stretch.run
-        view = View(self._source, stretch.spans)
-        if stretch.marks is None:
+    def _read(self, located: LocatedRun, start: int) -> Blocks:
+        run = located.run
+        view = FileView(self._source, located.spans)
+        if located.marks is None:
             with SequentialSoundFile(view.buffered()) as file:
                 if start:
                     file.seek(start)
                 for first in range(start, run.length, BLOCK):
                     yield file.read(min(BLOCK, run.length - first), "float32", always_2d=True)
             return
-        if self._cursor is None or not self._cursor.is_near(stretch.marks, run.first + start):
+        if self._cursor is None or not self._cursor.is_near(located.marks, run.first + start):
             self.close()
-            self._cursor = _Cursor(view, self._track, stretch.marks, run.first + start)
+            self._cursor = _Cursor(view, self._track, located.marks, run.first + start)
         yield from self._cursor.read(run.first + start, run.first + run.length)
 
     def close(self) -> None:
@@ -86,9 +86,9 @@ class RepairingDecoder(Decoder):
 
 
 class _Cursor:
-    """A place among all the samples of a part. It outlives a stretch, as the next may follow on."""
+    """A place among all the samples of a part. It outlives a run, as the next may follow on."""
 
-    def __init__(self, view: View, track: int | None, marks: Marks, start: int) -> None:
+    def __init__(self, view: FileView, track: int | None, marks: Marks, start: int) -> None:
         self._marks = marks
         index = marks.index_at(start)
         # Decoding begins a mark early, for the codec to settle.
@@ -107,7 +107,7 @@ class _Cursor:
                 yield block[max(start - first, 0) :]
 
     @staticmethod
-    def _decode(view: View, track: int | None, early: Mark, exact: Mark) -> Blocks:
+    def _decode(view: FileView, track: int | None, early: Mark, exact: Mark) -> Blocks:
         """The frames from `exact` on, decoded from `early`."""
         samples_of = FloatSamples()
         packets = open_packets(view, track).read(early.packet, (early.timestamp, early.place))

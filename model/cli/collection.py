@@ -16,7 +16,7 @@ from ..audio.recording import stated_seconds
 from ..host.torchrun import Processes
 from ..host.worker import Task, Worker
 from ..notes.performance import Performance
-from ..transcription.hearing import Sound
+from ..transcription.hearing import PreparedAudio
 from ..transcription.transcriber import Transcriber
 from .jobs import Job
 from .main import USER_ERRORS, describe
@@ -72,11 +72,11 @@ class JobBar:
 
 def _opened(
     transcriber: Transcriber, jobs: list[Job], options: dict[str, Any]
-) -> Generator[Task[Sound], None, None]:
+) -> Generator[Task[PreparedAudio], None, None]:
     """Each job's sound, which is open until the next is asked for."""
     stacks = [ExitStack() for _ in jobs]
 
-    def hear(number: int) -> Sound:
+    def hear(number: int) -> PreparedAudio:
         audio = standard_input() if jobs[number].audio == STREAM else jobs[number].audio
         return stacks[number].enter_context(transcriber._hear(audio, None, **options))
 

@@ -11,7 +11,7 @@ from torch.distributions import ContinuousBernoulli
 from semicrf_kernels import Intervals
 
 from .config import NetworkConfig
-from .tracks import Tracks
+from .tracks import TrackFeatures
 
 VELOCITIES = 128
 _SHRINK = 0.99  # keeps a shift of half a frame inside the continuous Bernoulli's support
@@ -79,7 +79,7 @@ class AttributeHeads(nn.Module):
         self.noise_widths = [config.velocity_hidden, config.timing_hidden]
 
     def forward(
-        self, tracks: Tracks, intervals: Intervals, noise: Tensor | None = None
+        self, tracks: TrackFeatures, intervals: Intervals, noise: Tensor | None = None
     ) -> AttributeLogits:
         """One row for each of the `intervals`.
 
@@ -88,7 +88,9 @@ class AttributeHeads(nn.Module):
         """
         return self.of_events(tracks, event_rows(intervals), noise)
 
-    def of_events(self, tracks: Tracks, events: Tensor, noise: Tensor | None) -> AttributeLogits:
+    def of_events(
+        self, tracks: TrackFeatures, events: Tensor, noise: Tensor | None
+    ) -> AttributeLogits:
         """As `forward`, for the result of `event_rows`."""
         ends = tracks.at(events[:, 0].repeat_interleave(2), events[:, 1:].flatten())
         first, last = ends.view(events.shape[0], 2, ends.shape[1]).unbind(1)

@@ -32,7 +32,7 @@ from .encoder import BlockWeights, EncoderLayer, empty_across
 from .network import Network
 from .patches import FRAMES_PER_ROW, MEL_PADDING, MERGED_SIZE, TIME_PADDING, PatchEmbedding
 from .scorers import LinearScorer
-from .tracks import Tracks
+from .tracks import TrackFeatures
 
 _MARGIN = 3  # rows or columns at each edge, where the first two convolutions cannot be merged
 _CROP = 5  # frames or mels that are enough to compute a margin
@@ -221,7 +221,7 @@ class Int8Scorer(nn.Module):
             bias = layer(upsample.bias).repeat(FRAMES_PER_ROW)
             self.layers[layer] = wide_layer(weight.flatten(0, 1), bias)
 
-    def forward(self, tracks: Tracks) -> SemiCRF:
+    def forward(self, tracks: TrackFeatures) -> SemiCRF:
         def project(layer: nn.Linear) -> Tensor:
             by_row = self.layers[layer](tracks.rows)
             return by_row.view(*by_row.shape[:2], -1, layer.out_features)

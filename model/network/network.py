@@ -17,7 +17,7 @@ from .position import PositionEmbedding
 from .recompute import Recompute, recomputed
 from .scorers import build_scorer
 from .spectrogram import Spectrogram, stacked
-from .tracks import Tracks
+from .tracks import TrackFeatures
 
 
 class Network(nn.Module):
@@ -55,7 +55,7 @@ class Network(nn.Module):
 
     def forward(
         self, segments: Tensor | Sequence[Tensor], positions: Tensor | None = None
-    ) -> Tracks:
+    ) -> TrackFeatures:
         """The 90 event tracks of segments of one length, each [channels, samples].
 
         `positions` may be kept from call to call while the weights do not change.
@@ -76,7 +76,9 @@ class Network(nn.Module):
             tokens = layer(tokens, first_column, self.recompute)
         rows = tokens[:, 1 : 1 + -(-frames // FRAMES_PER_ROW)].transpose(1, 2).contiguous()
         assert self.upsample.bias is not None
-        return Tracks(rows, self.upsample.weight.permute(2, 1, 0), self.upsample.bias, frames)
+        return TrackFeatures(
+            rows, self.upsample.weight.permute(2, 1, 0), self.upsample.bias, frames
+        )
 
     def _log_mel(self, segments: Tensor | Sequence[Tensor]) -> Tensor:
         """A GPU takes the batch at once. A CPU is quicker with one segment in its cache."""

@@ -10,7 +10,7 @@ from semicrf_kernels import InnerProductScorer, SemiCRF
 
 from .config import TRACK_PITCHES, NetworkConfig
 from .placement import for_crf
-from .tracks import Tracks
+from .tracks import TrackFeatures
 
 _PAIRS = 8192  # intervals whose features exist at a time
 
@@ -18,7 +18,7 @@ _PAIRS = 8192  # intervals whose features exist at a time
 class LinearScorer(InnerProductScorer):
     """The paper's scorer, with its three layers merged into the upsampling."""
 
-    def forward(self, tracks: Tracks) -> SemiCRF:  # type: ignore[override]
+    def forward(self, tracks: TrackFeatures) -> SemiCRF:  # type: ignore[override]
         return self.distribution(lambda layer: for_crf(tracks.project(layer)), tracks.frames)
 
 
@@ -37,7 +37,7 @@ class MlpScorer(nn.Module):
             config.scorer_hidden, config.track_width, length_scaling=config.length_scaling
         )
 
-    def forward(self, tracks: Tracks) -> SemiCRF:
+    def forward(self, tracks: TrackFeatures) -> SemiCRF:
         return self.output(nn.functional.gelu(tracks.project(self.hidden)), tracks.frames)
 
 
@@ -59,7 +59,7 @@ class PairwiseScorer(nn.Module):
             nn.Conv2d(count, count, 3, padding=1), nn.GELU(), nn.Conv2d(count, count, 3, padding=1)
         )
 
-    def forward(self, tracks: Tracks) -> SemiCRF:
+    def forward(self, tracks: TrackFeatures) -> SemiCRF:
         h = self.merge(tracks.dense().transpose(1, 2).flatten(2)).float()  # [batch, frames, width]
         batch, frames = h.shape[:2]
         powers = torch.cat([h, h.square(), h.pow(3)], -1)

@@ -10,10 +10,11 @@ from torch import Tensor, nn
 from .patches import FRAMES_PER_ROW
 
 
-class Tracks(NamedTuple):
+class TrackFeatures(NamedTuple):
     """The encoder's rows, with the upsampling to frames still to be done.
 
-    It is linear, so a linear layer after it merges with it, and few frames are needed otherwise.
+    The upsampling is linear, so it merges with a linear layer that follows it. The attribute heads
+    need only the few frames at which events begin and end.
     """
 
     rows: Tensor  # [batch, tracks, rows, width], contiguous
@@ -21,7 +22,7 @@ class Tracks(NamedTuple):
     bias: Tensor  # [track_width]
     frames: int
 
-    def segments(self) -> list[Tracks]:
+    def segments(self) -> list[TrackFeatures]:
         return [self._replace(rows=rows) for rows in self.rows.split(1)]
 
     def dense(self) -> Tensor:

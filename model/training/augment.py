@@ -39,7 +39,7 @@ class Augmenter:
 
     def __init__(self, config: AugmentConfig, rate: int) -> None:
         self._rate, self._is_papers = rate, config.style == "paper"
-        # In the paper's style `Segments` detunes, at a tenth of the cost.
+        # In the paper's style `SegmentDataset` detunes, at a tenth of the cost.
         plain = [
             audiomentations.PitchShift(-0.2, 0.2),
             audiomentations.SevenBandParametricEQ(-3, 3),

@@ -15,7 +15,7 @@ from ..network.config import TRACK_PITCHES
 from ..network.network import Network
 from ..network.placement import crf_device
 from ..network.spectrogram import stacked
-from ..network.tracks import Tracks
+from ..network.tracks import TrackFeatures
 from .targets import Batch
 
 _SPARE_EVENTS = 2  # the compiler would make a graph of its own for 0 events, and another for 1
@@ -52,7 +52,7 @@ class NegativeLogLikelihood(nn.Module):
     def with_distribution(self, batch: Batch) -> tuple[Tensor, SemiCRF]:
         return self.of_tracks(self.network(batch.audio), batch)
 
-    def of_tracks(self, tracks: Tracks, batch: Batch) -> tuple[Tensor, SemiCRF]:
+    def of_tracks(self, tracks: TrackFeatures, batch: Batch) -> tuple[Tensor, SemiCRF]:
         crf = self.network.scorer(tracks)
         noise = self._dropout_noise(batch) if self.training else None
         logits = self.network.attributes(tracks, batch.intervals, noise)

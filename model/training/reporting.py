@@ -11,7 +11,7 @@ from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from .optimiser import Update
-from .run import Progress
+from .run import TrainingState
 from .validation import Validation
 
 log = logging.getLogger(__name__)
@@ -32,7 +32,7 @@ class Reporter(ExitStack):
             if first:
                 log.info("Resuming after step %d of %d", first, steps)
 
-    def step(self, progress: Progress, loss: float, update: Update) -> None:
+    def step(self, progress: TrainingState, loss: float, update: Update) -> None:
         self._bar.set_postfix(loss=f"{loss:.1f}", refresh=False)
         self._bar.update()
         if update.applied:
@@ -44,23 +44,23 @@ class Reporter(ExitStack):
                 logging.WARNING, progress, f"skipped: loss {loss}, gradient norm {update.norm}"
             )
 
-    def validation(self, progress: Progress, found: Validation, improved: bool) -> None:
+    def validation(self, progress: TrainingState, found: Validation, improved: bool) -> None:
         self._record("validation", progress, **found._asdict())
         text = f"validation loss {found.loss:.2f}, interval F1 {found.interval_f1:.3f}, "
         self._say(
             logging.INFO, progress, f"{text}note F1 {found.note_f1:.3f}{' (best)' * improved}"
         )
 
-    def finish(self, progress: Progress) -> None:
+    def finish(self, progress: TrainingState) -> None:
         minutes = (time.monotonic() - self._started) / 60
         text = f"done after {minutes:.1f} min; {progress.skipped} steps were skipped"
         self._say(logging.INFO, progress, text)
 
-    def _record(self, group: str, progress: Progress, **values: float) -> None:
+    def _record(self, group: str, progress: TrainingState, **values: float) -> None:
         if self._board is not None:
             for name, value in values.items():
                 self._board.add_scalar(f"{group}/{name}", value, progress.step)
 
-    def _say(self, level: int, progress: Progress, text: str) -> None:
+    def _say(self, level: int, progress: TrainingState, text: str) -> None:
         if self._board is not None:
             log.log(level, "Step %d: %s", progress.step, text)

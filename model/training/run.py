@@ -29,7 +29,7 @@ _ADJUSTABLE |= {"augment.noise", "augment.impulse_responses", "training.latencie
 
 
 @dataclass(frozen=True)
-class Progress:
+class TrainingState:
     data: str  # the training set's fingerprint
     step: int = 0  # steps taken, skipped ones included
     skipped: int = 0
@@ -81,17 +81,17 @@ class RunFolder:
     def save_recipe(self, recipe: Recipe) -> None:
         write_json(self.recipe, recipe.stored())
 
-    def save(self, network: Network, optimiser: Optimiser, progress: Progress) -> None:
+    def save(self, network: Network, optimiser: Optimiser, progress: TrainingState) -> None:
         """One file, so that weights, moments and step can never be of different ages."""
         details = {"network": network.config.model_dump(), "progress": asdict(progress)}
         write_tensors(self.checkpoint, {**network.state_dict(), **optimiser.state()}, details)
 
-    def save_best(self, network: Network, progress: Progress) -> None:
+    def save_best(self, network: Network, progress: TrainingState) -> None:
         save_network(self.best, network, progress=asdict(progress))
 
-    def restore(self, network: Network, optimiser: Optimiser, data: str) -> Progress:
+    def restore(self, network: Network, optimiser: Optimiser, data: str) -> TrainingState:
         tensors, details = read_tensors(self.checkpoint)
-        progress = Progress(**details["progress"])
+        progress = TrainingState(**details["progress"])
         if progress.data != data:
             raise ValueError(
                 f"{self.path} was trained on other recordings or labels; to go on from its "

@@ -23,7 +23,7 @@ Augment = Callable[[Samples, np.random.Generator], Samples]
 _RATE_STEP = 10  # Hz; a span is read from where two rates share a sample, so not long before
 
 
-class Segments(Dataset[Example]):
+class SegmentDataset(Dataset[Example]):
     """Each epoch visits, in a new order, every point of a grid with `step_seconds` between points.
 
     A segment is centred near its point, so it may hang over either end of the recording. Half of
@@ -71,3 +71,6 @@ class Segments(Dataset[Example]):
             events, start / config.sample_rate, count / config.sample_rate, config
         )
         return Example(torch.from_numpy(samples.T.copy()), *targets, int(rng.integers(2**62)))
+
+
+Segments = SegmentDataset  # the name that released programs import

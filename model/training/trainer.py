@@ -28,8 +28,8 @@ from .labels import Splits, index_dataset
 from .likelihood import NegativeLogLikelihood
 from .optimiser import Optimiser
 from .reporting import Reporter
-from .run import Progress, RunFolder
-from .segments import Augment, Segments
+from .run import RunFolder, TrainingState
+from .segments import Augment, SegmentDataset
 from .targets import Batch
 from .validation import Validation, batch_sums
 
@@ -125,14 +125,14 @@ class Trainer:
         self.device = device
         self.config = config = recipe.training
         self.micro_batch = config.batch_size // (processes.size * resources.accumulate)
-        self.segments = Segments(
+        self.segments = SegmentDataset(
             splits.train, recipe.network, config.seed, augment, recipe.augment.resampled_cents
         )
-        self.held_out = Segments(splits.validation, recipe.network, seed=0)
+        self.held_out = SegmentDataset(splits.validation, recipe.network, seed=0)
         torch.manual_seed(config.seed)
         self.network = Network(recipe.network).to(device)
         self.optimiser = Optimiser(self.network, config)
-        self.progress = Progress(splits.fingerprint())
+        self.progress = TrainingState(splits.fingerprint())
         if run.checkpoint.exists():
             self.progress = run.restore(self.network, self.optimiser, self.progress.data)
         elif init is not None:
@@ -211,7 +211,7 @@ class Trainer:
         for first in range(begin, self.config.steps * batch, self.processes.size * size):
             yield range(first, first + size)
 
-    def _load(self, segments: Segments, numbers: Iterable[range]) -> Iterator[Batch]:
+    def _load(self, segments: SegmentDataset, numbers: Iterable[range]) -> Iterator[Batch]:
         loader = DataLoader(
             segments,
             batch_sampler=map(list, numbers),

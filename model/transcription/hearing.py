@@ -1,4 +1,4 @@
-"""Sound as the network hears it: at its rate and at standard pitch, in blocks."""
+"""Audio as the network hears it: at its rate and at standard pitch, in blocks."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from ..host.worker import Worker
 from ..notes.events import Event
 
 
-class Sound(NamedTuple):
+class PreparedAudio(NamedTuple):
     name: str
     channels: int
     blocks: Iterator[Samples]
@@ -33,7 +33,9 @@ class Sound(NamedTuple):
 
 
 @contextmanager
-def hear(recording: Recording, tuning: str | float, rate: int, ahead: int) -> Iterator[Sound]:
+def hear(
+    recording: Recording, tuning: str | float, rate: int, ahead: int
+) -> Iterator[PreparedAudio]:
     """A thread decodes about `ahead` samples before they are asked for, from now on."""
     recording.check_samples(everywhere=False)
     chosen = choose_tuning(recording) if tuning == "auto" else float(tuning)
@@ -48,7 +50,7 @@ def hear(recording: Recording, tuning: str | float, rate: int, ahead: int) -> It
         return recording.start + time * (STANDARD / chosen)
 
     with _read_ahead(gathered(blocks), ahead // BLOCK + 1) as ready:
-        yield Sound(recording.name, recording.channels, ready, clock, recording.seconds)
+        yield PreparedAudio(recording.name, recording.channels, ready, clock, recording.seconds)
 
 
 @contextmanager
@@ -66,14 +68,14 @@ def _read_ahead(blocks: Blocks, count: int) -> Iterator[Iterator[Samples]]:
         yield ready()
 
 
-def hear_blocks(blocks: Iterable[Any], own: int, tuning: str | float, rate: int) -> Sound:
+def hear_blocks(blocks: Iterable[Any], own: int, tuning: str | float, rate: int) -> PreparedAudio:
     """Waits for the first block that holds a sample, whose channels all must have."""
     checked = _checked(blocks, own)
     first = list(itertools.islice(checked, 1))
     channels = first[0].shape[1] if first else 1
     speed = STANDARD / float(tuning) if isinstance(tuning, numbers.Real) else 1.0
     resampled = resample(itertools.chain(first, checked), channels, own, rate / speed)
-    return Sound("the stream", channels, resampled, lambda time: time * speed)
+    return PreparedAudio("the stream", channels, resampled, lambda time: time * speed)
 
 
 def _checked(blocks: Iterable[Any], rate: int) -> Iterator[Samples]:

@@ -25,12 +25,12 @@ from ..notes.events import Event, cut_from, cut_to
 from ..notes.performance import Performance
 from ..weights.loading import load_network
 from .doubt import warn_if_doubtful
-from .hearing import Sound, hear, hear_blocks
+from .hearing import PreparedAudio, hear, hear_blocks
 from .posterior.joining import Joiner
 from .segments import Segment, Segmentation
 from .viterbi.stitching import PaperMode
 
-Progress = Callable[[float, float], object]  # (seconds done, seconds in all)
+ProgressCallback = Callable[[float, float], object]  # (seconds done, seconds in all)
 
 MODES = "paper", "fast", "best"
 _STEPS = {"fast": 15 / 16, "best": 15 / 32}  # as shares of a segment
@@ -150,7 +150,7 @@ class Transcriber:
         audio: Any,
         sample_rate: int | None = None,
         *,
-        progress: Progress | None = None,
+        progress: ProgressCallback | None = None,
         audio_track: int | None = None,
         start: float | None = None,
         end: float | None = None,
@@ -170,7 +170,7 @@ class Transcriber:
             ValueError: the audio is unreadable or not finite, its rate is outside 4 to 384 kHz,
                 it has more than 32 channels, it has no such track, or the range is wrong.
         """
-        if isinstance(audio, Sound):  # the command opens the next file ahead of time
+        if isinstance(audio, PreparedAudio):  # the command opens the next file ahead of time
             return self._perform(audio, progress)
         with self._hear(audio, sample_rate, audio_track, start, end) as sound:
             return self._perform(sound, progress)
@@ -207,7 +207,7 @@ class Transcriber:
         audio_track: int | None = None,
         start: float | None = None,
         end: float | None = None,
-    ) -> Iterator[Sound]:
+    ) -> Iterator[PreparedAudio]:
         check_range(start, end)
         with open_recording(audio, sample_rate, audio_track) as recording:
             recording.narrow(start, end, _CONTEXT)
@@ -215,7 +215,7 @@ class Transcriber:
             with hear(recording, self._tuning, self._cut.rate, ahead) as sound:
                 yield sound._replace(start=start or 0.0, end=end)
 
-    def _perform(self, sound: Sound, progress: Progress | None) -> Performance:
+    def _perform(self, sound: PreparedAudio, progress: ProgressCallback | None) -> Performance:
         events: Iterable[Event] = self._events(sound, self._batch_size, progress)
         if sound.start:
             events = cut_from(events, sound.start)
@@ -226,7 +226,7 @@ class Transcriber:
         return performance
 
     def _events(
-        self, sound: Sound, batch_size: int, progress: Progress | None = None
+        self, sound: PreparedAudio, batch_size: int, progress: ProgressCallback | None = None
     ) -> Iterator[Event]:
         cut, is_paper = self._cut, self._mode == "paper"
         mode = (PaperMode if is_paper else Joiner)(self._network, cut)

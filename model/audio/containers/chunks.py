@@ -6,7 +6,7 @@ import re
 import struct
 from typing import NamedTuple
 
-from .view import Part, View
+from .view import FilePart, FileView
 
 _MOST_CHUNKS = 1000  # before the samples
 
@@ -36,13 +36,13 @@ class _Samples(NamedTuple):
     size: str  # and in which format
 
 
-def is_as_stated(view: View) -> bool:
+def is_as_stated(view: FileView) -> bool:
     """Whether this is one file of these formats, whose header needs no correction."""
     found = read_part(view, 0)
-    return found is not None and found[0] == Part((range(view.size),))
+    return found is not None and found[0] == FilePart((range(view.size),))
 
 
-def read_part(view: View, start: int) -> tuple[Part, int] | None:
+def read_part(view: FileView, start: int) -> tuple[FilePart, int] | None:
     """The file that begins at `start`, with its stated length put right, and where it ends."""
     head = view.at(start, 12)
     dialect = next((d for d in _DIALECTS if re.match(d.signature, head, re.DOTALL)), None)
@@ -57,7 +57,7 @@ def read_part(view: View, start: int) -> tuple[Part, int] | None:
     present = stop - samples.start
     if 0 <= stated <= present and not has_wrapped and _is_trailer(view, end, stop, dialect):
         # In Wave64, libsndfile would take all that follows for samples.
-        return Part((range(start, end if dialect.counted else stop),)), stop
+        return FilePart((range(start, end if dialect.counted else stop),)), stop
     # Programs that write to a pipe leave a size near the largest signed or unsigned one.
     unknown = 0x7F000000 <= stated <= 0x80000000 or 0xFFFF0000 <= stated < 2**32 or stated > 2**62
     missing = 0.0 if unknown or stated < present + 8 else stated / max(present, 1) - 1
@@ -65,10 +65,10 @@ def read_part(view: View, start: int) -> tuple[Part, int] | None:
     if present >= 2 ** (8 * width):  # libsndfile reads an unfinished WAV to its end, however far
         header, present = (head[:4], struct.pack("<I", 8), range(start + 8, samples.field)), 0
     size = struct.pack(samples.size, present + dialect.counted)
-    return Part((*header, size, range(samples.field + width, stop)), missing=missing), stop
+    return FilePart((*header, size, range(samples.field + width, stop)), missing=missing), stop
 
 
-def _chunk(view: View, position: int, dialect: _Dialect) -> tuple[bytes, int, int] | None:
+def _chunk(view: FileView, position: int, dialect: _Dialect) -> tuple[bytes, int, int] | None:
     """Its name, and where its content starts and stops."""
     count = dialect.name + struct.calcsize(dialect.size)
     if len(head := view.at(position, count)) < count:
@@ -77,7 +77,7 @@ def _chunk(view: View, position: int, dialect: _Dialect) -> tuple[bytes, int, in
     return head[:4], position + count, position + count + max(size, 0)
 
 
-def _find_samples(view: View, start: int, dialect: _Dialect) -> _Samples | None:
+def _find_samples(view: FileView, start: int, dialect: _Dialect) -> _Samples | None:
     if not dialect.name:  # Sun's format has fixed fields
         return _Samples(start + max(int.from_bytes(view.at(start + 4, 4)), 24), start + 8, ">I")
     position = start + dialect.first
@@ -93,7 +93,7 @@ def _find_samples(view: View, start: int, dialect: _Dialect) -> _Samples | None:
     return None
 
 
-def _is_trailer(view: View, start: int, stop: int, dialect: _Dialect) -> bool:
+def _is_trailer(view: FileView, start: int, stop: int, dialect: _Dialect) -> bool:
     """Whether what follows the stated samples is chunks, a tag or padding, and not more sound."""
     if stop - start < 8 or view.is_padding(start, stop):
         return True

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .view import View
+from .view import FileView
 
 _SYNC = rb"\xff[\xf8\xf9]"
 _LONGEST_HEADER = 16  # of a frame, in bytes
@@ -19,7 +19,7 @@ class _Frame(NamedTuple):
     format: tuple[int, int]  # the codes of its rate and of its sample size
 
 
-def after_metadata(view: View, start: int) -> int:
+def after_metadata(view: FileView, start: int) -> int:
     """Where the frames begin, in the FLAC that begins at `start`."""
     position = start + 4
     while len(head := view.at(position, 4)) == 4:
@@ -29,7 +29,7 @@ def after_metadata(view: View, start: int) -> int:
     return position
 
 
-def is_as_stated(view: View, start: int) -> bool:
+def is_as_stated(view: FileView, start: int) -> bool:
     """Whether the last frame ends at the stated length, and the frames run in order up to it."""
     info = view.at(start + 8, 18)
     block_size = int.from_bytes(info[2:4])

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import av
 
 from .packets import Key, Packet, Packets
-from .view import View
+from .view import FileView
 
 _SYNC = rb"\xff(?:[\xe2-\xe7\xf2-\xf7\xfa-\xff][\x10-\xeb]|[\xf0\xf1\xf8\xf9])"
 _AAC_RATES = 96000, 88200, 64000, 48000, 44100, 32000, 24000, 22050, 16000, 12000, 11025, 8000, 7350
@@ -51,7 +51,7 @@ def _mpeg_header(head: bytes) -> _Header | None:
     return _Header(size, samples, rate, ("mp3float", rate, 2 * layer + (head[3] >> 6 == 3)))
 
 
-def _header(view: View, position: int) -> _Header | None:
+def _header(view: FileView, position: int) -> _Header | None:
     head = view.at(position, 7)
     if len(head) < 7 or head[0] != 0xFF or head[1] < 0xE0:
         return None
@@ -65,7 +65,7 @@ def _header(view: View, position: int) -> _Header | None:
     return _Header(size, 1024 * (1 + (bits & 3)), rate, ("aac", rate, bits >> 30 & 0x3F7))
 
 
-def _is_confirmed(view: View, position: int) -> bool:
+def _is_confirmed(view: FileView, position: int) -> bool:
     kinds: set[object] = set()
     for _ in range(_CONFIRMATIONS):
         if kinds and (position == view.size or view.is_tag(position, position + 8)):
@@ -77,7 +77,9 @@ def _is_confirmed(view: View, position: int) -> bool:
     return len(kinds) == 1
 
 
-def _frames(view: View, position: int, confirmed: bool = False) -> Iterator[tuple[int, _Header]]:
+def _frames(
+    view: FileView, position: int, confirmed: bool = False
+) -> Iterator[tuple[int, _Header]]:
     kind = None
     while True:
         header = _header(view, position)
@@ -91,7 +93,7 @@ def _frames(view: View, position: int, confirmed: bool = False) -> Iterator[tupl
         position, kind, confirmed = position + header.size, header.kind, False
 
 
-def _summary(view: View, position: int) -> tuple[int, int] | None:
+def _summary(view: FileView, position: int) -> tuple[int, int] | None:
     """What an encoder's opening frame, which holds no sound, states: (frames, samples to skip)."""
     data = view.at(position, 200)
     if data[36:40] == b"VBRI":
@@ -107,7 +109,7 @@ def _summary(view: View, position: int) -> tuple[int, int] | None:
     return frames, (int.from_bytes(data[place + 21 : place + 23]) >> 4) + _DECODER_DELAY
 
 
-def unbroken_mp3_length(view: View) -> int | None:
+def unbroken_mp3_length(view: FileView) -> int | None:
     """The samples in the frames of an MP3, if they are all alike and follow without a hole."""
     position = view.after_tags(0)
     opening = _header(view, position)
@@ -126,7 +128,7 @@ def unbroken_mp3_length(view: View) -> int | None:
 
 
 class FramePackets(Packets):
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: FileView) -> None:
         self._view = view
         self._opening = next(_frames(view, 0), None)
 

@@ -1,4 +1,4 @@
-"""A whole file as stretches of sound on one clock, each with the library that reads it."""
+"""A whole file as runs of sound on one clock, each with the library that reads it."""
 
 from __future__ import annotations
 
@@ -12,29 +12,29 @@ import soundfile
 from .frames import FramePackets
 from .packets import ContainerPackets, NoSuchTrackError, Packets, open_view
 from .parts import split
-from .source import Source
-from .survey import Clock, Loss, Marks, Run, Survey
-from .view import Part, Spans, View
+from .scan import Clock, Loss, Marks, Run, TrackScan
+from .source import AudioSource
+from .view import FilePart, FileView, Spans
 
 _UNCOMPRESSED = b"RIFF", b"RIFX", b"RF64", b"riff", b"FORM", b"caff", b".snd"
 _BLOCK = 1 << 16
 _MP3_PADDING = 2304  # samples
 
 
-class Stretch(NamedTuple):
+class LocatedRun(NamedTuple):
     run: Run
     spans: Spans  # the part of the file that holds it
-    marks: Marks | None  # of its survey; None where libsndfile reads it
+    marks: Marks | None  # of its scan; None where libsndfile reads it
 
 
 class Layout(NamedTuple):
-    stretches: list[Stretch]
+    runs: list[LocatedRun]
     seconds: float
     losses: list[Loss]
     is_float: bool  # whether it stores samples that could be NaN
 
 
-class _Sound(NamedTuple):
+class _PartContents(NamedTuple):
     runs: list[Run]
     marks: Marks | None
     is_float: bool
@@ -46,38 +46,38 @@ class SequentialSoundFile(soundfile.SoundFile):
         return False
 
 
-def open_packets(view: View, track: int | None) -> Packets:
+def open_packets(view: FileView, track: int | None) -> Packets:
     packets = ContainerPackets(partial(open_view, view), track)
     return (packets.format in ("mp3", "aac") and FramePackets(view)) or packets
 
 
-def find_layout(source: Source, track: int | None) -> Layout:
+def find_layout(source: AudioSource, track: int | None) -> Layout:
     """Raises ValueError if there is no such track, or nothing in it can be read."""
-    whole = View(source)
+    whole = FileView(source)
     clock = Clock()
-    stretches: list[Stretch] = []
+    runs: list[LocatedRun] = []
     is_float, reason = False, None if whole.size else "it is empty"
     for part in split(whole):
         before = clock.now
         try:
-            sound = _read_part(View(source, part.spans), part, track, clock)
+            contents = _read_part(FileView(source, part.spans), part, track, clock)
         except NoSuchTrackError:
             raise
         except (av.FFmpegError, ValueError) as error:
             reason = reason or getattr(error, "strerror", None) or str(error)
-            sound = _Sound([], None, False)
-        stretches += [Stretch(run, part.spans, sound.marks) for run in sound.runs]
-        is_float |= sound.is_float
+            contents = _PartContents([], None, False)
+        runs += [LocatedRun(run, part.spans, contents.marks) for run in contents.runs]
+        is_float |= contents.is_float
         if part.missing != 0:
             clock.end_early(part.missing and part.missing * (clock.now - before))
-        elif not sound.runs and not part.continues:
+        elif not contents.runs and not part.continues:
             clock.end_early(None)
-    if not stretches or (clock.losses and clock.now <= 0):
+    if not runs or (clock.losses and clock.now <= 0):
         raise ValueError(f"is not readable audio: {reason or 'it holds no sound'}")
-    return Layout(stretches, max(clock.now - clock.padding, 0.0), clock.losses, is_float)
+    return Layout(runs, max(clock.now - clock.padding, 0.0), clock.losses, is_float)
 
 
-def _read_part(view: View, part: Part, track: int | None, clock: Clock) -> _Sound:
+def _read_part(view: FileView, part: FilePart, track: int | None, clock: Clock) -> _PartContents:
     """libsndfile serves where nothing is amiss. Of compressed sound, only FFmpeg can tell that."""
     start, losses = clock.now, len(clock.losses)
     plain = _plain(view, start, counted=False) if view.at(0, 4) in _UNCOMPRESSED else None
@@ -88,18 +88,18 @@ def _read_part(view: View, part: Part, track: int | None, clock: Clock) -> _Soun
             if part.continues or (plain := _plain(view, start, counted=True)) is None:
                 raise
         else:
-            survey = Survey(packets, clock, part.continues)
-            sound = _Sound(survey.runs, survey.marks, packets.is_float)
+            scan = TrackScan(packets, clock, part.continues)
+            contents = _PartContents(scan.runs, scan.marks, packets.is_float)
             lost, seconds = clock.losses[losses:], clock.now - start
             # Some releases of FFmpeg lose a FLAC's last frame to whatever follows it.
             if packets.format == "flac" and len(lost) == 1 and lost[0].length:
                 seconds += lost.pop().length or 0
-            is_intact = len(sound.runs) == 1 and not lost and not survey.overruns
-            if part.continues or packets.tracks > 1 or (sound.runs and not is_intact):
-                return sound
+            is_intact = len(contents.runs) == 1 and not lost and not scan.overruns
+            if part.continues or packets.tracks > 1 or (contents.runs and not is_intact):
+                return contents
             plain = _plain(view, start, counted=True)
             if plain is None or not _is_as_long(plain.runs[0], seconds, packets):
-                return sound
+                return contents
             del clock.losses[losses:]
     if track:
         raise NoSuchTrackError(track, 1)
@@ -107,7 +107,7 @@ def _read_part(view: View, part: Part, track: int | None, clock: Clock) -> _Soun
     return plain
 
 
-def _plain(view: View, start: float, counted: bool) -> _Sound | None:
+def _plain(view: FileView, start: float, counted: bool) -> _PartContents | None:
     """What libsndfile finds, if it reads the start or, if `counted`, all without an error."""
     with suppress(soundfile.SoundFileError), SequentialSoundFile(view.buffered()) as file:
         length = count = len(file.read(min(file.frames, _BLOCK), "float32"))
@@ -116,7 +116,7 @@ def _plain(view: View, start: float, counted: bool) -> _Sound | None:
             length += count
         if length or not file.frames:
             run = Run(start, file.samplerate, file.channels, 0, length if counted else file.frames)
-            return _Sound([run], None, file.subtype in ("FLOAT", "DOUBLE"))
+            return _PartContents([run], None, file.subtype in ("FLOAT", "DOUBLE"))
     return None
 
 

@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .view import Part, View
+from .view import FilePart, FileView
 
 SIGNATURE = b"OggS\0"
 _FIRST, _LAST = 2, 4  # a page's flags
@@ -27,7 +27,7 @@ class _Page(NamedTuple):
     number: int
 
 
-def _page(view: View, start: int) -> _Page | None:
+def _page(view: FileView, start: int) -> _Page | None:
     """None unless a whole page with the right checksum stands here."""
     head = view.at(start, 27 + 255)
     if len(head) < 27 or not head.startswith(SIGNATURE):
@@ -41,7 +41,7 @@ def _page(view: View, start: int) -> _Page | None:
     return _Page(start, start + len(data), *struct.unpack("<BqII", head[5:22]))
 
 
-def _pages(view: View, position: int) -> Iterator[_Page]:
+def _pages(view: FileView, position: int) -> Iterator[_Page]:
     while page := _page(view, position) or next(
         filter(None, (_page(view, place) for place in view.find(SIGNATURE, position))), None
     ):
@@ -49,7 +49,7 @@ def _pages(view: View, position: int) -> Iterator[_Page]:
         position = page.stop
 
 
-def is_one_whole_stream(view: View) -> bool:
+def is_one_whole_stream(view: FileView) -> bool:
     """Whether the file is nothing but the pages of one stream, all there and in order."""
     page = _page(view, 0)
     while page is not None and not page.flags & _LAST:
@@ -60,15 +60,15 @@ def is_one_whole_stream(view: View) -> bool:
     return page is not None and page.stop == view.size
 
 
-def split(view: View, start: int) -> Iterator[Part]:
+def split(view: FileView, start: int) -> Iterator[FilePart]:
     link = begin = stop = start
     headers = range(0)  # of this link, once its sound has begun
     expected: dict[int, int] = {}  # each stream's next page
     previous, continues = None, False
 
-    def part(cut_short: bool) -> Part:
+    def part(cut_short: bool) -> FilePart:
         spans = (headers, range(begin, stop)) if continues else (range(begin, stop),)
-        return Part(spans, continues, None if cut_short else 0.0)
+        return FilePart(spans, continues, None if cut_short else 0.0)
 
     for page in _pages(view, start):
         if previous and page.flags & _FIRST and not previous.flags & _FIRST:

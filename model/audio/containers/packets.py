@@ -12,8 +12,8 @@ import av
 import numpy as np
 from numpy.typing import NDArray
 
-from .source import Source
-from .view import View
+from .source import AudioSource
+from .view import FileView
 
 Key = tuple[int, int]  # a packet's timestamp and its place in the file; -1 where it has none
 
@@ -55,9 +55,9 @@ class NoSuchTrackError(ValueError):
         super().__init__(f"has no audio track {wanted}; it has {expected}")
 
 
-def open_container(source: Source) -> av.container.InputContainer:
+def open_container(source: AudioSource) -> av.container.InputContainer:
     """The whole file, which FFmpeg opens by itself if it has a path."""
-    return open_view(View(source)) if source.path is None else open_path(source.path)
+    return open_view(FileView(source)) if source.path is None else open_path(source.path)
 
 
 def open_path(path: str) -> av.container.InputContainer:
@@ -65,7 +65,7 @@ def open_path(path: str) -> av.container.InputContainer:
     return av.open(f"file:{path}", "r", options=options, **_LENIENT)
 
 
-def open_view(view: View) -> av.container.InputContainer:
+def open_view(view: FileView) -> av.container.InputContainer:
     return av.open(view.buffered(), "r", options={"protocol_whitelist": "none"}, **_LENIENT)
 
 

@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from . import chunks, extents, flac, ogg
-from .view import Part, Spans, View
+from .view import FilePart, FileView, Spans
 
 
 class _Kind(NamedTuple):
     signature: bytes
     inset: int  # how far into a file the signature lies
-    stated_end: Callable[[View, int], int | None] = lambda view, start: None
+    stated_end: Callable[[FileView, int], int | None] = lambda view, start: None
 
 
 MP4 = _Kind(rb"ftyp(?<=\0\0\0[\x10-\x40]ftyp)[\w ]{4}", 4, extents.mp4_end)
@@ -28,7 +28,7 @@ _FRAGMENT = rb"moof\0\0\0\x10mfhd"
 _SECOND_BOXES = b"moov", b"mdat", b"free", b"skip", b"wide", b"uuid", b"pdin", b"meta", b"beam"
 
 
-def kind_at(view: View, position: int) -> _Kind | None:
+def kind_at(view: FileView, position: int) -> _Kind | None:
     head = view.at(position, 128)
     if head[4:8] == b"ftyp":
         return MP4
@@ -36,7 +36,7 @@ def kind_at(view: View, position: int) -> _Kind | None:
     return next((kind for kind in kinds if re.match(kind.signature, head, re.DOTALL)), None)
 
 
-def split(view: View) -> Iterator[Part]:
+def split(view: FileView) -> Iterator[FilePart]:
     start = view.after_tags(0)
     if found := chunks.read_part(view, start):
         while found:
@@ -51,10 +51,10 @@ def split(view: View) -> Iterator[Part]:
             yield _part(view, start, stop, kind)
             start = stop
     else:
-        yield Part((range(view.before_tags(view.size)),))
+        yield FilePart((range(view.before_tags(view.size)),))
 
 
-def _next_beginning(view: View, start: int, kind: _Kind) -> int:
+def _next_beginning(view: FileView, start: int, kind: _Kind) -> int:
     """A file's content may hold its own kind's signature, so a size that fits is believed."""
     end = kind.stated_end(view, start)
     if end is not None and end <= view.size:
@@ -69,21 +69,21 @@ def _next_beginning(view: View, start: int, kind: _Kind) -> int:
     return view.size
 
 
-def _is_movie(view: View, start: int) -> bool:
+def _is_movie(view: FileView, start: int) -> bool:
     second = start + int.from_bytes(view.at(start, 4))
     return view.at(second + 4, 4) in _SECOND_BOXES
 
 
-def _part(view: View, start: int, stop: int, kind: _Kind) -> Part:
+def _part(view: FileView, start: int, stop: int, kind: _Kind) -> FilePart:
     if kind is MP4:
-        return Part(_mended_boxes(view, start, stop))
+        return FilePart(_mended_boxes(view, start, stop))
     # FFmpeg forgets the duration of these two once they are cut short.
     end = kind.stated_end(view, start) if kind in (_AVI, _ASF) else None
     missing = max(((end or stop) - stop) / (stop - start), 0.0)
-    return Part((range(start, view.before_tags(stop)),), missing=missing)
+    return FilePart((range(start, view.before_tags(stop)),), missing=missing)
 
 
-def _mended_boxes(view: View, start: int, stop: int) -> Spans:
+def _mended_boxes(view: FileView, start: int, stop: int) -> Spans:
     """FFmpeg stops at a broken box, so all from there to the next fragment is declared free."""
     spans: list[range | bytes] = []
     position = start

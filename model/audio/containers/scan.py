@@ -101,7 +101,7 @@ class Clock:
             self.losses.append(Loss(self.now, missing))
 
 
-class Survey:
+class TrackScan:
     """Decodes all of `packets`, and moves `clock` past them."""
 
     def __init__(self, packets: Packets, clock: Clock, continues: bool) -> None:

@@ -21,7 +21,7 @@ T = TypeVar("T")
 _REMEMBERED = 20_000  # files; the trainer opens one anew for each segment
 
 
-class Source:
+class AudioSource:
     def __init__(self, file: BinaryIO, path: str | None = None) -> None:
         """`file` must be seekable. With a `path`, a library may open the file by itself."""
         self.path = path

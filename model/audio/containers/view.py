@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, BinaryIO, NamedTuple
 
-from .source import Source
+from .source import AudioSource
 
 Spans = tuple[range | bytes, ...]  # bytes of the file, or bytes that stand in for wrong ones
 
@@ -17,16 +17,16 @@ _OVERLAP = 256  # no pattern that is searched for is longer
 _TAG = re.compile(rb"ID3[\x02-\x04]\0|^\0?TAG|APETAGEX|LYRICS(BEGIN|200)")
 
 
-class Part(NamedTuple):
+class FilePart(NamedTuple):
     spans: Spans
     continues: bool = False  # on the clock of the part before it
     missing: float | None = 0.0  # at its end, as a multiple of what is there; None: unknown
 
 
-class View(io.RawIOBase):
+class FileView(io.RawIOBase):
     """The spans of a file, one after the other. It has no name, which FFmpeg takes as a hint."""
 
-    def __init__(self, source: Source, spans: Spans | None = None) -> None:
+    def __init__(self, source: AudioSource, spans: Spans | None = None) -> None:
         self._source = source
         self._spans = spans or (range(source.size),)
         self._position = 0
@@ -81,7 +81,7 @@ class View(io.RawIOBase):
 
     def buffered(self) -> BinaryIO:
         """For a library, whose calls must then be sheltered by the source."""
-        return io.BufferedReader(View(self._source, self._spans), _WINDOW)
+        return io.BufferedReader(FileView(self._source, self._spans), _WINDOW)
 
     def readable(self) -> bool:
         return True

@@ -36,7 +36,7 @@ _MOVES = _COST * np.abs(_on_circle(_STATES[:, None] - _STATES))  # [to, from]
 _RELUCTANCE_TO_STAY = 1e-6 * np.eye(len(_STATES))
 
 
-class Stretch(NamedTuple):
+class PitchCurve(NamedTuple):
     """The cells between two jumps."""
 
     path: NDArray[np.float64]  # in cents; it moves only as far as the votes force it to
@@ -77,7 +77,7 @@ class Follower:
         if len(self._open) >= 2 * _LAG:
             self._settle(_LAG)
 
-    def finish(self, least_agreement: float) -> list[Stretch]:
+    def finish(self, least_agreement: float) -> list[PitchCurve]:
         """There are none if the votes follow no path."""
         self._settle(len(self._open))
         path = np.array(self._path, np.float64)
@@ -87,7 +87,7 @@ class Follower:
             return []
         jumps = np.flatnonzero(np.abs(_on_circle(np.diff(path))) > _JUMP) + 1
         paths = map(_unwound, np.split(path, jumps))
-        return list(map(Stretch, paths, np.split(votes, jumps)))
+        return list(map(PitchCurve, paths, np.split(votes, jumps)))
 
     def _settle(self, count: int) -> None:
         state = int(self._scores.argmax())

@@ -9,7 +9,7 @@ import numbers
 import numpy as np
 
 from ..recording import Recording
-from .drift import CELL_SECONDS, Follower, Stretch
+from .drift import CELL_SECONDS, Follower, PitchCurve
 from .partials import FIRST_FRAME_SECONDS, RATE, STANDARD, Votes, find_partials
 from .varispeed import Varispeed
 
@@ -60,12 +60,12 @@ def choose_tuning(recording: Recording) -> float | Varispeed:
     if cents is None and is_pitched:
         cents = held.agreed_cents(_HELD_AGREEMENT)
     correction = cents if cents is not None and abs(cents) > _TOLERATED else 0.0
-    stretches = follower.finish(_HELD_AGREEMENT)
-    if stretches and _needs_following(stretches, cents):
-        return _follow(recording.name, stretches)
+    curves = follower.finish(_HELD_AGREEMENT)
+    if curves and _needs_following(curves, cents):
+        return _follow(recording.name, curves)
     if correction:
         _report_correction(recording.name, correction)
-    elif cents is None and is_pitched and not stretches:
+    elif cents is None and is_pitched and not curves:
         log.warning(
             "%s: the sound is pitched, but no tuning could be settled, so it is taken as "
             "A4 = 440 Hz; if notes are missing or wrong, give the tuning with --tuning",
@@ -80,21 +80,21 @@ def _steady_cents(steady: Votes) -> float | None:
     return steady.agreed_cents(_STEADY_AGREEMENT)
 
 
-def _needs_following(stretches: list[Stretch], overall: float | None) -> bool:
+def _needs_following(curves: list[PitchCurve], overall: float | None) -> bool:
     """Whether some of the recording is out of tune, and one correction will not do."""
-    path = np.concatenate([stretch.path for stretch in stretches])
+    path = np.concatenate([curve.path for curve in curves])
     is_constant = overall is not None and np.ptp(path) <= _STEADY_SPREAD
     return not is_constant and np.abs(path).max() > _TOLERATED
 
 
-def _follow(name: str, stretches: list[Stretch]) -> Varispeed:
-    cents = np.concatenate([stretch.cents() for stretch in stretches])
+def _follow(name: str, curves: list[PitchCurve]) -> Varispeed:
+    cents = np.concatenate([curve.cents() for curve in curves])
     lowest, highest = cents.min(), cents.max()
     message = (
         f"{name}: followed a tuning that lies between A4 = {_hertz(lowest):.1f} and "
         f"{_hertz(highest):.1f} Hz ({lowest:+.0f} to {highest:+.0f} cents)"
     )
-    if any(abs(np.median(stretch.path)) >= _AMBIGUOUS for stretch in stretches):
+    if any(abs(np.median(curve.path)) >= _AMBIGUOUS for curve in curves):
         message += (
             ". So near a quarter tone the direction is ambiguous: if a part comes out a semitone "
             "off, transcribe it alone with --start, --end and --tuning"

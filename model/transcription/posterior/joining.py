@@ -16,7 +16,7 @@ from ...network.attributes import VELOCITIES, AttributeLogits
 from ...network.config import TRACK_PITCHES
 from ...network.network import Network
 from ...network.spectrogram import frame_count
-from ...network.tracks import Tracks
+from ...network.tracks import TrackFeatures
 from ...notes.events import Event
 from ..segments import Segment, Segmentation
 from ..viterbi.decoding import onset_radius
@@ -32,7 +32,7 @@ class _View(NamedTuple):
     """A segment that may still be asked for attributes."""
 
     first: int
-    tracks: Tracks
+    tracks: TrackFeatures
 
 
 class Joiner:
@@ -53,7 +53,7 @@ class Joiner:
         # For each event: its weighted logits, and their weights.
         self._logits: dict[Pick, NDArray] = defaultdict(lambda: np.zeros((2, _OFFSET + 1)))
 
-    def sweep(self, tracks: Tracks) -> None:
+    def sweep(self, tracks: TrackFeatures) -> None:
         """For a batch of segments, with one wait. Raises FloatingPointError if it is not finite."""
         marginals = self._network.scorer(tracks).marginals()
         active = torch.cat([marginals.active, marginals.active[..., -1:]], -1)

@@ -9,7 +9,7 @@ import torch
 
 from ...network.config import TRACK_PITCHES, NetworkConfig
 from ...network.network import Network
-from ...network.tracks import Tracks
+from ...network.tracks import TrackFeatures
 from ..posterior.picking import TOLERANCE
 
 
@@ -34,7 +34,7 @@ def onset_radius(config: NetworkConfig) -> int:
 class BatchDecoder:
     """Sweeps a batch of segments once. Each is then traced from where the one before left off."""
 
-    def __init__(self, network: Network, tracks: Tracks, last_frame: int) -> None:
+    def __init__(self, network: Network, tracks: TrackFeatures, last_frame: int) -> None:
         self._network, self._tracks, self._last_frame = network, tracks, last_frame
         crf, radius = network.scorer(tracks), onset_radius(network.config)
         self._decode, marginals = crf.decoder(), crf.marginals()

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ...network.config import TRACK_PITCHES
 from ...network.network import Network
-from ...network.tracks import Tracks
+from ...network.tracks import TrackFeatures
 from ...notes.events import Event, cut_at_restrike
 from ..segments import Segment, Segmentation
 from .decoding import BatchDecoder, Fragment
@@ -80,7 +80,7 @@ class PaperMode:
         self._stitcher = Stitcher(cut)
         self._batch: BatchDecoder | None = None
 
-    def sweep(self, tracks: Tracks) -> None:
+    def sweep(self, tracks: TrackFeatures) -> None:
         self._batch = BatchDecoder(self._network, tracks, self._last_frame)
 
     def add(self, segment: Segment, index: int | None) -> list[Event]:

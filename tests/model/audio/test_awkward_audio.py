@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from semicrf_model.audio.containers.survey import MAX_GAP
+from semicrf_model.audio.containers.scan import MAX_GAP
 from semicrf_model.audio.recording import open_recording
 
 RATE, SECONDS = 48000, 8

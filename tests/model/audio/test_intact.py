@@ -13,7 +13,7 @@ import pytest
 import soundfile
 
 from semicrf_model.audio import intact, repair
-from semicrf_model.audio.containers.view import View
+from semicrf_model.audio.containers.view import FileView
 from semicrf_model.audio.recording import open_recording, stated_seconds
 
 from .test_awkward_audio import RATE, SECONDS, add_track, encode, read, tones, write_track
@@ -37,8 +37,8 @@ def test_an_intact_file_meets_no_repair_and_no_callback(encode, tmp_path, monkey
     path = tmp_path / "50%d of a sound, \u00e9"
     path.write_bytes(encode(kind))
     with monkeypatch.context() as patch:
-        patch.setattr(repair, "find_layout", lambda *_: pytest.fail("it was surveyed"))
-        patch.setattr(View, "buffered", lambda _: pytest.fail("a library read through Python"))
+        patch.setattr(repair, "find_layout", lambda *_: pytest.fail("it was scanned"))
+        patch.setattr(FileView, "buffered", lambda _: pytest.fail("a library read through Python"))
         samples = whole(path)
         assert stated_seconds(path) == pytest.approx(SECONDS, abs=0.1)
         with open_recording(path) as recording:

@@ -6,7 +6,7 @@ import sys
 SCRIPT = """
 import sys, warnings, torch, torch._lazy.ts_backend
 from semicrf_model.io.weights import load_network
-from semicrf_model.network.tracks import Tracks
+from semicrf_model.network.tracks import TrackFeatures
 from semicrf_model.network.placement import crf_device
 
 torch._lazy.ts_backend.init()
@@ -17,7 +17,7 @@ with torch.no_grad():
 results = []
 for device in "cpu", "lazy":
     rows = tracks.rows.to(device).clone().requires_grad_()
-    moved = Tracks(rows, *(x.detach().to(device) for x in tracks[1:3]), tracks.frames)
+    moved = TrackFeatures(rows, *(x.detach().to(device) for x in tracks[1:3]), tracks.frames)
     log_z = network.scorer.to(device)(moved).log_partition()
     assert log_z.device == crf_device(rows.device) == torch.device("cpu")
     results.append((log_z, torch.autograd.grad(log_z.sum(), rows)[0].cpu()))

@@ -16,7 +16,7 @@ from semicrf_model import Event, Performance, Transcriber
 from semicrf_model.datasets import synthesis
 from semicrf_model.evaluation.metrics import Options, evaluate
 from semicrf_model.network.config import PRESETS
-from semicrf_model.network.tracks import Tracks
+from semicrf_model.network.tracks import TrackFeatures
 from semicrf_model.notes.events import cut_from, cut_to, in_order
 from semicrf_model.transcription.posterior.picking import Picker
 from semicrf_model.transcription.segments import Segmentation
@@ -182,7 +182,9 @@ def listener(untrained, monkeypatch, incomplete=True):
     def forward(segments, positions):
         rows = torch.zeros(len(segments), 90, 11, network.config.width)
         rows[:, 40].view(len(segments), -1)[:, :87] = torch.stack(segments)[:, 0, ::1024]
-        return Tracks(rows, network.upsample.weight.permute(2, 1, 0), network.upsample.bias, 88)
+        return TrackFeatures(
+            rows, network.upsample.weight.permute(2, 1, 0), network.upsample.bias, 88
+        )
 
     def score(tracks):
 
