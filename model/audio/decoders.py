@@ -43,7 +43,8 @@ class Decoder(ABC):
 
 class ArrayDecoder(Decoder):
     def __init__(self, samples: NDArray[Any], rate: int) -> None:
-        self.samples, self.rate = samples, rate
+        self.samples = samples
+        self.rate = rate
         self.length, self.channels = samples.shape
         self.is_float = samples.dtype.kind == "f"
 
@@ -62,7 +63,8 @@ def between(blocks: Iterable[Samples], start: int, stop: float = math.inf) -> Bl
     for block in blocks if stop > start else ():
         if len(block) > start:
             yield block[max(start, 0) : int(min(stop, len(block)))]
-        start, stop = start - len(block), stop - len(block)
+        start = start - len(block)
+        stop = stop - len(block)
         if stop <= 0:
             return
 

@@ -34,7 +34,9 @@ from .decoders import (
 )
 from .file import FileDecoder
 
-MIN_RATE, MAX_RATE, MAX_CHANNELS = 4000, 384_000, 32
+MIN_RATE = 4000
+MAX_RATE = 384_000
+MAX_CHANNELS = 32
 # What a folder is searched for. A file that is named outright may have any name.
 AUDIO_SUFFIXES = {
     *(".wav", ".wave", ".w64", ".rf64", ".flac", ".aif", ".aiff", ".aifc", ".caf", ".au", ".ogg"),
@@ -50,7 +52,8 @@ class Recording:
     """Errors are ValueError, and name the recording and the cause."""
 
     def __init__(self, decoder: Decoder, name: str) -> None:
-        self._decoder, self.name = decoder, name
+        self._decoder = decoder
+        self.name = name
         check_rate(name, decoder.rate)
         if not 1 <= decoder.channels <= MAX_CHANNELS:
             raise ValueError(

@@ -105,7 +105,8 @@ def transcribe_all(
 
     `options` are `audio_track`, `start` and `end`.
     """
-    failures, before = 0, 0.0
+    failures = 0
+    before = 0.0
     lengths = [job_seconds(job, options.get("start"), options.get("end")) for job in jobs]
 
     def show(done: float, seconds: float) -> None:
@@ -121,7 +122,8 @@ def transcribe_all(
                 log.error("semicrf: error: %s", describe(error))
                 failures += 1
             else:
-                notes, pedals = len(written.notes), len(written.pedals)
+                notes = len(written.notes)
+                pedals = len(written.pedals)
                 log.info("%s: %d notes, %d pedal presses", job.output, notes, pedals)
             show(lengths[number], lengths[number])
             before += lengths[number]

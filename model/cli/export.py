@@ -13,7 +13,8 @@ log = logging.getLogger(__name__)
 
 
 def run(arguments: Namespace) -> int:
-    source, output = find_weights(arguments.weights), arguments.output
+    source = find_weights(arguments.weights)
+    output = arguments.output
     if output.suffix not in (".pt", ".safetensors"):
         raise ValueError(f"{output}: expected a name ending in .pt or .safetensors")
     outputs = [output, output.with_suffix(".conf")] if output.suffix == ".pt" else [output]

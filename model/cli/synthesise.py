@@ -11,7 +11,8 @@ from ..host.files import refuse_unwritable
 
 
 def run(arguments: Namespace) -> int:
-    output, first = arguments.output, arguments.seed
+    output = arguments.output
+    first = arguments.seed
     is_demo = output.suffix.lower() == ".wav"
     seeds = range(first, first + (1 if is_demo else arguments.pieces))
     paths = [output if is_demo else output / f"piece-{seed:04}.wav" for seed in seeds]

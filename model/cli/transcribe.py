@@ -24,7 +24,8 @@ log = logging.getLogger(__name__)
 
 
 def run(arguments: Namespace) -> int:
-    inputs, output = arguments.inputs, arguments.output
+    inputs = arguments.inputs
+    output = arguments.output
     if output is None:
         if len(inputs) != 2 or not (
             inputs[1] == STREAM or inputs[1].suffix.lower() in WRITTEN_SUFFIXES

@@ -37,7 +37,8 @@ def pair_files(estimate: Path, reference: Path, split: str | None = None) -> Pai
             raise FileNotFoundError(f"{path} does not exist")
     if estimate.is_file() and reference.is_file():
         return Pairing([Pair(estimate.name, estimate, reference)], [])
-    estimates, references = _by_name(estimate), _by_name(reference)
+    estimates = _by_name(estimate)
+    references = _by_name(reference)
     if split is not None:
         wanted = {piece.labels for piece in pieces_of(reference, split)}
         references = {name: path for name, path in references.items() if path in wanted}

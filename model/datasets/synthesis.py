@@ -102,7 +102,8 @@ def demo_piece() -> list[Event]:
 
     events = []
     for bar, (root, melody) in enumerate(zip(roots, tune, strict=True)):
-        start, beat = 0.5 + 2.4 * bar, 2.4 / len(melody)
+        start = 0.5 + 2.4 * bar
+        beat = 2.4 / len(melody)
         for n, degree in enumerate(melody):
             onset = start + n * beat
             events.append(Event(onset, onset + 0.8 * beat, pitch(degree, 5), 92 - 5 * n))

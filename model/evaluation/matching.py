@@ -43,7 +43,8 @@ def match(
     """Rows of (reference, estimate), as `mir_eval.transcription.match_notes` pairs them."""
     pairs = [np.zeros((0, 2), np.int64)]
     for rows in _groups(reference, estimate, tolerance):
-        ours, theirs = rows[rows < len(reference)], rows[rows >= len(reference)] - len(reference)
+        ours = rows[rows < len(reference)]
+        theirs = rows[rows >= len(reference)] - len(reference)
         if len(ours) * len(theirs) > MAX_PAIRS:
             raise ValueError(
                 f"{len(rows)} notes of one pitch follow each other within the onset tolerance of "
@@ -82,5 +83,6 @@ def with_right_velocity(reference: Table, estimate: Table, pairs: Indices) -> In
 def mean_overlap(reference: Table, estimate: Table, pairs: Indices) -> float:
     """mir_eval's average overlap ratio: the time that a pair shares, over the time it spans."""
     times = np.stack([reference[pairs[:, 0], :2], estimate[pairs[:, 1], :2]])
-    (first, early), (late, last) = times.min(0).T, times.max(0).T
+    (first, early) = times.min(0).T
+    (late, last) = times.max(0).T
     return float(((early - late) / (last - first)).mean()) if len(pairs) else 0.0

@@ -68,7 +68,8 @@ def _of_kind(table: Table, kind: str) -> Table:
 def _activation(reference: Table, estimate: Table) -> Score:
     """Frame-level scores with frames of no length: how long both are on, per pitch."""
     both = np.concatenate([reference, estimate])
-    times, steps = both[:, :2].ravel(), np.tile([1, -1], len(both))
+    times = both[:, :2].ravel()
+    steps = np.tile([1, -1], len(both))
     order = np.lexsort((times, both[:, 2].repeat(2)))
     is_reference = np.arange(len(times)) < 2 * len(reference)
     true, estimated = (
@@ -80,14 +81,16 @@ def _activation(reference: Table, estimate: Table) -> Score:
 
 def _deviations(reference: Table, estimate: Table) -> NDArray[np.float64]:
     """Transkun's matching: both ends within the wide window, or the offset within 20%."""
-    reference, estimate = _of_kind(reference, "note"), _of_kind(estimate, "note")
+    reference = _of_kind(reference, "note")
+    estimate = _of_kind(estimate, "note")
     ours, theirs = match(reference, estimate, WIDE_WINDOW, True, WIDE_WINDOW).T
     return np.column_stack([reference[ours, 2], estimate[theirs, :2] - reference[ours, :2]])
 
 
 def _auroc(confidence: NDArray[np.float64], hits: Indices) -> float | None:
     """The chance that a note with a right onset has more confidence than one without."""
-    right, wrong = confidence[hits], np.delete(confidence, hits)
+    right = confidence[hits]
+    wrong = np.delete(confidence, hits)
     if not len(right) or not len(wrong) or np.isnan(confidence).any():
         return None
     test = scipy.stats.mannwhitneyu(right, wrong, method="asymptotic")
@@ -125,7 +128,8 @@ def evaluate(
     if options.dither:
         rng = np.random.default_rng(0)
         estimate[:, :2] += rng.uniform(-options.dither, options.dither, (len(estimate), 1))
-    shift, tolerance = 0.0, options.onset_tolerance
+    shift = 0.0
+    tolerance = options.onset_tolerance
     if options.align and len(found := _deviations(reference, estimate)):
         shift = float(np.median(found[:, 1]))
         estimate[:, :2] -= shift
@@ -133,7 +137,8 @@ def evaluate(
     overlaps: Overlaps = {}
     auroc = None
     for kind in KINDS:
-        ours, theirs = _of_kind(reference, kind), _of_kind(estimate, kind)
+        ours = _of_kind(reference, kind)
+        theirs = _of_kind(estimate, kind)
         if kind == "note" or len(ours):
             scores[kind, "activation"] = _activation(ours, theirs)
             for name, pairs in _matches(ours, theirs, kind, tolerance).items():

@@ -22,7 +22,8 @@ def as_table(results: Mapping[str, Result], per_file: bool) -> str:
     for title, own in sections.items():
         auroc = results[title].auroc if title in results else None
         lines.append(title if auroc is None else f"{title} (confidence AUROC {auroc:.3f})")
-        scores, overlaps = mean_scores(own), mean_overlaps(own)
+        scores = mean_scores(own)
+        overlaps = mean_overlaps(own)
         for kind in (kind for kind in KINDS if (kind, "onset") in scores):
             cells = ("".join(f"{100 * x:7.2f}" for x in scores.get((kind, m), ())) for m in METRICS)
             figures = "  ".join(f"{cell:21}" for cell in cells)

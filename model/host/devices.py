@@ -20,9 +20,11 @@ def resolve_device(name: str | torch.device) -> torch.device:
     except RuntimeError:
         raise ValueError(f"device is {name!r}; expected auto, cpu, cuda, cuda:N or mps") from None
     if device.type == "cuda":
-        built, count = torch.backends.cuda.is_built(), torch.cuda.device_count()
+        built = torch.backends.cuda.is_built()
+        count = torch.cuda.device_count()
     elif device.type == "mps":
-        built, count = torch.backends.mps.is_built(), int(torch.backends.mps.is_available())
+        built = torch.backends.mps.is_built()
+        count = int(torch.backends.mps.is_available())
     elif device.type == "cpu":
         return torch.device("cpu")
     else:

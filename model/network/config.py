@@ -10,7 +10,8 @@ from ..host.settings import Settings
 from ..notes.events import SOFT, SUSTAIN
 
 TRACK_PITCHES = (SUSTAIN, SOFT, *range(21, 109))
-MIN_SEGMENT_SECONDS, MAX_SEGMENT_SECONDS = 0.5, 120.0
+MIN_SEGMENT_SECONDS = 0.5
+MAX_SEGMENT_SECONDS = 120.0
 
 Size = Annotated[int, Field(ge=1, le=8192)]
 

@@ -57,7 +57,8 @@ def initialise_for_short_runs(network: Parts) -> None:
 
 def _align_tracks(network: Parts) -> None:
     """Fits the last layer of the tracks' position embedding by least squares."""
-    config, rows = network.config, torch.arange(_ROWS)
+    config = network.config
+    rows = torch.arange(_ROWS)
     filters = network.spectrogram.filters
     fundamentals = 440 * 2 ** ((network.pitches.abs() - 69) / 12)
     wanted = torch.zeros(_ROWS, len(fundamentals), config.width)

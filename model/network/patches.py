@@ -14,8 +14,11 @@ from .config import NetworkConfig
 from .position import PositionEmbedding
 from .recompute import Recompute, apply_after
 
-FRAMES_PER_ROW, MELS_PER_COLUMN = 8, 4
-MEL_PADDING, TIME_PADDING = (2, 1), (4, 3)  # zeros before and after the stem's output
+FRAMES_PER_ROW = 8
+MELS_PER_COLUMN = 4
+# Zeros before and after the stem's output.
+MEL_PADDING = (2, 1)
+TIME_PADDING = (4, 3)
 MERGED_SIZE = 5  # of the kernel that the stem and the next convolution make together
 _STRIDES = (2, 1), (2, 2), (2, 2), (1, 1)  # (time, frequency)
 
@@ -72,7 +75,8 @@ class PatchEmbedding(nn.Module):
         The margins, whose windows reach past the input, are left to the two plain convolutions.
         """
         windows, mels = log_mel.shape[2:]
-        top, left = 3, 4  # rows and columns of the margins
+        top = 3  # rows of margin
+        left = 4  # columns of margin
         x = log_mel.transpose(1, 2).contiguous(memory_format=torch.channels_last)
         inner = Convolution.apply(x, self.merged_weight(), None, _STRIDES[0], 0)
         rows = slice(top, top + inner.shape[2])

@@ -51,7 +51,8 @@ class PairwiseScorer(nn.Module):
 
     def __init__(self, config: NetworkConfig) -> None:
         super().__init__()
-        count, width = len(TRACK_PITCHES), config.scorer_hidden
+        count = len(TRACK_PITCHES)
+        width = config.scorer_hidden
         self.merge = nn.Linear(count * config.track_width, width)
         self.interval = _perceptron(6 * width, width, count)
         self.skip = _perceptron(3 * width, width, count)
@@ -73,13 +74,15 @@ class PairwiseScorer(nn.Module):
         scores[:, onset, offset] = torch.cat(parts, 1)
         frame = torch.arange(frames, device=h.device)
         scores = self.refine(scores.permute(0, 3, 1, 2)) * (frame - frame[:, None]).clamp(min=1)
-        before, after = h[:, :-1], h[:, 1:]
+        before = h[:, :-1]
+        after = h[:, 1:]
         skip = self.skip(torch.cat([before, after, before * after], -1))
         return SemiCRF.from_scores(for_crf(scores), for_crf(skip.transpose(1, 2)))
 
     def _score_pairs(self, h: Tensor, sums: Tensor, onset: Tensor, offset: Tensor) -> Tensor:
         moments = (sums[:, offset + 1] - sums[:, onset]) / (offset - onset + 1)[:, None]
-        first, last = h[:, onset], h[:, offset]
+        first = h[:, onset]
+        last = h[:, offset]
         return self.interval(torch.cat([first, last, first * last, moments], -1))
 
 

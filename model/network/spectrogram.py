@@ -45,7 +45,8 @@ class Spectrogram(nn.Module):
 
     def __init__(self, config: NetworkConfig) -> None:
         super().__init__()
-        self.hop, self.size = config.hop, config.window
+        self.hop = config.hop
+        self.size = config.window
         # The filters are zero from this bin on.
         self.bins = math.ceil(config.max_frequency / config.sample_rate * config.window) + 1
         self.register_buffer("filters", mel_filters(config))

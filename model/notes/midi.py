@@ -16,13 +16,17 @@ import mido
 from .events import SOFT, SUSTAIN, ChannelNote, Event, by_pitch, cut_at_restrike
 from .midi_tracks import TEMPO, Message, read_tracks
 
-MIN_TEMPO, MAX_TEMPO = 4.0, 1000.0  # a file cannot hold a beat longer than 16.7 s
+MIN_TEMPO = 4.0  # a file cannot hold a beat longer than 16.7 s
+MAX_TEMPO = 1000.0
 _TICKS_PER_BEAT = 960
 _MOST_TICKS = 9_990_000  # pretty_midi refuses a file that reaches ten million
 _LONGEST_LIMITED = 12 * 3600  # seconds; past this, keeping to that limit would move notes too far
 _DRUM_CHANNEL = 9
-_NOTE_OFF, _NOTE_ON, CONTROL = 0x80, 0x90, 0xB0
-_SOUND_OFF, _RESET = 120, 121
+_NOTE_OFF = 0x80
+_NOTE_ON = 0x90
+CONTROL = 0xB0
+_SOUND_OFF = 120
+_RESET = 121
 _NOTES_OFF = _SOUND_OFF, 123, 124, 125, 126, 127  # every change of mode implies All Notes Off
 _Clock = Callable[[int], float]  # from ticks to seconds
 
@@ -72,7 +76,8 @@ def write_midi(file: BinaryIO, events: Iterable[Event], tempo: float) -> None:
     )
     now = 0
     for tick, _, message in sorted(timed, key=lambda item: item[:2]):
-        message.time, now = tick - now, tick
+        message.time = tick - now
+        now = tick
         track.append(message)
     mido.MidiFile(type=0, ticks_per_beat=resolution, tracks=[track]).save(file=file)
 
@@ -118,7 +123,9 @@ def _clock(messages: list[Message], division: int) -> _Clock:
         frames = -(division >> 8)
         rate = (29.97 if frames == 29 else frames) * max(division & 0xFF, 1)
         return lambda tick: tick / rate
-    ticks, times, steps = [0], [0.0], [0.5 / division]
+    ticks = [0]
+    times = [0.0]
+    steps = [0.5 / division]
     for message in messages:
         if message.status == TEMPO:
             times.append(times[-1] + (message.tick - ticks[-1]) * steps[-1])
@@ -169,7 +176,8 @@ def _presses(
 
     With `until_silenced`, All Sound Off divides a press in two, as it ends what the pedal holds.
     """
-    presses, start = [], None
+    presses = []
+    start = None
     down: dict[int, bool] = {}
     for message in controls:
         if message.key in (-pitch, _RESET):

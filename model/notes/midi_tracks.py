@@ -13,7 +13,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 MAX_MIDI_BYTES = 32 << 20
-TEMPO, END = 0xFF51, 0xFF2F  # meta events, as statuses
+# Meta events, written as statuses.
+TEMPO = 0xFF51
+END = 0xFF2F
 
 _DEFAULT_TEMPO = 500_000
 _SYSTEM_BYTES = {0xF1: 1, 0xF2: 2, 0xF3: 1}  # not meant for files, but some hold them
@@ -74,7 +76,8 @@ def read_tracks(path: Path) -> tuple[int, list[list[Message]]]:
 def _track_chunks(data: bytes, position: int) -> Iterator[bytes]:
     while position + 8 <= len(data):
         name, size = struct.unpack_from(">4sI", data, position)
-        start, stop = position + 8, position + 8 + size
+        start = position + 8
+        stop = position + 8 + size
         if name == b"MTrk":
             # A wrong size shows as a track that does not close with End of Track.
             if data[stop - 3 : stop] != b"\xff\x2f\0":
@@ -105,7 +108,8 @@ def _number(data: bytes, position: int) -> tuple[int, int]:
 
 
 def _messages(data: bytes, track: int, tick: int) -> Iterator[Message]:
-    position, running = 0, None
+    position = 0
+    running = None
     while position < len(data):
         delta, position = _number(data, position)
         tick += delta
@@ -115,8 +119,10 @@ def _messages(data: bytes, track: int, tick: int) -> Iterator[Message]:
         if status is None:
             raise ValueError(f"track {track + 1} has data before its first status byte")
         if status < 0xF0:
-            running, count = status, 1 if 0xC0 <= status < 0xE0 else 2
-            key, value = data[position], data[position + count - 1]
+            running = status
+            count = 1 if 0xC0 <= status < 0xE0 else 2
+            key = data[position]
+            value = data[position + count - 1]
             yield Message(tick, track, status, min(key, 127), min(value, 127))
         elif status in (0xF0, 0xF7, 0xFF):
             is_tempo = status << 8 | data[position] == TEMPO

@@ -47,7 +47,8 @@ def read_note_list(path: Path) -> list[Event]:
     rows = read_table(path, _COLUMNS, _REQUIRED, ragged="pitch bend")
     if not rows:
         return []
-    rate, in_hertz = _time_unit(path, rows), _are_hertz([row.number("pitch") for row in rows])
+    rate = _time_unit(path, rows)
+    in_hertz = _are_hertz([row.number("pitch") for row in rows])
     return cut_at_restrike(_event(row, rate, in_hertz) for row in rows)
 
 

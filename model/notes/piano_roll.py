@@ -30,7 +30,8 @@ def _draw_bars(axes: Axes, events: list[Event], rows: list[int]) -> PolyCollecti
 def draw_piano_roll(path: Path, notes: list[Event], pedals: list[Event], title: str) -> None:
     end = max((event.offset for event in notes + pedals), default=1.0)
     pitches = [note.pitch for note in notes]
-    low, high = min(pitches, default=48) - 2, max(pitches, default=72) + 2
+    low = min(pitches, default=48) - 2
+    high = max(pitches, default=72) + 2
     figure = Figure(figsize=(min(max(9, end / 4), 60), 4.5), layout="constrained")
     keys, feet = figure.subplots(2, sharex=True, height_ratios=[8, 1])
     for pitch in range(low, high + 1):

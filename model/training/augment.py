@@ -38,7 +38,8 @@ class Augmenter:
     """
 
     def __init__(self, config: AugmentConfig, rate: int) -> None:
-        self._rate, self._is_papers = rate, config.style == "paper"
+        self._rate = rate
+        self._is_papers = config.style == "paper"
         # In the paper's style `SegmentDataset` detunes, at a tenth of the cost.
         plain = [
             audiomentations.PitchShift(-0.2, 0.2),
@@ -83,7 +84,8 @@ class Augmenter:
         return wet[: len(audio)] * (_energy(audio) / (_energy(wet[: len(audio)]) + 1e-20)) ** 0.5
 
     def _with_recorded_noise(self, audio: Samples) -> Samples:
-        snr, _ = random.uniform(*_SNR), random.random()
+        snr = random.uniform(*_SNR)
+        _ = random.random()
         index = random.randrange(len(self._noises))
         start = random.uniform(0, max(self._noises.seconds[index] - len(audio) / self._rate, 0))
         noise = self._noises.read(index, start, len(audio), self._rate)

@@ -13,7 +13,8 @@ from ..audio.decoders import Samples
 
 def _section(kind: str, band: dict[str, float], rate: int) -> np.ndarray:
     """A biquad, from its analogue prototype in Bristow-Johnson's Audio EQ Cookbook."""
-    a, damping = 10 ** (band["gain_db"] / 40), 1 / band["q_factor"]
+    a = 10 ** (band["gain_db"] / 40)
+    damping = 1 / band["q_factor"]
     shelf = np.array([1, damping * a**0.5, a])
     top, bottom = {
         "low": (a * shelf, shelf[::-1]),
@@ -22,7 +23,8 @@ def _section(kind: str, band: dict[str, float], rate: int) -> np.ndarray:
     }[kind]
     k = 1 / math.tan(math.pi * min(band["center_freq"] / rate, 0.49995))
     bilinear = np.array([[k * k, -2 * k * k, k * k], [k, 0, -k], [1, 2, 1]])
-    top, bottom = top @ bilinear, bottom @ bilinear
+    top = top @ bilinear
+    bottom = bottom @ bilinear
     return np.concatenate([top, bottom]) / bottom[0]
 
 

@@ -14,9 +14,13 @@ from torch import Tensor, nn
 from ..network.position import PositionEmbedding
 from .config import TrainingConfig
 
-_FIRST_RATE, _LAST_RATE = 1 / 20, 1 / 40  # shares of the largest
+# Shares of the largest learning rate.
+_FIRST_RATE = 1 / 20
+_LAST_RATE = 1 / 40
 _FIRST_NORM = 40.0
-_BETA1, _BETA2, _EPS = 0.9, 0.999, 1e-8
+_BETA1 = 0.9
+_BETA2 = 0.999
+_EPS = 1e-8
 _CLIP_EPS = 1e-6  # that of torch's clip_grad_norm_
 _MOMENTS = "exp_avg", "exp_avg_var"  # their names in a checkpoint
 
@@ -202,7 +206,9 @@ def _step_size(count: int, is_papers: bool) -> tuple[float, float | None]:
 
     The second is None while too few gradients are known, and the mean alone makes the step.
     """
-    first, second = 1 - _BETA1**count, 1 - _BETA2**count  # the moments' biases
+    # The biases of the two moments.
+    first = 1 - _BETA1**count
+    second = 1 - _BETA2**count
     most = 2 / (1 - _BETA2) - 1
     known = most - 2 * count * _BETA2**count / second
     if known < (4 if is_papers else 5):

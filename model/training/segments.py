@@ -39,19 +39,25 @@ class SegmentDataset(Dataset[Example]):
         cents: float = 0.0,
     ) -> None:
         self._cents = cents
-        self._pieces, self._config, self._seed, self._augment = pieces, config, seed, augment
+        self._pieces = pieces
+        self._config = config
+        self._seed = seed
+        self._augment = augment
         points = [math.ceil(piece.seconds / config.step_seconds) for piece in pieces]
         self._firsts = np.cumsum([0, *points])
         self.per_epoch = int(self._firsts[-1])
-        self._epoch, self._order = -1, np.zeros(0, np.int64)
+        self._epoch = -1
+        self._order = np.zeros(0, np.int64)
 
     def __getitem__(self, number: int) -> Example:
         epoch, place = divmod(number, self.per_epoch)
         if epoch != self._epoch:
             order = np.random.default_rng([self._seed, 0, epoch]).permutation(self.per_epoch)
-            self._epoch, self._order = epoch, order
+            self._epoch = epoch
+            self._order = order
         index = int(np.searchsorted(self._firsts, self._order[place], "right")) - 1
-        piece, config = self._pieces[index], self._config
+        piece = self._pieces[index]
+        config = self._config
         rng = np.random.default_rng([self._seed, 1, number])
         centre = (self._order[place] - self._firsts[index] + rng.uniform()) * config.step_seconds
         rate = config.sample_rate

@@ -65,17 +65,22 @@ def segment_targets(
     present = np.stack([times[:, 0] >= 0, times[:, 1] <= seconds], 1)
     if not config.incomplete_events:
         whole = present.all(1)
-        events, times, present = events[whole], times[whole], present[whole]
+        events = events[whole]
+        times = times[whole]
+        present = present[whole]
     track = np.array([_TRACK[pitch] for pitch in events[:, 2]], np.int64)
     order = np.lexsort((times[:, 0], track))
     exact = times[order].clip(0, seconds) * config.sample_rate / config.hop
-    track, frames, present = track[order], exact.round().astype(np.int64), present[order]
+    track = track[order]
+    frames = exact.round().astype(np.int64)
+    present = present[order]
 
     # Rounding can make neighbours overlap or coincide; such a run becomes one event.
     touching = (frames[1:, 0] < frames[:-1, 1]) | (frames[1:] == frames[:-1]).all(1)
     opens = np.ones(len(track), bool)
     opens[1:] = ~(touching & (track[1:] == track[:-1]))
-    first, last = np.flatnonzero(opens), np.flatnonzero(np.roll(opens, -1))
+    first = np.flatnonzero(opens)
+    last = np.flatnonzero(np.roll(opens, -1))
 
     def ends(pairs: NDArray) -> Tensor:
         return torch.from_numpy(np.stack([pairs[first, 0], pairs[last, 1]], 1))

@@ -121,7 +121,10 @@ class Trainer:
         augment: Augment | None,
         init: str | None,
     ) -> None:
-        self.run, self.recipe, self.resources, self.processes = run, recipe, resources, processes
+        self.run = run
+        self.recipe = recipe
+        self.resources = resources
+        self.processes = processes
         self.device = device
         self.config = config = recipe.training
         self.micro_batch = config.batch_size // (processes.size * resources.accumulate)
@@ -168,7 +171,8 @@ class Trainer:
         return level
 
     def fit(self) -> None:
-        config, first = self.config, self.progress.step
+        config = self.config
+        first = self.progress.step
         if self.processes.is_main:
             self.run.save_recipe(self.recipe)
         batches = self._load(self.segments, self._training_numbers(first))
@@ -206,7 +210,8 @@ class Trainer:
 
     def _training_numbers(self, first_step: int) -> Iterator[range]:
         """This process's segments for each pass."""
-        size, batch = self.micro_batch, self.config.batch_size
+        size = self.micro_batch
+        batch = self.config.batch_size
         begin = first_step * batch + self.processes.rank * size
         for first in range(begin, self.config.steps * batch, self.processes.size * size):
             yield range(first, first + size)
@@ -257,7 +262,8 @@ class Trainer:
 
     def _is_best(self, found: Validation) -> bool:
         """The loss settles a tie in F1."""
-        loss, f1 = self.progress.best_loss, self.progress.best_f1
+        loss = self.progress.best_loss
+        f1 = self.progress.best_f1
         if loss is None or not math.isfinite(found.loss):
             return math.isfinite(found.loss)
         if self.config.best_by == "f1" and f1 is not None and f1 != found.note_f1:

@@ -50,7 +50,8 @@ class Segmentation:
                 f"the segment step is {step} s; expected {MIN_SEGMENT_SECONDS / 2} to {seconds}, "
                 "the segment length"
             )
-        rate, hop = config.sample_rate, config.hop
+        rate = config.sample_rate
+        hop = config.hop
         length = math.ceil(seconds * rate)
         hops = max(1, min(math.ceil(step * rate / hop), length // hop))
         return cls(rate, hop, length, hops * hop, math.ceil((seconds - step) * rate))
@@ -65,14 +66,17 @@ class Segmentation:
         A recording shorter than one hop is too short to hold a note, and gives none.
         """
         pending = [np.zeros((self.lead, channels), np.float32)]
-        count, total = self.lead, 0
+        count = self.lead
+        total = 0
         for block in blocks:
             pending.append(block)
-            count, total = count + len(block), total + len(block)
+            count = count + len(block)
+            total = total + len(block)
             while count >= self.length:
                 samples = np.concatenate(pending)
                 yield samples[: self.length]
-                pending, count = [samples[self.step :]], count - self.step
+                pending = [samples[self.step :]]
+                count = count - self.step
         samples = np.concatenate(pending)
         for first in range(0, count if total >= self.hop else 0, self.step):
             yield np.pad(samples[first:], ((0, self.length - (count - first)), (0, 0)))
@@ -88,14 +92,16 @@ class Segmentation:
 
         The last one ends with the recording. To spare one more, it may give up half its overlap.
         """
-        hop, slack = self.hop, (self.length - self.step) // 2
+        hop = self.hop
+        slack = (self.length - self.step) // 2
         pending = [np.zeros((0, channels), np.float32)]
         kept = first = total = 0  # where the pending samples start, and the next segment
         for block in blocks:
             pending.append(block)
             total += len(block)
             while total > first + self.length + slack * bool(first):
-                pending, kept = [np.concatenate(pending)[first - kept :]], first
+                pending = [np.concatenate(pending)[first - kept :]]
+                kept = first
                 first += self.step
                 yield Segment(pending[0][: self.length], kept // hop, first // hop, False)
         if total >= hop:

@@ -73,7 +73,8 @@ class Transcriber:
         mode: str = "paper",
     ) -> None:
         check_tuning(tuning)
-        self._tuning, self._mode = tuning, mode
+        self._tuning = tuning
+        self._mode = mode
         self.device = resolve_device(device_for(device, precision))
         self._network = network.to(self.device).eval()
         if precision == "int8":
@@ -228,7 +229,8 @@ class Transcriber:
     def _events(
         self, sound: PreparedAudio, batch_size: int, progress: ProgressCallback | None = None
     ) -> Iterator[Event]:
-        cut, is_paper = self._cut, self._mode == "paper"
+        cut = self._cut
+        is_paper = self._mode == "paper"
         mode = (PaperMode if is_paper else Joiner)(self._network, cut)
         segments = (cut.numbered if is_paper else cut.cover)(sound.blocks, sound.channels)
         try:

@@ -20,7 +20,9 @@ from . import transkun
 from .released import released_weights
 
 VERSION = 1
-BEST, LATEST = "best.safetensors", "latest.safetensors"  # in a run folder
+# The weight files of a run folder.
+BEST = "best.safetensors"
+LATEST = "latest.safetensors"
 _FORMAT = "semicrf-kernels"
 
 

@@ -159,7 +159,8 @@ def read_checkpoint(path: Path) -> dict[str, Tensor]:
 def read_conf(path: Path) -> NetworkConfig:
     try:
         model = read_json(path)["Model"]
-        module, given = model["module"], dict(model["config"])
+        module = model["module"]
+        given = dict(model["config"])
     except (KeyError, TypeError):
         raise ValueError(f"{path} is no Transkun configuration: expected Model.config") from None
     if module != _MODULE:

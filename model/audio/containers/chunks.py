@@ -63,7 +63,8 @@ def read_part(view: FileView, start: int) -> tuple[FilePart, int] | None:
     missing = 0.0 if unknown or stated < present + 8 else stated / max(present, 1) - 1
     header: tuple[range | bytes, ...] = (range(start, samples.field),)
     if present >= 2 ** (8 * width):  # libsndfile reads an unfinished WAV to its end, however far
-        header, present = (head[:4], struct.pack("<I", 8), range(start + 8, samples.field)), 0
+        header = (head[:4], struct.pack("<I", 8), range(start + 8, samples.field))
+        present = 0
     size = struct.pack(samples.size, present + dialect.counted)
     return FilePart((*header, size, range(samples.field + width, stop)), missing=missing), stop
 

@@ -40,13 +40,16 @@ class _Header(NamedTuple):
 
 @functools.lru_cache(4096)
 def _mpeg_header(head: bytes) -> _Header | None:
-    version, layer = head[1] >> 3 & 3, 4 - (head[1] >> 1 & 3)
-    kbits, frequency = head[2] >> 4, head[2] >> 2 & 3
+    version = head[1] >> 3 & 3
+    layer = 4 - (head[1] >> 1 & 3)
+    kbits = head[2] >> 4
+    frequency = head[2] >> 2 & 3
     if version == 1 or layer == 4 or kbits in (0, 15) or frequency == 3:
         return None
     rate = (44100, 48000, 32000)[frequency] >> (2, 0, 1, 0)[version]
     samples = 384 if layer == 1 else 576 if layer == 3 and version != 3 else 1152
-    slot, bits = 4 if layer == 1 else 1, 1000 * _KBITS[version == 3, layer][kbits - 1]
+    slot = 4 if layer == 1 else 1
+    bits = 1000 * _KBITS[version == 3, layer][kbits - 1]
     size = slot * (samples * bits // (8 * slot * rate) + (head[2] >> 1 & 1))
     return _Header(size, samples, rate, ("mp3float", rate, 2 * layer + (head[3] >> 6 == 3)))
 
@@ -58,7 +61,8 @@ def _header(view: FileView, position: int) -> _Header | None:
     if head[1] & 0xF6 != 0xF0:
         return _mpeg_header(head[:4])
     bits = int.from_bytes(head)
-    size, frequency = bits >> 13 & 0x1FFF, bits >> 34 & 15
+    size = bits >> 13 & 0x1FFF
+    frequency = bits >> 34 & 15
     if size < 8 or frequency >= len(_AAC_RATES):
         return None
     rate = _AAC_RATES[frequency]
@@ -90,7 +94,9 @@ def _frames(
         if header is None or position + header.size > view.size:
             return
         yield position, header
-        position, kind, confirmed = position + header.size, header.kind, False
+        position = position + header.size
+        kind = header.kind
+        confirmed = False
 
 
 def _summary(view: FileView, position: int) -> tuple[int, int] | None:
@@ -141,10 +147,12 @@ class FramePackets(Packets):
 
     def read(self, number: int = 0, key: Key = (-1, -1)) -> Generator[Packet, None, None]:
         assert self._opening is not None
-        view, (first, header) = self._view, self._opening
+        view = self._view
+        (first, header) = self._opening
         summary = _summary(view, first)
         stated, skipped = summary or (0, 0)
-        time, start = -skipped / header.rate, first + (header.size if summary else 0)
+        time = -skipped / header.rate
+        start = first + (header.size if summary else 0)
         lost = {} if number else self._lost_frames(start, stated, bool(summary))
         if stated:
             self.end = time + stated * header.samples / header.rate
@@ -152,7 +160,8 @@ class FramePackets(Packets):
         codec: Any = None
         for position, header in _frames(view, key[1] if number else start, bool(number)):
             if header.kind != kind:
-                kind, codec = header.kind, av.CodecContext.create(header.kind[0], "r")
+                kind = header.kind
+                codec = av.CodecContext.create(header.kind[0], "r")
             time += lost.get(position, 0) * header.samples / header.rate
             try:
                 frames = codec.decode(av.Packet(view.at(position, header.size)))
@@ -166,14 +175,18 @@ class FramePackets(Packets):
     def _lost_frames(self, start: int, stated: int, summarised: bool) -> dict[int, int]:
         """How many frames are lost before each place in the file."""
         view = self._view
-        holes, count, total = {}, 0, 0
+        holes = {}
+        count = 0
+        total = 0
         stop = start if summarised else next(view.find(rb"[^\0]", view.after_tags(0)), start)
         for position, header in _frames(view, start):
             joined = position > stop and (view.is_tag(stop, position) or _summary(view, position))
             # A recording of a broadcast begins within a frame.
             if position - stop > (0 if count or summarised else 2 * header.size) and not joined:
                 holes[position] = position - stop
-            count, total, stop = count + 1, total + header.size, position + header.size
+            count = count + 1
+            total = total + header.size
+            stop = position + header.size
         is_whole = view.is_tag(stop, view.size) or view.is_padding(stop, view.size)
         frame_bytes = max(total, 1) / max(count, 1)
         if holes and is_whole and 0 <= stated - count <= 4 + 8 * sum(holes.values()) / frame_bytes:

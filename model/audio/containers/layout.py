@@ -56,7 +56,8 @@ def find_layout(source: AudioSource, track: int | None) -> Layout:
     whole = FileView(source)
     clock = Clock()
     runs: list[LocatedRun] = []
-    is_float, reason = False, None if whole.size else "it is empty"
+    is_float = False
+    reason = None if whole.size else "it is empty"
     for part in split(whole):
         before = clock.now
         try:
@@ -79,7 +80,8 @@ def find_layout(source: AudioSource, track: int | None) -> Layout:
 
 def _read_part(view: FileView, part: FilePart, track: int | None, clock: Clock) -> _PartContents:
     """libsndfile serves where nothing is amiss. Of compressed sound, only FFmpeg can tell that."""
-    start, losses = clock.now, len(clock.losses)
+    start = clock.now
+    losses = len(clock.losses)
     plain = _plain(view, start, counted=False) if view.at(0, 4) in _UNCOMPRESSED else None
     if plain is None:
         try:
@@ -90,7 +92,8 @@ def _read_part(view: FileView, part: FilePart, track: int | None, clock: Clock) 
         else:
             scan = TrackScan(packets, clock, part.continues)
             contents = _PartContents(scan.runs, scan.marks, packets.is_float)
-            lost, seconds = clock.losses[losses:], clock.now - start
+            lost = clock.losses[losses:]
+            seconds = clock.now - start
             # Some releases of FFmpeg lose a FLAC's last frame to whatever follows it.
             if packets.format == "flac" and len(lost) == 1 and lost[0].length:
                 seconds += lost.pop().length or 0

@@ -14,7 +14,9 @@ from typing import NamedTuple
 from .view import FilePart, FileView
 
 SIGNATURE = b"OggS\0"
-_FIRST, _LAST = 2, 4  # a page's flags
+# The flags of a page.
+_FIRST = 2
+_LAST = 4
 _MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 
@@ -64,7 +66,8 @@ def split(view: FileView, start: int) -> Iterator[FilePart]:
     link = begin = stop = start
     headers = range(0)  # of this link, once its sound has begun
     expected: dict[int, int] = {}  # each stream's next page
-    previous, continues = None, False
+    previous = None
+    continues = False
 
     def part(cut_short: bool) -> FilePart:
         spans = (headers, range(begin, stop)) if continues else (range(begin, stop),)
@@ -73,11 +76,18 @@ def split(view: FileView, start: int) -> Iterator[FilePart]:
     for page in _pages(view, start):
         if previous and page.flags & _FIRST and not previous.flags & _FIRST:
             yield part(cut_short=not previous.flags & _LAST and stop < page.start)
-            link, begin, headers, expected, continues = page.start, page.start, range(0), {}, False
+            link = page.start
+            begin = page.start
+            headers = range(0)
+            expected = {}
+            continues = False
         elif page.granule and not headers:
             headers = range(link, stop) if page.granule > 0 else headers
         if headers and (page.start > stop or page.number > expected.get(page.serial, page.number)):
             yield part(cut_short=False)
-            begin, continues = page.start, True
-        previous, stop, expected[page.serial] = page, page.stop, page.number + 1
+            begin = page.start
+            continues = True
+        previous = page
+        stop = page.stop
+        expected[page.serial] = page.number + 1
     yield part(cut_short=previous is not None and not previous.flags & _LAST)

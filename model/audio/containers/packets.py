@@ -17,7 +17,9 @@ from .view import FileView
 
 Key = tuple[int, int]  # a packet's timestamp and its place in the file; -1 where it has none
 
-_DEFAULT, _PICTURE = 1, 1024  # FFmpeg's dispositions of a stream
+# FFmpeg's dispositions of a stream.
+_DEFAULT = 1
+_PICTURE = 1024
 _RETRIES = 100  # errors in a row before a container counts as ended
 _SOUGHT_PACKETS = 5000
 # A playlist could send FFmpeg to other files, or to the network. These formats name none.
@@ -113,9 +115,11 @@ class ContainerPackets(Packets):
                 raise ValueError("FFmpeg has no decoder for it" if streams else "it holds no sound")
             default = max(usable, key=lambda stream: _has(stream, _DEFAULT))
             stream = default if track is None else streams[track]
-            self.format, self.tracks = container.format.name.partition(",")[0], len(streams)
+            self.format = container.format.name.partition(",")[0]
+            self.tracks = len(streams)
             self.is_float = stream.codec_context.name.startswith("pcm_f")
-            self._index, self._start = stream.index, _start(stream) or 0.0
+            self._index = stream.index
+            self._start = _start(stream) or 0.0
             others = (s for s in (*streams, *container.streams.video) if s.index != stream.index)
             starts = (_start(other) for other in others if not _has(other, _PICTURE))
             self._other_starts = [start for start in starts if start is not None]
@@ -163,7 +167,8 @@ class ContainerPackets(Packets):
 
     def _demux(self, container: Any) -> Iterator[av.Packet | None]:
         """None stands for a packet that cannot be read."""
-        stream, failures = container.streams[self._index], 0
+        stream = container.streams[self._index]
+        failures = 0
         if self.format == "flac":
             stream.codec_context.options = {"err_detect": "crccheck+explode"}
         while failures < _RETRIES:

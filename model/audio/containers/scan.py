@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 from .packets import Packets
 
-MAX_GAP, MAX_FILLED = 600.0, 6 * 3600.0  # seconds of silence for one gap, and for all of a file
+MAX_GAP = 600.0  # seconds of silence for one gap
+MAX_FILLED = 6 * 3600.0  # seconds of silence for a whole file
 
 JITTER = 0.015  # seconds by which timestamps may stray; less than a packet of Opus or AAC
 _ROUNDING = 0.0015  # the same after a bad packet, when a gap is to be expected
@@ -113,11 +114,14 @@ class TrackScan:
         if ahead and not continues:
             first = None if ahead[0].after_damage else ahead[0].lead
             clock.shift = clock.now - packets.origin(first, MAX_GAP)
-        elapsed, count = 0.0, 0
+        elapsed = 0.0
+        count = 0
         while ahead:
-            frame, expected = ahead[0], clock.now - clock.shift - elapsed
+            frame = ahead[0]
+            expected = clock.now - clock.shift - elapsed
             leads = [other.lead for other in ahead]
-            gap, overlap = min(leads) - expected, expected - max(leads)
+            gap = min(leads) - expected
+            overlap = expected - max(leads)
             if jumps := gap > (_ROUNDING if frame.after_damage else JITTER):
                 clock.wait(gap, is_loss=bool(count) or continues or frame.after_damage)
             elif not count and not clock.now and JITTER < overlap < MAX_GAP:
@@ -139,7 +143,10 @@ class TrackScan:
             clock.end_early(short if short > _ROUNDING else None)
 
     def _frames(self, packets: Packets) -> Iterator[_Frame]:
-        elapsed, lead, count, marked = 0.0, 0.0, 0, -2.0
+        elapsed = 0.0
+        lead = 0.0
+        count = 0
+        marked = -2.0
         for number, packet in enumerate(packets.read()):
             self._damaged |= packet.frames is None or packet.after_damage
             # A packet that knows its place in the file is worth waiting for.
@@ -149,7 +156,9 @@ class TrackScan:
             times = itertools.chain(packet.times, itertools.repeat(None))
             for frame, time in zip(packet.frames or (), times, strict=False):
                 lead = lead if time is None else time - elapsed
-                rate, length = frame.sample_rate, frame.samples
+                rate = frame.sample_rate
+                length = frame.samples
                 yield _Frame(lead, self._damaged, rate, len(frame.layout.channels), length)
                 self._damaged = False
-                elapsed, count = elapsed + length / rate, count + length
+                elapsed = elapsed + length / rate
+                count = count + length

@@ -48,7 +48,8 @@ class FileView(io.RawIOBase):
         """Every place from `start` on at which the regular expression matches."""
         search = re.compile(pattern, re.DOTALL).search
         for first in range(start, self.size, _WINDOW):
-            data, place = self.at(first, _WINDOW + _OVERLAP), 0
+            data = self.at(first, _WINDOW + _OVERLAP)
+            place = 0
             while (found := search(data, place)) and found.start() < _WINDOW:
                 yield first + found.start()
                 place = found.start() + 1

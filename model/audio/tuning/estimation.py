@@ -13,7 +13,9 @@ from .drift import CELL_SECONDS, Follower, PitchCurve
 from .partials import FIRST_FRAME_SECONDS, RATE, STANDARD, Votes, find_partials
 from .varispeed import Varispeed
 
-LOWEST, HIGHEST = 220.0, 880.0  # A4 in Hz
+# The range of A4, in Hz.
+LOWEST = 220.0
+HIGHEST = 880.0
 
 # In cents.
 _TOLERATED = 20.0  # the network copes with this much by itself
@@ -89,7 +91,8 @@ def _needs_following(curves: list[PitchCurve], overall: float | None) -> bool:
 
 def _follow(name: str, curves: list[PitchCurve]) -> Varispeed:
     cents = np.concatenate([curve.cents() for curve in curves])
-    lowest, highest = cents.min(), cents.max()
+    lowest = cents.min()
+    highest = cents.max()
     message = (
         f"{name}: followed a tuning that lies between A4 = {_hertz(lowest):.1f} and "
         f"{_hertz(highest):.1f} Hz ({lowest:+.0f} to {highest:+.0f} cents)"

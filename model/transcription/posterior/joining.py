@@ -39,12 +39,15 @@ class Joiner:
     """Takes the segments in order, and gives each event once nothing later can change it."""
 
     def __init__(self, network: Network, cut: Segmentation) -> None:
-        self._network, self._period = network, cut.hop / cut.rate
-        count, frames = len(TRACK_PITCHES), frame_count(cut.length, cut.hop)
+        self._network = network
+        self._period = cut.hop / cut.rate
+        count = len(TRACK_PITCHES)
+        frames = frame_count(cut.length, cut.hop)
         edge = np.minimum(np.arange(frames), np.arange(frames)[::-1] + 0.5)
         self._ramp = (edge / (_RAMP * frames)).clip(1e-6, 1).astype(np.float32)
         # From the first frame that is not settled.
-        self._settled, self._weights = 0, np.zeros(0, np.float32)
+        self._settled = 0
+        self._weights = np.zeros(0, np.float32)
         self._sums = np.zeros((2, count, 0), np.float32)
         self._picker = Picker(TRACK_PITCHES, max(onset_radius(network.config), 1))
         self._ends = [0.0] * count
@@ -66,12 +69,11 @@ class Joiner:
         """`index` is its place in the batch, or None for silence."""
         # The last segment may reach back into settled frames, or start after them.
         lead = segment.first - self._settled
-        used, own = slice(max(-lead, 0), None), slice(max(lead, 0), None)
+        used = slice(max(-lead, 0), None)
+        own = slice(max(lead, 0), None)
         growth = 0, lead + len(self._ramp) - len(self._weights)
-        self._weights, self._sums = (
-            np.pad(self._weights, growth),
-            np.pad(self._sums, ((0, 0), (0, 0), growth)),
-        )
+        self._weights = np.pad(self._weights, growth)
+        self._sums = np.pad(self._sums, ((0, 0), (0, 0), growth))
         frames: Frames = np.zeros((1, 1, len(self._ramp)), np.float32)
         if index is not None:
             frames = self._batch[0][index]
@@ -82,9 +84,11 @@ class Joiner:
         else:  # such a network leaves out what an edge cuts, so its silence is no evidence
             self._sums[..., own] = np.maximum(self._sums[..., own], frames[..., used])
             self._weights[own] = 1
-        count, self._settled = segment.settled - self._settled, segment.settled
+        count = segment.settled - self._settled
+        self._settled = segment.settled
         joined = self._sums[..., :count] / self._weights[:count]
-        self._sums, self._weights = self._sums[..., count:], self._weights[count:]
+        self._sums = self._sums[..., count:]
+        self._weights = self._weights[count:]
         events = self._events(self._picker.add(joined, segment.is_last))
         open_onsets = {
             TRACK_PITCHES[track]: self._earliest(pick.onset)
@@ -122,7 +126,8 @@ class Joiner:
         ):
             onset = max((pick.onset + early) * self._period, self._ends[pick.track])
             offset = max((offsets[pick] + late) * self._period, onset + _SHORTEST)
-            self._ends[pick.track], pitch = offset, TRACK_PITCHES[pick.track]
+            self._ends[pick.track] = offset
+            pitch = TRACK_PITCHES[pick.track]
             # Of notes that the model is equally sure of, the soft ones are more often wrong.
             confidence = pick.chance * (velocity / (velocity + 1) if pitch >= 0 else 1)
             events.append(Event(onset, offset, pitch, velocity, confidence))
@@ -130,7 +135,9 @@ class Joiner:
 
     def _ask(self, questions: list[tuple[_View, dict[Pick, Any]]]) -> None:
         """Adds each view's logits for the ends that it holds of these events, with one wait."""
-        last, asked, answers = len(self._ramp) - 1, [], []
+        last = len(self._ramp) - 1
+        asked = []
+        answers = []
         for view, offsets in questions:
             ends = ((p, p.onset - view.first, offset - view.first) for p, offset in offsets.items())
             held = [(p, i, j) for p, i, j in ends if 0 <= i <= last or (i < 0 < j <= last)]

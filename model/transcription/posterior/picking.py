@@ -16,7 +16,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-TOLERANCE, OFFSET_SHARE = 0.05, 0.2  # mir_eval's: seconds, and for an offset, of the duration
+TOLERANCE = 0.05  # mir_eval's, in seconds
+OFFSET_SHARE = 0.2  # mir_eval's tolerance for an offset, as a share of the duration
 _LIKELY = 0.5
 _EDGE = 4  # the power by which an offset's worth falls off around the tolerance
 _LEVELS = (np.arange(32, 0, -1) - 0.5) / 32
@@ -61,7 +62,8 @@ class Picker:
 
     def __init__(self, pitches: Sequence[int], radius: int) -> None:
         """`radius`, at least 1, is the onset's tolerance in frames. The picker lags by as many."""
-        self._radius, self._is_pedal = radius, np.array(pitches) < 0
+        self._radius = radius
+        self._is_pedal = np.array(pitches) < 0
         self._kept = np.zeros((2, len(pitches), radius), np.float32)
         self.frame = 0  # the first that has not been looked at
         self.sounding: dict[int, Pick] = {}  # by track
@@ -71,27 +73,32 @@ class Picker:
         radius = self._radius
         after = np.zeros((*frames.shape[:2], radius * is_last), np.float32)
         frames = np.concatenate([self._kept, frames, after], 2)
-        count, ended = max(frames.shape[2] - 2 * radius, 0), []
+        count = max(frames.shape[2] - 2 * radius, 0)
+        ended = []
         if count:
             windows, active = sliding_window_view(frames, 2 * radius + 1, axis=2)
             rises = (active[..., radius - 1] <= _LIKELY) & (active[..., radius] > _LIKELY)
-            is_likely, is_peak = windows.sum(2) > _LIKELY, windows.argmax(2) == radius
+            is_likely = windows.sum(2) > _LIKELY
+            is_peak = windows.argmax(2) == radius
             is_onset = np.where(is_likely, is_peak, rises & self._is_pedal[:, None])
             for track, own in enumerate(is_onset):
                 ended += self._scan(track, own, windows[track], frames[1, track, radius:])
-        self._kept, self.frame = frames[:, :, count:], self.frame + count
+        self._kept = frames[:, :, count:]
+        self.frame = self.frame + count
         while is_last and self.sounding:
             ended.append(self.sounding.popitem()[1])
             ended[-1].end_by(self.frame - 1)
         return ended
 
     def _scan(self, track: int, is_onset: NDArray, windows: NDArray, active: NDArray) -> list[Pick]:
-        picks, position = [self.sounding.pop(track)] if track in self.sounding else [], 0
+        picks = [self.sounding.pop(track)] if track in self.sounding else []
+        position = 0
         for onset in np.flatnonzero(is_onset).tolist():
             if picks:
                 picks[-1].follow(active[position:onset], self.frame + position)
                 picks[-1].end_by(self.frame + onset)
-            window, radius = windows[onset], self._radius
+            window = windows[onset]
+            radius = self._radius
             # An event that may start a little later has not ended.
             active[onset : onset + radius] += window[:radius:-1].cumsum()[::-1]
             chance = min(float(window.sum()), 1.0)

@@ -35,9 +35,13 @@ class BatchDecoder:
     """Sweeps a batch of segments once. Each is then traced from where the one before left off."""
 
     def __init__(self, network: Network, tracks: TrackFeatures, last_frame: int) -> None:
-        self._network, self._tracks, self._last_frame = network, tracks, last_frame
-        crf, radius = network.scorer(tracks), onset_radius(network.config)
-        self._decode, marginals = crf.decoder(), crf.marginals()
+        self._network = network
+        self._tracks = tracks
+        self._last_frame = last_frame
+        crf = network.scorer(tracks)
+        radius = onset_radius(network.config)
+        self._decode = crf.decoder()
+        marginals = crf.marginals()
         starts = (marginals.onset + marginals.single).flatten(0, -2).to(tracks.rows.device)
         nearby = torch.nn.functional.pad(starts, (radius, radius)).unfold(1, 2 * radius + 1, 1)
         # The expected number of events that start near each frame, at most 1.
@@ -53,7 +57,8 @@ class BatchDecoder:
         Raises:
             FloatingPointError: the network's output is not finite.
         """
-        tracks, count = self._tracks, len(TRACK_PITCHES)
+        tracks = self._tracks
+        count = len(TRACK_PITCHES)
         starts = torch.full((len(tracks.rows), count), tracks.frames - 1)
         starts[segment] = torch.tensor(start)
         intervals = self._decode(starts).to(tracks.rows.device)

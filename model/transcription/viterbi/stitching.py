@@ -26,7 +26,8 @@ class Stitcher:
 
     def add(self, fragments: list[Fragment]) -> None:
         cut = self._segmentation
-        origin, period = cut.start_time(self._index), cut.hop / cut.rate
+        origin = cut.start_time(self._index)
+        period = cut.hop / cut.rate
         ends = [0.0] * len(TRACK_PITCHES)
         self.start = [0] * len(TRACK_PITCHES)
         for fragment in fragments:
@@ -52,7 +53,8 @@ class Stitcher:
 
     def take_final(self) -> list[Event]:
         """Removes and returns the events that no later segment can change."""
-        origin, final = max(self._segmentation.start_time(self._index), 0.0), []
+        origin = max(self._segmentation.start_time(self._index), 0.0)
+        final = []
         for kept in self._kept:
             for count in range(len(kept) - (not kept or not kept[-1][1]), 0, -1):
                 end = max(event.offset for event, _ in kept[:count])
@@ -76,7 +78,8 @@ class PaperMode:
     """Transkun's decoding: each segment's best events, stitched to those before."""
 
     def __init__(self, network: Network, cut: Segmentation) -> None:
-        self._network, self._last_frame = network, round(cut.length / cut.hop)
+        self._network = network
+        self._last_frame = round(cut.length / cut.hop)
         self._stitcher = Stitcher(cut)
         self._batch: BatchDecoder | None = None
 
