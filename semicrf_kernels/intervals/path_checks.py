@@ -33,7 +33,8 @@ def safe_lengths(lengths: Tensor, main: Tensor) -> tuple[Tensor, Tensor | None]:
 
 def check_candidates(candidates: Tensor, lengths: Tensor | None, main: Tensor) -> None:
     """Raises ValueError for the first interval that leaves its track. They may overlap."""
-    rows, frames = to_array(candidates), main.shape[1]
+    rows = to_array(candidates)
+    frames = main.shape[1]
     check_each(rows, main.shape[0])
     check_range(rows, frames if lengths is None else to_array(lengths).clip(max=frames), None)
 

@@ -10,7 +10,9 @@ from .scores import ScoreSource, Terms
 
 # What a path does at a frame, as one integer: these flags, plus 1 + the onset of the interval of
 # several frames that ends there. csrc/intervals/path.h has the same.
-SINGLE, STARTS, SKIPS = 1 << 28, 1 << 29, 1 << 30
+SINGLE = 1 << 28
+STARTS = 1 << 29
+SKIPS = 1 << 30
 PARTNER = SINGLE - 1
 
 

@@ -39,7 +39,9 @@ class Problem:
         """Raises ValueError if the tensors do not fit each other, or a length is out of range."""
         check_consistent(inputs)
         main = main_tensor(inputs)
-        items, frames, labels = len(main), main.shape[1], main.shape[-1]
+        items = len(main)
+        frames = main.shape[1]
+        labels = main.shape[-1]
         real = real_dtype(main.dtype)
 
         def term(values: Tensor | None) -> Tensor | None:

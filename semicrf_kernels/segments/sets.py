@@ -97,7 +97,8 @@ class Segments(Columns):
         require_integers("labels", labels)
         if labels.dim() == 0:
             raise ValueError("labels has shape (); expected [..., T]")
-        leading, frames = labels.shape[:-1], labels.shape[-1]
+        leading = labels.shape[:-1]
+        frames = labels.shape[-1]
         flat = labels.reshape(math.prod(leading), frames).long()
         if lengths is None:
             lengths = ((flat >= 0).flip(1).cumsum(1) > 0).sum(1)

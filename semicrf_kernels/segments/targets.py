@@ -56,7 +56,8 @@ class Target(NamedTuple):
             sizes = extra + 1
             frame = np.arange(sizes.sum()) - np.repeat(sizes.cumsum() - sizes - onset, sizes)
             entries["emission"] = frame, np.repeat(item, sizes), frame, np.repeat(label, sizes)
-        taken, frames = {}, {}
+        taken = {}
+        frames = {}
         for name, columns in entries.items():
             if getattr(problem, name) is not None:
                 sent = send(torch.from_numpy(np.stack(columns)), problem.device)

@@ -31,7 +31,8 @@ class _Factors(TranskunInterface):
 
 
 def _score(scorer: Any, tracks: Tensor) -> tuple[_Factors, _Factors]:
-    layer, features = scorer.map[0], scorer.size * scorer.expansionFactor
+    layer = scorer.map[0]
+    features = scorer.size * scorer.expansionFactor
     tracks = tracks.flatten(0, -3)
     parts = zip(layer.weight.split(features), layer.bias.split(features), strict=True)
     k, q, diag = (linear(tracks, weight, bias) for weight, bias in parts)

@@ -14,7 +14,8 @@ from .problem import Problem
 
 class ChainRule:
     def __init__(self, problem: Problem) -> None:
-        self._problem, source = problem, problem.source
+        self._problem = problem
+        source = problem.source
         if isinstance(source, Dense):
             self._sums = [torch.zeros_like(source.scores)]
         else:
@@ -22,7 +23,8 @@ class ChainRule:
                 self._without_padding(x.to(problem.diag.dtype)) for x in (source.q, source.k)
             ]
             self._sums = [x.new_zeros(x.shape) for x in self._factors]
-        table, wide = problem.terms.duration, wide_dtype(problem.diag.device)
+        table = problem.terms.duration
+        wide = wide_dtype(problem.diag.device)
         self._duration = None if table is None else torch.zeros_like(table, dtype=wide)
 
     def _without_padding(self, rows: Tensor) -> Tensor:
@@ -33,7 +35,8 @@ class ChainRule:
         self, onsets: slice, offsets: slice, gradient: Tensor, tracks: TrackIndex = ALL
     ) -> None:
         """`gradient` is real, [tracks, onsets, offsets]. A track's offset comes once."""
-        problem, source = self._problem, self._problem.source
+        problem = self._problem
+        source = self._problem.source
         onset, offset = frames_of(onsets, offsets, gradient.device)
         gradient = problem.masked(
             gradient, offset - onset, problem.inside[tracks, offsets][:, None], 0.0
@@ -52,7 +55,8 @@ class ChainRule:
         if isinstance(source, Dense):
             replace(source, scores=self._sums[0]).set_block(tracks, onsets, offsets, gradient)
         elif source.q.shape[2]:
-            (q, k), gradient = self._factors, gradient.mul_(source.weight(offset - onset))
+            (q, k) = self._factors
+            gradient = gradient.mul_(source.weight(offset - onset))
             self._sums[0][tracks, onsets] += gradient @ k[tracks, offsets]
             self._sums[1][tracks, offsets] = gradient.mT @ q[tracks, onsets]
 

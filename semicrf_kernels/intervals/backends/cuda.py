@@ -46,7 +46,8 @@ class CudaBackend(NativeBackend):
         return Context(stream=stream, device=device.index)
 
     def run(self, name: str, problem: Problem, *structs: ctypes.Structure) -> int:
-        context, counters = self.context(problem.diag.device), block_counters(problem)
+        context = self.context(problem.diag.device)
+        counters = block_counters(problem)
         context.counters = counters.data_ptr()
         # The library makes the tensor's device current; this puts the caller's back.
         with torch.cuda.device_of(problem.diag):

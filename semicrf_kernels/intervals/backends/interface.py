@@ -27,7 +27,8 @@ class Forward(NamedTuple):
     @classmethod
     def blank(cls, problem: Problem, path: Tensor | None) -> Forward:
         """For a kernel to fill."""
-        alpha, reach = problem.blank(torch.float64), problem.blank(torch.int32)
+        alpha = problem.blank(torch.float64)
+        reach = problem.blank(torch.int32)
         targets = None if path is None else problem.blank(torch.int32)
         return cls(problem.diag.new_empty(len(alpha)), alpha, reach, targets)
 

@@ -36,7 +36,8 @@ class ReferenceBackend(Backend):
         return "plain PyTorch"
 
     def log_sweep(self, problem: Problem, path: Tensor | None = None) -> Forward:
-        alpha, reach = problem.zeros(), problem.zeros(torch.int32)
+        alpha = problem.zeros()
+        reach = problem.zeros(torch.int32)
         for offsets, order in _blocks(problem, descending=False):
             onsets = _onsets_for(problem, offsets)
             scores = problem.block(onsets, offsets)
@@ -47,7 +48,8 @@ class ReferenceBackend(Backend):
                     ending = alpha[:, onsets] + scores[:, :, j - offsets.start]
                     alpha[:, j] = torch.logaddexp(skipped, ending.logsumexp(1))
                 alpha[:, j] += problem.gain[:, j]
-        loss, targets = problem.log_partition(alpha), None
+        loss = problem.log_partition(alpha)
+        targets = None
         if path is not None:
             faults = path_faults(path, problem.lengths, problem.band, problem.diag)
             path = torch.cat([path[:1], path[1:].clamp(0, alpha.shape[1] - 1)])
@@ -62,7 +64,8 @@ class ReferenceBackend(Backend):
         # Dense scores add up in their own precision, so they round and tie as Transkun's do.
         value = problem.zeros(problem.diag.dtype if isinstance(problem.source, Dense) else None)
         links = problem.zeros(torch.int32) - 1
-        margin, frames = problem.zeros(problem.diag.dtype) + math.inf, value.shape[1]
+        margin = problem.zeros(problem.diag.dtype) + math.inf
+        frames = value.shape[1]
         for block, order in _blocks(problem, descending=not forward):
             if forward:
                 others = _onsets_for(problem, block)
@@ -92,8 +95,11 @@ class ReferenceBackend(Backend):
         grad_output: Tensor | None = None,
         surprise: bool = False,
     ) -> Reverse:
-        alpha, inside, real = forward.alpha, problem.inside, problem.diag.dtype
-        arrival, stay = problem.arrival(alpha), problem.stay(alpha)
+        alpha = forward.alpha
+        inside = problem.inside
+        real = problem.diag.dtype
+        arrival = problem.arrival(alpha)
+        stay = problem.stay(alpha)
         is_possible = problem.log_partition(alpha) != -math.inf
         targets = problem.zeros(torch.int32) if forward.targets is None else forward.targets
         chain = None if grad_output is None else ChainRule(problem)
@@ -139,7 +145,8 @@ class ReferenceBackend(Backend):
 
     def trace(self, problem: Problem, links: Tensor, start: Tensor, forward: bool) -> Tensor:
         visited = problem.zeros(torch.bool)
-        frames, step = links.shape[1], -1 if forward else 1
+        frames = links.shape[1]
+        step = -1 if forward else 1
         position = start
         for t in range(frames)[::step]:
             visited[:, t] = position == t

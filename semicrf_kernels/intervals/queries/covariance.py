@@ -41,7 +41,9 @@ class Reward(NamedTuple):
 
 
 def entropy_gradients(problem: Problem, forward: Forward, grad_output: Tensor) -> Reverse:
-    entr, single, none = torch.special.entr, problem.single(), problem.zeros()
+    entr = torch.special.entr
+    single = problem.single()
+    none = problem.zeros()
     spread = single * (1 - single)
     slope = torch.where(spread == 0, 0, -spread * problem.singles)
     reward = Reward(entr(single) + entr(1 - single), slope, none, none, none, surprise=True)
@@ -52,7 +54,8 @@ def marginal_gradients(
     problem: Problem, forward: Forward, grad_outputs: list[Tensor | None]
 ) -> Reverse:
     """`grad_outputs` are the gradients of onset, offset, single and active."""
-    none, single = problem.zeros(), problem.single()
+    none = problem.zeros()
+    single = problem.single()
     onset, offset, taken, active = (
         none
         if grad_output is None
@@ -67,7 +70,8 @@ def marginal_gradients(
 
 def _blocks(problem: Problem, forward: Forward) -> Iterator[tuple[TrackIndex, slice, slice]]:
     """(tracks, onsets, offsets). Few tracks need far onsets, so they are grouped by their reach."""
-    frames, device = problem.diag.shape[1], problem.diag.device
+    frames = problem.diag.shape[1]
+    device = problem.diag.device
     reach = pad(
         forward.reach.masked_fill(~problem.inside, frames), (0, -frames % _BLOCK), value=frames
     )
@@ -107,7 +111,9 @@ class _Ways(NamedTuple):
 
 class _Covariance:
     def __init__(self, problem: Problem, forward: Forward, reward: Reward) -> None:
-        self.problem, self.reward, self.real = problem, reward, problem.diag.dtype
+        self.problem = problem
+        self.reward = reward
+        self.real = problem.diag.dtype
         self.alpha = forward.alpha.masked_fill(~problem.inside, -math.inf)
         self.by_skip = pad((self.alpha + problem.steps)[:, :-1], (1, 0), value=-math.inf)
         self.by_skip.masked_fill_(~problem.inside, -math.inf)
@@ -120,7 +126,8 @@ class _Covariance:
         logits += (self.alpha[tracks, onsets] - base).to(self.real)[..., None]
         skip = self.by_skip[tracks, offsets] - base
         top = torch.maximum(logits.amax(1), skip.to(self.real)).nan_to_num(math.nan, math.inf, 0)
-        logits, skip = logits.sub_(top[:, None]).clamp_(min=_FLOOR), (skip - top).clamp_(_FLOOR, 80)
+        logits = logits.sub_(top[:, None]).clamp_(min=_FLOOR)
+        skip = (skip - top).clamp_(_FLOOR, 80)
         least = 2 * math.exp(_FLOOR)
         interval, stay = (torch.threshold_(x.exp(), least, 0) for x in (logits, skip))
         total = (interval.sum(1) + stay).clamp_(min=least)
@@ -130,7 +137,8 @@ class _Covariance:
         return _Ways(onsets, offsets, interval, stay / total, logits, total.log() - skip)
 
     def _means(self) -> Tensor:
-        reward, mean = self.reward, self.problem.zeros()
+        reward = self.reward
+        mean = self.problem.zeros()
         for tracks, onsets, offsets in self.blocks:
             ways = self._ways(tracks, onsets, offsets)
             # Means grow along a track, so they pass through the real dtype only as differences.
@@ -147,8 +155,12 @@ class _Covariance:
         return mean
 
     def gradients(self, grad_output: Tensor) -> Reverse:
-        problem, reward, real, mean = self.problem, self.reward, self.real, self._means()
-        arriving, chain = mean - reward.own, ChainRule(problem)
+        problem = self.problem
+        reward = self.reward
+        real = self.real
+        mean = self._means()
+        arriving = mean - reward.own
+        chain = ChainRule(problem)
         skip_excess = pad(mean[:, :-1], (1, 0)) + reward.arrival - arriving
         node, excess, donset, doffset, dskip = (problem.zeros() for _ in range(5))
         is_possible = problem.log_partition(self.alpha) != -math.inf
@@ -157,11 +169,13 @@ class _Covariance:
         )
         for tracks, onsets, offsets in reversed(self.blocks):
             ways = self._ways(tracks, onsets, offsets)
-            far, level = ways.far, mean[tracks, offsets.start][:, None]
+            far = ways.far
+            level = mean[tracks, offsets.start][:, None]
             own = node[tracks, offsets] = ways.solve(node[tracks, offsets], forward=False)
             before = (mean[tracks, onsets] - level + reward.onset[tracks, onsets]).to(real)
             after = (arriving[tracks, offsets] - level - reward.offset[tracks, offsets]).to(real)
-            gradient, skipped = before[..., None] - after[:, None], skip_excess[tracks, offsets]
+            gradient = before[..., None] - after[:, None]
+            skipped = skip_excess[tracks, offsets]
             if reward.surprise:
                 gradient += ways.interval_surprise
                 skipped = skipped + ways.skip_surprise
@@ -172,7 +186,8 @@ class _Covariance:
             solved = excess[tracks, offsets] = ways.solve(known, forward=False)
             gradient = gradient.add_(solved.to(real)[:, None]).mul_(ways.interval)
             dskip[tracks, offsets] = ways.skip * (skipped + solved)
-            starting, earlier = gradient.sum(2), slice(onsets.start, offsets.start)
+            starting = gradient.sum(2)
+            earlier = slice(onsets.start, offsets.start)
             donset[tracks, onsets] += starting
             doffset[tracks, offsets] = gradient.sum(1).to(doffset.dtype)
             excess[tracks, earlier] += starting[:, :far]

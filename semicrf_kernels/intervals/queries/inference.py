@@ -42,7 +42,8 @@ def entropy(backend: Backend, problem: Problem, forward: Forward) -> Tensor:
     """
     reverse = backend.reverse_sweep(problem, forward, surprise=True)
     assert reverse.surprise is not None
-    entr, single = torch.special.entr, problem.single()
+    entr = torch.special.entr
+    single = problem.single()
     choices = entr(single) + entr(1 - single) + entr(problem.stay(forward.alpha)).roll(1, 1)
     return (reverse.surprise + reverse.node * choices).sum(1).clamp(min=0)
 
@@ -77,7 +78,8 @@ def sample(
     links back from the last frame then meets each with its conditional probability.
     """
     problem = backend.as_multiplied(problem)
-    alpha, frames = forward.alpha, problem.diag.shape[1]
+    alpha = forward.alpha
+    frames = problem.diag.shape[1]
 
     def uniform(like: Tensor) -> Tensor:
         device = like.device if generator is None else generator.device

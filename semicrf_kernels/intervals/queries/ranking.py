@@ -34,11 +34,14 @@ class _Ranking:
     """A choice is numbered 2t for [t, t] and 2t + 1 for the way on from t."""
 
     def __init__(self, backend: Backend, problem: Problem, count: int) -> None:
-        self.backend, self.best = backend, backend.max_sweep(problem, False, margins=True)
+        self.backend = backend
+        self.best = backend.max_sweep(problem, False, margins=True)
         problem = backend.as_multiplied(problem)
         if isinstance(source := problem.source, InnerProduct):  # widened once, not for each row
             problem = replace(problem, source=replace(source, k=source.k.to(problem.diag.dtype)))
-        self.problem, (tracks, frames), value = problem, problem.diag.shape, self.best.value
+        self.problem = problem
+        (tracks, frames) = problem.diag.shape
+        value = self.best.value
         assert self.best.margin is not None
         margins = torch.stack([problem.diag.abs(), self.best.margin], 2).flatten(1)
         self.margins = margins.nan_to_num_(math.inf, math.inf)
@@ -75,24 +78,33 @@ class _Ranking:
         if not (exists := cost < math.inf).any():
             return False
         choice = self.cheapest_choice[track, parent]
-        frame, is_single = choice // 2, choice % 2 == 0
+        frame = choice // 2
+        is_single = choice % 2 == 0
         taken, margin = self._next_way(parent, choice)
         margin = margin.maximum(self.untried[track, parent, choice])  # whatever the rounding
         self.untried[track, parent, choice] = margin.masked_fill(is_single, math.inf)
         self._look_again(parent)
-        links, singles = self.links[track, parent], self.singles[track, parent]
+        links = self.links[track, parent]
+        singles = self.singles[track, parent]
         link = torch.where(taken == frame, -1, taken).int()
         links[track, frame] = torch.where(is_single, links[track, frame], link)
         singles[track, frame] ^= is_single
-        self.links[:, rank], self.singles[:, rank], self.costs[:, rank] = links, singles, cost
-        self.parent[:, rank], self.changed[:, rank], self.taken[:, rank] = parent, choice, taken
+        self.links[:, rank] = links
+        self.singles[:, rank] = singles
+        self.costs[:, rank] = cost
+        self.parent[:, rank] = parent
+        self.changed[:, rank] = choice
+        self.taken[:, rank] = taken
         start = self.start.masked_fill(~exists, -1)
         self._open(rank, self.backend.trace(self.problem, links, start, forward=False))
         return True
 
     def _next_way(self, parent: Tensor, choice: Tensor) -> tuple[Tensor, Tensor]:
         """The best untried offset, with the frame itself for the skip; and the margin after it."""
-        problem, track, value, frame = self.problem, self.track, self.best.value, choice // 2
+        problem = self.problem
+        track = self.track
+        value = self.best.value
+        frame = choice // 2
         # Where [t, t] changes no row is needed, and the last frame's costs next to nothing.
         ways = problem.row(frame.masked_fill(choice % 2 == 0, value.shape[1] - 1)) + value
         following = (frame + 1).clamp(max=value.shape[1] - 1)

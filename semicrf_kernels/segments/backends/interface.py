@@ -66,7 +66,9 @@ class Expectations(NamedTuple):
     @classmethod
     def zeros(cls, problem: Problem, wanted: Collection[str], backend: Backend) -> Expectations:
         wide = wide_dtype(problem.device)
-        frames, durations, labels = problem.frames, problem.durations, problem.labels
+        frames = problem.frames
+        durations = problem.durations
+        labels = problem.labels
         by_frame = (frames, labels), problem.real
         layouts = (
             *[by_frame] * 3,

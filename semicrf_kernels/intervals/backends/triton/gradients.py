@@ -50,7 +50,8 @@ def _excess(place, targets, kept, first, other0, LATER: tl.constexpr, S):
 @triton.jit
 def _count_durations(place, table, units, excess, span):
     """In fixed point, where order cannot matter. Python marks a NaN."""
-    table, last = table + place.track * place.durations, place.durations - 1
+    table = table + place.track * place.durations
+    last = place.durations - 1
     negligible = tl.exp(limits(excess.dtype)[0])
     own = (span < last) & (tl.abs(excess) > negligible)
     tl.atomic_add(
@@ -90,7 +91,8 @@ def _write(place, total, sums, first, d0, S):
 def _side(place, tensors, units, d0, OF_Q: tl.constexpr, S):
     """dk from the tiles of earlier onsets, or dq from those of later offsets."""
     alpha, reach, targets, grad_outputs, table, kept, first_sum, second_sum = tensors
-    first, row = place.step * S.TILE, place.track * place.frames
+    first = place.step * S.TILE
+    row = place.track * place.frames
     sums = ()
     for _ in tl.static_range(S.SLAB // S.CHUNK):
         sums += (tl.zeros((S.TILE, S.CHUNK), place.scale.dtype),)  # type: ignore[assignment]

@@ -146,7 +146,8 @@ class TritonBackend(Launcher, Backend):
         return capability is not None and (9, 0) <= capability < (12, 0)
 
     def shape(self, problem: Problem) -> place.Shape:
-        source, device = problem.source, problem.diag.device
+        source = problem.source
+        device = problem.diag.device
         dtype = source.dtype
         features = source.q.shape[2] if isinstance(source, InnerProduct) else -1
         scaling = SCALINGS.index(source.scaling) if isinstance(source, InnerProduct) else 0
@@ -157,11 +158,16 @@ class TritonBackend(Launcher, Backend):
         if dtype == torch.float64 or torch.version.hip or is_early_card or features <= 0:
             precision = "ieee"
         # With larger sizes than these, registers spill.
-        tile, slab, chunk = 64, 128, 128 // dtype.itemsize
+        tile = 64
+        slab = 128
+        chunk = 128 // dtype.itemsize
         if dtype == torch.float64 or is_early_card:
-            tile, slab, chunk = 32, 64, max(chunk // 2, 16)
+            tile = 32
+            slab = 64
+            chunk = max(chunk // 2, 16)
         elif precision == "tf32x3":
-            slab, chunk = 64, 16
+            slab = 64
+            chunk = 16
         elif self.has_warp_groups(device):
             slab = 64
         width = max(triton.next_power_of_2(max(features, 1)), 16)

@@ -36,8 +36,10 @@ from .place import (
 )
 from .tiles import score_tile
 
-SINGLE, STARTS = tl.constexpr(paths.SINGLE), tl.constexpr(paths.STARTS)
-SKIPS, PARTNER = tl.constexpr(paths.SKIPS), tl.constexpr(paths.PARTNER)
+SINGLE = tl.constexpr(paths.SINGLE)
+STARTS = tl.constexpr(paths.STARTS)
+SKIPS = tl.constexpr(paths.SKIPS)
+PARTNER = tl.constexpr(paths.PARTNER)
 FAULTY = tl.constexpr(paths.SKIPS | paths.STARTS)  # no path does both
 
 
@@ -51,7 +53,8 @@ def _interval(place, path, count, n):
 @triton.jit
 def _read_targets(place, path, count, frames):
     """What the path does at each frame; see `read_target` in csrc/intervals/path.h."""
-    n, size = tl.zeros(frames.shape, tl.int64), count
+    n = tl.zeros(frames.shape, tl.int64)
+    size = count
     while size > 0:  # to the first interval that ends at or after the frame
         stride = (size + 1) // 2
         probe = n + stride - 1
@@ -59,7 +62,8 @@ def _read_targets(place, path, count, frames):
         offset = tl.load(path + 2 * count + probe, probe < count, 0)
         n += tl.where((track < place.track) | (track == place.track) & (offset < frames), stride, 0)
         size //= 2
-    targets, is_faulty = tl.zeros(frames.shape, tl.int32), frames < 0
+    targets = tl.zeros(frames.shape, tl.int32)
+    is_faulty = frames < 0
     for _ in tl.static_range(2):
         exists, onset, offset = _interval(place, path, count, n)
         ends = exists & (offset == frames)
@@ -67,7 +71,8 @@ def _read_targets(place, path, count, frames):
         code = tl.where(
             onset == frames, targets | SINGLE, targets & SINGLE | onset.to(tl.int32) + 1
         )
-        targets, n = tl.where(ends, code, targets), n + ends.to(tl.int64)
+        targets = tl.where(ends, code, targets)
+        n = n + ends.to(tl.int64)
     more, onset, _ = _interval(place, path, count, n)
     step = tl.where(~more | (onset > frames), SKIPS, tl.where(onset == frames, STARTS, 0))
     is_last = frames == place.length - 1
@@ -95,7 +100,8 @@ def _merge(column, top, total):
     """The column with top + log(total) added, and by how much `top` leads it."""
     high, low, own = column
     lead = (top - high) - low
-    ratio, leads = tl.exp(-tl.abs(lead)), lead > 0
+    ratio = tl.exp(-tl.abs(lead))
+    leads = lead > 0
     own = tl.where(leads, own * ratio + total, own + total * ratio)
     return (tl.where(leads, top, high), tl.where(leads, 0.0, low), own), lead
 
@@ -106,8 +112,12 @@ def _fold_far_tiles(place, first, partners, S):
     real: tl.constexpr = place.scale.dtype
     lanes = tl.arange(0, S.TILE)
     negligible, largest = limits(real)
-    picked, earliest = tl.zeros((S.TILE,), real), tl.zeros((S.TILE,), tl.int32) + first
-    high, low, total, base = picked - largest, picked, picked, tl.zeros((), tl.float64)
+    picked = tl.zeros((S.TILE,), real)
+    earliest = tl.zeros((S.TILE,), tl.int32) + first
+    high = picked - largest
+    low = picked
+    total = picked
+    base = tl.zeros((), tl.float64)
     farthest_onset = first - S.TILE * farthest(place, first, False, S.TILE)
     for onset0 in tl.range(farthest_onset, first, S.TILE, disable_licm=True):
         scores = score_tile(place, first, onset0, False, S)
@@ -129,7 +139,8 @@ def _settle(column, skipped, gain):
     """alpha, as a pair, if each lane's frame were the next one."""
     high, low, total = column
     lead = (skipped[0] - high) + (skipped[1] - low)
-    ratio, by_skip = tl.exp(-tl.abs(lead)), (lead > 0) | (total == 0)
+    ratio = tl.exp(-tl.abs(lead))
+    by_skip = (lead > 0) | (total == 0)
     rest = log1p(tl.where(by_skip, total * ratio, total - 1 + ratio))
     high, low = pair_add(
         tl.where(by_skip, skipped[0], high), tl.where(by_skip, skipped[1], low), rest
@@ -142,13 +153,17 @@ def _solve_half(place, first, column, later, skipped, H: tl.constexpr, TILE: tl.
     """Walks 32 rows of the diagonal tile. `later` is the columns of the next half, if any."""
     lanes = tl.arange(0, HALF)
     frames = first + H * HALF + lanes
-    gain, skip = softplus(read_diag(place, frames)), read_skip(place, frames)
-    own_high, own_low, n = tl.zeros_like(gain), tl.zeros_like(gain), 0
+    gain = softplus(read_diag(place, frames))
+    skip = read_skip(place, frames)
+    own_high = tl.zeros_like(gain)
+    own_low = tl.zeros_like(gain)
+    n = 0
     count = tl.minimum(HALF, place.length - first - H * HALF)
     while n < count:
         scores = half_row(place, H * HALF + n, H * HALF + lanes, TILE)
         high, low = _settle(column, skipped, gain)
-        own_high, own_low = tl.where(lanes == n, high, own_high), tl.where(lanes == n, low, own_low)
+        own_high = tl.where(lanes == n, high, own_high)
+        own_low = tl.where(lanes == n, low, own_low)
         start = from_lane(high, n)
         high, low = pair_add(high, low, skip)
         skipped = from_lane(high, n), from_lane(low, n)
@@ -176,11 +191,10 @@ def _solve(place, alpha, first, base, TILE: tl.constexpr):
     before = tl.load(alpha + first - 1, first > 0, 0.0, cache_modifier=".cg") - base
     high, low = split(before + read_skip(place, first - 1).to(tl.float64), real)
     skipped = tl.zeros((HALF,), real) + high, tl.zeros((HALF,), real) + low
-    column, later = (
-        _half_columns(place, lanes, TILE),
-        _half_columns(place, TILE - HALF + lanes, TILE),
-    )
-    reach, last = first, tl.zeros((), tl.float64)
+    column = _half_columns(place, lanes, TILE)
+    later = _half_columns(place, TILE - HALF + lanes, TILE)
+    reach = first
+    last = tl.zeros((), tl.float64)
     for h in tl.static_range(TILE // HALF):
         frames = first + h * HALF + lanes
         relative, gain, column, skipped = _solve_half(place, first, column, later, skipped, h, TILE)
@@ -211,8 +225,10 @@ def _score_path(place, score, targets, picked, frames):
 def log_sweep(place, tensors, count, S):
     """`count` is the number of the path's intervals."""
     path, score, loss, alpha, reach, all_targets = tensors
-    row, first = place.track * place.frames, place.step * S.TILE
-    frames, targets = first + tl.arange(0, S.TILE), tl.zeros((S.TILE,), tl.int32)
+    row = place.track * place.frames
+    first = place.step * S.TILE
+    frames = first + tl.arange(0, S.TILE)
+    targets = tl.zeros((S.TILE,), tl.int32)
     if has(place, PATH):
         targets = _read_targets(place, path, count, frames)
         tl.store(all_targets + row + frames, targets, frames < place.length)

@@ -61,7 +61,8 @@ def _rebase(choice, old, new):
 def _fold_far_tiles(place, first, FORWARD: tl.constexpr, S):
     """From the farthest. Returns the choices and their base."""
     none = tl.full((S.TILE,), -INFINITY, place.scale.dtype)
-    choice, base = (none, none, tl.full((S.TILE,), -1, tl.int32)), tl.zeros((), tl.float64)
+    choice = (none, none, tl.full((S.TILE,), -1, tl.int32))
+    base = tl.zeros((), tl.float64)
     count = farthest(place, first, not FORWARD, S.TILE)
     for n in tl.range(count, disable_licm=True):
         distance = count - n
@@ -98,7 +99,9 @@ def _solve_half(
     lanes = tl.arange(0, HALF)
     diag = read_diag(place, first + own0 + lanes)
     skip = read_skip(place, first + own0 + lanes - (1 if FORWARD else 0))
-    gain, skipped, n = tl.where(diag < 0, 0.0, diag), tl.zeros_like(diag), 0
+    gain = tl.where(diag < 0, 0.0, diag)
+    skipped = tl.zeros_like(diag)
+    n = 0
     count = tl.minimum(HALF, place.length - first - own0)
     while n < count:
         lane = n if FORWARD else count - 1 - n
@@ -117,7 +120,8 @@ def _solve_half(
 def _solve(place, tensors, first, base, FORWARD: tl.constexpr, TILE: tl.constexpr):
     value, links, margin = tensors
     real: tl.constexpr = place.scale.dtype
-    lanes, row = tl.arange(0, HALF), place.track * place.frames
+    lanes = tl.arange(0, HALF)
+    row = place.track * place.frames
     neighbour = first - 1 if FORWARD else first + TILE
     previous = tl.load(value + row + neighbour, place.step > 0, 0.0, cache_modifier=".cg") - base
     previous = tl.zeros((HALF,), real) + previous.to(real)
@@ -129,8 +133,10 @@ def _solve(place, tensors, first, base, FORWARD: tl.constexpr, TILE: tl.constexp
             place, first, own0, choice, later, previous, FORWARD, (h + 1) * HALF == TILE, TILE
         )
         best, second, link = settled
-        frames, wins = first + own0 + lanes, best > skipped
-        relative, inside = tl.where(wins, best, skipped) + gain, frames < place.length
+        frames = first + own0 + lanes
+        wins = best > skipped
+        relative = tl.where(wins, best, skipped) + gain
+        inside = frames < place.length
         write_plane(place, FROM, frames, relative)
         tl.store(value + row + frames, base + relative.to(tl.float64), inside)
         tl.store(links + row + frames, tl.where(wins, link, -1), inside)
@@ -176,7 +182,9 @@ def forward_max_sweep(place, tensors, count, S):
 def trace(links, start, last, visited, frames: tl.int64, forward: tl.int32):
     """Marks the frames on each track's path. A link that leads nowhere counts as a skip."""
     track = tl.program_id(0)
-    row, frame, end = track.to(tl.int64) * frames, tl.load(start + track), tl.load(last + track)
+    row = track.to(tl.int64) * frames
+    frame = tl.load(start + track)
+    end = tl.load(last + track)
     while (frame >= 0) & (frame <= end):
         tl.store(visited + row + frame, 1)
         link = tl.load(links + row + frame)

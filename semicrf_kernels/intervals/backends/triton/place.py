@@ -7,16 +7,20 @@ import triton.language as tl
 
 INFINITY = tl.constexpr(float("inf"))
 # Which optional tensors are given. Their absence is a flag and not None, so that one binary serves.
-SKIP, ONSET, OFFSET = tl.constexpr(1), tl.constexpr(2), tl.constexpr(4)
-LENGTHS, PATH, GRAD_OUTPUT, EXTRA = (
-    tl.constexpr(16),
-    tl.constexpr(32),
-    tl.constexpr(64),
-    tl.constexpr(128),
-)
+SKIP = tl.constexpr(1)
+ONSET = tl.constexpr(2)
+OFFSET = tl.constexpr(4)
+LENGTHS = tl.constexpr(16)
+PATH = tl.constexpr(32)
+GRAD_OUTPUT = tl.constexpr(64)
+EXTRA = tl.constexpr(128)
 HALF = tl.constexpr(32)  # columns that one warp solves at a time
-FROM, HIGH, LOW, NODE = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2), tl.constexpr(3)
-PLANES, SPARE_ROWS = tl.constexpr(4), tl.constexpr(4)
+FROM = tl.constexpr(0)
+HIGH = tl.constexpr(1)
+LOW = tl.constexpr(2)
+NODE = tl.constexpr(3)
+PLANES = tl.constexpr(4)
+SPARE_ROWS = tl.constexpr(4)
 
 
 class Shape(NamedTuple):
@@ -190,5 +194,6 @@ def two_sum(a, b):
 def pair_add(high, low, x):
     total, rest = two_sum(high, x)
     rest += low
-    top, is_finite = total + rest, tl.abs(total) < INFINITY
+    top = total + rest
+    is_finite = tl.abs(total) < INFINITY
     return tl.where(is_finite, top, total), tl.where(is_finite, rest - (top - total), 0.0)

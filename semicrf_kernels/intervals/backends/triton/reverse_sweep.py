@@ -69,8 +69,10 @@ def _log_stay(place, alpha, frames):
 def prepare_frames(place, tensors, count, S):
     """alpha and a, relative to their block's base, so that tiles need next to no FP64."""
     real: tl.constexpr = place.scale.dtype
-    alpha, first = tensors[0], place.step * S.TILE
-    frames, own = first + tl.arange(0, S.TILE), alpha + place.track * place.frames
+    alpha = tensors[0]
+    first = place.step * S.TILE
+    frames = first + tl.arange(0, S.TILE)
+    own = alpha + place.track * place.frames
     base = find_base(own, first - 1, -1, tl.minimum(first, place.band + 1))
     tl.store(place.bases + place.step, base)
     write_plane(place, FROM, frames, (tl.load(own + frames, frames < place.length) - base).to(real))
@@ -111,8 +113,10 @@ def _cross(place, first, mass, TILE: tl.constexpr):
 @triton.jit
 def _fold_far_tiles(place, reach, kept, first, S):
     """From the farthest. Returns each onset's probability, and its surprise."""
-    mass, crossing = tl.zeros((S.TILE,), place.scale.dtype), tl.zeros((), place.scale.dtype)
-    surprise, count = mass, farthest(place, first, True, S.TILE)
+    mass = tl.zeros((S.TILE,), place.scale.dtype)
+    crossing = tl.zeros((), place.scale.dtype)
+    surprise = mass
+    count = farthest(place, first, True, S.TILE)
     for n in tl.range(count, disable_licm=True):
         distance = count - n
         offset0 = first + distance * S.TILE
@@ -133,11 +137,13 @@ def _fold_far_tiles(place, reach, kept, first, S):
 def _solve_half(place, first, mass, earlier, carry, H: tl.constexpr, TILE: tl.constexpr):
     """Walks 32 offsets from the last. `earlier` is the mass of the half before, if any."""
     lanes = tl.arange(0, HALF)
-    stay, node = half_row(place, TILE + 1, H * HALF + lanes, TILE), tl.zeros_like(mass)
+    stay = half_row(place, TILE + 1, H * HALF + lanes, TILE)
+    node = tl.zeros_like(mass)
     n = tl.minimum(HALF, place.length - first - H * HALF) - 1
     while n >= 0:
         settled = from_lane(mass, n) + carry
-        node, carry = tl.where(lanes == n, settled, node), settled * from_lane(stay, n)
+        node = tl.where(lanes == n, settled, node)
+        carry = settled * from_lane(stay, n)
         mass += half_row(place, H * HALF + n, H * HALF + lanes, TILE) * settled
         if H > 0:
             earlier += half_row(place, H * HALF + n, lanes, TILE) * settled
@@ -158,9 +164,11 @@ def _ending_surprise(place, offsets, TILE: tl.constexpr):
 @triton.jit
 def reverse_sweep(place, tensors, count, S):
     alpha, reach, starting, surprises, kept = tensors
-    row, first = place.track * place.frames, S.TILE * ((place.length - 1) // S.TILE - place.step)
+    row = place.track * place.frames
+    first = S.TILE * ((place.length - 1) // S.TILE - place.step)
     real: tl.constexpr = place.scale.dtype
-    frames, lanes = first + tl.arange(0, S.TILE), tl.arange(0, HALF)
+    frames = first + tl.arange(0, S.TILE)
+    lanes = tl.arange(0, HALF)
     diagonal = tl.exp(_make_tile(place, kept, first, first, S))
     mass, surprise = _fold_far_tiles(place, reach + row, kept, first, S)
     await_blocks(place, place.step)
@@ -169,14 +177,13 @@ def reverse_sweep(place, tensors, count, S):
     following = tl.zeros((HALF,), tl.int32) + first + S.TILE
     carry = read_plane(place, NODE, following) * tl.exp(_log_stay(place, alpha, following))
     carry = tl.where(place.step == 0, is_possible(place, alpha).to(real), carry)
-    own, earlier = (
-        half_row(place, S.TILE, S.TILE - HALF + lanes, S.TILE),
-        half_row(place, S.TILE, lanes, S.TILE),
-    )
+    own = half_row(place, S.TILE, S.TILE - HALF + lanes, S.TILE)
+    earlier = half_row(place, S.TILE, lanes, S.TILE)
     for h in tl.static_range(S.TILE // HALF - 1, -1, -1):
         node, onsets, own, carry = _solve_half(place, first, own, earlier, carry, h, S.TILE)
         columns = h * HALF + lanes
-        at, inside = row + first + columns, first + columns < place.length
+        at = row + first + columns
+        inside = first + columns < place.length
         write_plane(place, NODE, first + columns, node)
         tl.store(starting + at, onsets, inside)
         total = half_row(place, S.TILE + 2, columns, S.TILE)
@@ -202,10 +209,12 @@ def finish_frames(place, tensors, count, S):
     alpha, targets, grad_outputs, starting, nodes, surprises, single, step, onset, offset = tensors
     real: tl.constexpr = place.scale.dtype
     frames = place.step * S.TILE + tl.arange(0, S.TILE)
-    at, inside = place.track * place.frames + frames, frames < place.length
+    at = place.track * place.frames + frames
+    inside = frames < place.length
     crossing = tl.load(place.solved + 1 + place.step).to(real)
     scale = tl.where(crossing > 0, _CROSSING_UNITS / crossing, 0.0)
-    node, lead = read_plane(place, NODE, frames) * scale, _log_stay(place, alpha, frames)
+    node = read_plane(place, NODE, frames) * scale
+    lead = _log_stay(place, alpha, frames)
     onsets = tl.load(starting + at, inside, 0.0) * scale
     surprise = tl.load(surprises + at, inside & has(place, EXTRA), 0.0) * scale
     low = read_plane(place, LOW, frames) - tl.log(node)  # the gradients' tiles then give P itself
@@ -218,13 +227,12 @@ def finish_frames(place, tensors, count, S):
     ).to(real)
     own = tl.load(targets + at, inside & has(place, PATH), 0)
     before = tl.load(targets + at - 1, inside & (frames > 0) & has(place, PATH), 0)
-    taken, skipped = node / (1 + tl.exp(-read_diag(place, frames))), node * tl.exp(lead)
+    taken = node / (1 + tl.exp(-read_diag(place, frames)))
+    skipped = node * tl.exp(lead)
     ending = tl.where(lead > -1e-4, -node * lead * (1 + lead * (0.5 + lead / 6)), node - skipped)
     ending = tl.where(read(place, place.offset, frames, OFFSET) == -INFINITY, 0.0, ending)
-    skipped, is_wanted = (
-        tl.where(has(place, GRAD_OUTPUT), skipped, 1 - skipped),
-        ~has(place, GRAD_OUTPUT),
-    )
+    skipped = tl.where(has(place, GRAD_OUTPUT), skipped, 1 - skipped)
+    is_wanted = ~has(place, GRAD_OUTPUT)
     tl.store(single + at, _result(place, taken, (own & SINGLE) != 0, grad_output), inside)
     steps = inside & (frames > 0) & (is_wanted | has(place, SKIP))
     tl.store(
@@ -232,9 +240,7 @@ def finish_frames(place, tensors, count, S):
         _result(place, skipped, (before & SKIPS) != 0, grad_output),
         steps,
     )
-    onsets, ending = (
-        _result(place, onsets, (own & STARTS) != 0, grad_output),
-        _result(place, ending, (own & PARTNER) != 0, grad_output),
-    )
+    onsets = _result(place, onsets, (own & STARTS) != 0, grad_output)
+    ending = _result(place, ending, (own & PARTNER) != 0, grad_output)
     tl.store(onset + at, onsets, inside & (is_wanted | has(place, ONSET)))
     tl.store(offset + at, ending, inside & (is_wanted | has(place, OFFSET)))

@@ -20,7 +20,8 @@ _SIZES = "tracks frames band durations given scale count track_step row_step col
 def _read_ticket(ticket, tracks, blocks, WAVE: tl.constexpr):
     """(track, step). Tracks go in waves: a wave's first blocks, then its second ones, and so on."""
     first = ticket // blocks // WAVE * WAVE
-    width, rest = tl.minimum(WAVE, tracks - first), ticket - first * blocks
+    width = tl.minimum(WAVE, tracks - first)
+    rest = ticket - first * blocks
     return first + rest % width, rest // width
 
 
@@ -47,9 +48,11 @@ def run(
         track, step = _read_ticket(ticket, tracks, blocks, WAVE)
     else:
         block = tl.program_id(0) // (SHARES if SHARES > 0 else 1)
-        track, step = block // blocks, block % blocks
+        track = block // blocks
+        step = block % blocks
     length = tl.load(lengths + track, (given & LENGTHS) != 0, frames)
-    track, frames = track.to(tl.int64), frames.to(tl.int64)
+    track = track.to(tl.int64)
+    frames = frames.to(tl.int64)
     SQUARE: tl.constexpr = (TILE + SPARE_ROWS) * TILE
     row = track * frames
     start = track * track_step if D < 0 else row * D

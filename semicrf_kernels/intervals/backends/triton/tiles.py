@@ -9,7 +9,9 @@ import triton.language as tl
 
 from .place import INFINITY, OFFSET, ONSET, has, read
 
-_LINEAR, _SQRT = tl.constexpr(0), tl.constexpr(1)  # as in scores.SCALINGS
+# The order is that of scores.SCALINGS.
+_LINEAR = tl.constexpr(0)
+_SQRT = tl.constexpr(1)
 # The reverse sweep keeps the scores of each block's two nearest tiles, which are most of those that
 # matter, so that the gradients need not make them again. With fewer features than these, they are
 # quickly made, and would take more memory than the gradients themselves.
@@ -20,7 +22,8 @@ KEPT_FROM_FEATURES = tl.constexpr(128)
 @triton.jit
 def ends(first, other0, LATER: tl.constexpr, TILE: tl.constexpr):
     """(onsets, offsets), which broadcast to a tile."""
-    own, others = first + tl.arange(0, TILE)[:, None], other0 + tl.arange(0, TILE)[None, :]
+    own = first + tl.arange(0, TILE)[:, None]
+    others = other0 + tl.arange(0, TILE)[None, :]
     if LATER:
         return own, others
     else:
@@ -69,7 +72,8 @@ def multiply(left, right, sums, LEFT_FIRST: tl.constexpr, S):
     LEFT_FIRST orders the two small ones, so that a tile and its transpose have the same bits.
     """
     if S.PRECISION == "tf32x3":
-        large_left, large_right = _rounded(left, 13), _rounded(right, 13)
+        large_left = _rounded(left, 13)
+        large_right = _rounded(right, 13)
         if LEFT_FIRST:
             sums = tl.dot(left - large_left, large_right, sums, "tf32")
         sums = tl.dot(large_left, right - large_right, sums, "tf32")

@@ -22,9 +22,11 @@ class TritonBackend(Launcher, Backend):
     ) -> None:
         """A program for each item. Every tensor is made contiguous, and zeros stand for None."""
         if problem.spans is None:
-            source, duration = problem.emission, problem.duration
+            source = problem.emission
+            duration = problem.duration
         else:
-            source, duration = problem.spans, problem.initial  # which is not read
+            source = problem.spans
+            duration = problem.initial  # a stand-in, which is not read
         onset = problem.zeros(problem.frames) if problem.onset is None else problem.onset
         offset = problem.zeros(problem.frames) if problem.offset is None else problem.offset
         scores = source, duration, onset, offset, problem.transition, problem.initial, problem.final
