@@ -22,8 +22,12 @@ from .model_tasks import training_step
 from .turns import Call, medians, seconds
 from .worker import Task
 
-THREADS, SEGMENTS = (4, 8, 16, 32, 64), (1, 6)
-_ROWS, _COLUMNS, _TRACKS = 89, 149, 90  # of one segment's tokens
+THREADS = (4, 8, 16, 32, 64)
+SEGMENTS = (1, 6)
+# Of one segment's tokens.
+_ROWS = 89
+_COLUMNS = 149
+_TRACKS = 90
 _CONFIG = PRESETS["released"]
 
 

@@ -32,7 +32,8 @@ CLIPS = {  # a recording, and where the clip starts in it
     "chosen on": [("bach.mp3", 0), ("bach.mp3", 75), ("brahms.wav", 0), ("chopin.mp3", 0)],
     "held out": [(name, start) for name in ("schubert.mp3", "beethoven.mp3") for start in (0, 15)],
 }
-POOR, GOOD = 0.92, 0.97  # onset F1
+POOR = 0.92  # a result under this onset F1 is poor
+GOOD = 0.97  # and one from this onset F1 on is good
 
 _TIME = np.arange(SECONDS * RATE) / RATE
 

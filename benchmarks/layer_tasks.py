@@ -40,9 +40,11 @@ def addition(case: Case, real: Path) -> Task:
     fused = case.source == "fused"
     inputs = _leaves(*(factors if fused else [dense_inputs(factors, "linear")[0].permute(2, 1, 0)]))
     make: Any = SemiCRF.from_inner_product if fused else SemiCRF.from_scores
-    generator, crf = torch.Generator().manual_seed(0), make(*inputs)
+    generator = torch.Generator().manual_seed(0)
+    crf = make(*inputs)
     terms = _leaves(*(0.1 * torch.randn(x, generator=generator) for x in (shape, shape, shape[1:])))
-    named, best = dict(zip(("onset", "offset", "duration"), terms, strict=True)), crf.decode()
+    named = dict(zip(("onset", "offset", "duration"), terms, strict=True))
+    best = crf.decode()
 
     def backward(value: Callable[[], Tensor], leaves: list[Tensor] = inputs) -> Call:
         return lambda: torch.autograd.grad(value().sum(), leaves)
@@ -62,10 +64,8 @@ def addition(case: Case, real: Path) -> Task:
 def small_loss() -> Task:
     """T = 50, D = 32 and 8 tracks, beside one `torch.logsumexp` with backward on as many scores."""
     torch.set_num_threads(2)
-    leaves, (scores,) = (
-        _leaves(*random_factors("random", 8, 50, 32)),
-        _leaves(torch.randn(8, 50, 50)),
-    )
+    leaves = _leaves(*random_factors("random", 8, 50, 32))
+    (scores,) = _leaves(torch.randn(8, 50, 50))
     intervals = [[(3, 20), (25, 25), (30, 41)]] * 8
 
     def loss() -> Any:

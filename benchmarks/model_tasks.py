@@ -30,7 +30,8 @@ from .turns import by_turns
 from .worker import Task
 from .workloads import DATA, RATE, SEGMENT_SECONDS, Music, music
 
-LOADED_SEGMENTS, TRANSCRIBED_SECONDS = 20, 120
+LOADED_SEGMENTS = 20
+TRANSCRIBED_SECONDS = 120
 STEP_FLOPS = 1140e9  # linear layers 900e9, convolutions 180e9 and attention 60e9
 _FLOOR_PRODUCTS = 8
 

@@ -23,7 +23,8 @@ class Results:
     @classmethod
     def of_run(cls, path: Path) -> Results:
         run = json.loads(path.read_text())
-        info, setup = run["machine_info"], run["machine_info"]["setup"]
+        info = run["machine_info"]
+        setup = run["machine_info"]["setup"]
         brand = re.sub(r"\((R|TM)\)| (CPU|Processor)\b| @", "", str(info["cpu"].get("brand_raw")))
         processor = f"{brand}, {setup['cpu_kernel'].upper().replace('512', '-512')}"
         commit = "".join(x[:7] for x in _COMMIT.findall(run["commit_info"]["id"]))

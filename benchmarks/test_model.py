@@ -53,7 +53,8 @@ def test_tuning(record, audio):
 @pytest.mark.parametrize(("rate", "augmented"), [(44100, False), (48000, False), (44100, True)])
 def test_loader(record, rate, augmented, audio, tmp_path):
     model_tasks.write_repeated(tmp_path / "a.wav", audio, 120, rate)
-    name, task = f"{rate / 1000:g} kHz" + ", augmented" * augmented, model_tasks.loader
+    name = f"{rate / 1000:g} kHz" + ", augmented" * augmented
+    task = model_tasks.loader
     record("loader", name, measure, False, task, tmp_path / "a.wav", 120, augmented, audio)
 
 

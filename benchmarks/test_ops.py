@@ -13,7 +13,8 @@ from .op_tasks import Case, build, race, thread_scaling
 from .worker import measure
 
 QUERIES = "loss", "log_partition", "decode"
-REAL, LONG = Case(activations="real"), Case(activations="real", frames=6910)
+REAL = Case(activations="real")
+LONG = Case(activations="real", frames=6910)
 MEMORY = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 AXES = {"frames": [173, 345, 1382, 2764], "features": [64, 128], "tracks": [1, 10, 450]}
 
@@ -53,7 +54,8 @@ def sides_of(case, with_peer=True):
 
 def pytest_generate_tests(metafunc):
     device, sweep = map(metafunc.config.getoption, ("device", "sweep"))
-    standard, swept = standard_cases(device), sweep_cases() if sweep else []
+    standard = standard_cases(device)
+    swept = sweep_cases() if sweep else []
     cases = {
         test_standard: standard,
         test_other: other_cases(device) if sweep else other_cases(device)[:2],

@@ -17,7 +17,8 @@ from semicrf_model.audio.recording import open_recording
 from semicrf_model.datasets import synthesis
 from semicrf_model.weights.loading import load_network
 
-RATE, SEGMENT_SECONDS = 44100, 16
+RATE = 44100
+SEGMENT_SECONDS = 16
 DATA = Path(os.environ.get("SEMICRF_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
@@ -43,7 +44,8 @@ def music(path: Path | None = None, seconds: int = 30) -> Music:
     """Up to `seconds` of `path`, else of the Brahms recording, else of synthesised piano."""
     if path is None and not (DATA / "recordings").is_dir():
         events = synthesis.random_piece(0, seconds)
-        name, samples = "synthesised piano", synthesis.render(events)[:, None]
+        name = "synthesised piano"
+        samples = synthesis.render(events)[:, None]
     else:
         path = path or DATA / "recordings" / "brahms.wav"
         with open_recording(path) as recording:
@@ -87,6 +89,7 @@ def random_factors(kind: str, tracks: int, frames: int, features: int) -> Factor
     size = 1.0 if kind == "random" else 0.1
     q, k, diag = (torch.randn(shape, generator=generator).mul_(size) for shape in shapes)
     if kind == "flat":
-        q[..., 0], k[..., 0] = features**0.5, -8
+        q[..., 0] = features**0.5
+        k[..., 0] = -8
         diag -= 8
     return Factors(q, k, diag)

@@ -14,7 +14,10 @@ from semicrf_kernels import SegmentCRF, Segments
 
 # Each phase's level on the sensor, and its usual frames.
 PHASES = {"fill": (1.0, 8), "mix": (0.0, 14), "heat": (0.0, 6), "drain": (-1.0, 10)}
-FRAMES, LONGEST, NOISE, STEPS = 120, 18, 0.8, 150
+FRAMES = 120
+LONGEST = 18
+NOISE = 0.8
+STEPS = 150
 
 
 def simulate(count: int) -> tuple[Tensor, Tensor]:

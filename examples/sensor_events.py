@@ -13,7 +13,10 @@ from torch import Tensor, nn
 from semicrf_kernels import InnerProductScorer, SemiCRF
 
 KINDS = "heating", "vibration", "surge"
-FRAMES, LONGEST, WIDTH, STEPS = 96, 24, 16, 300
+FRAMES = 96
+LONGEST = 24
+WIDTH = 16
+STEPS = 300
 Events = list[list[tuple[int, int]]]
 
 

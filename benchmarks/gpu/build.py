@@ -118,7 +118,8 @@ def record_launches(source: ScoreSource, tf32: bool = False, target: str = "") -
             launch = Launch(kernel, rest, options)
             launches[launch.name] = launch
 
-    backend, problem = Recorder(), Problem.build(source, tf32=tf32)
+    backend = Recorder()
+    problem = Problem.build(source, tf32=tf32)
     backend.reverse_sweep(problem, backend.log_sweep(problem), problem.diag[:, 0].clone())
     for direction in False, True:
         backend.trace(problem, backend.max_sweep(problem, direction).links, problem.last, direction)
@@ -142,7 +143,8 @@ def specialise(launch: Launch, target: str) -> tuple[Any, Any, Any]:
 
     amd = target.startswith("gfx")
     gpu = GPUTarget("hip", target, 64) if amd else GPUTarget("cuda", int(target[3:]), 32)
-    backend, kernel = make_backend(gpu), launch.kernel
+    backend = make_backend(gpu)
+    kernel = launch.kernel
     binder = create_function_from_signature(kernel.signature, kernel.params, backend)
     bound = binder(*launch.arguments, **launch.options)
     options, signature, constants, attributes = kernel._pack_args(backend, launch.options, *bound)
@@ -155,7 +157,8 @@ def triton_kernel(launch: Launch, target: str, name: str, source: str, dtype: st
     program, gpu, options = specialise(launch, target)
     compiled = triton.compile(program, target=gpu, options=vars(options))
     if gpu.backend == "hip":
-        code, loops = compiled.asm["amdgcn"], []
+        code = compiled.asm["amdgcn"]
+        loops = []
         registers = _number(r"\.vgpr_count:\s+(\d+)", code)
         spilled = _number(r"\.private_segment_fixed_size:\s+(\d+)", code)
     else:
@@ -166,7 +169,8 @@ def triton_kernel(launch: Launch, target: str, name: str, source: str, dtype: st
             (loops,) = map(find_loops, disassemble(Path(file.name)).values())
         registers = _number(r"REG:(\d+)", usage)
         spilled = _number(r"STACK:(\d+)", usage) + _number(r"LOCAL:(\d+)", usage)
-    threads, shared = options.num_warps * gpu.warp_size, compiled.metadata.shared
+    threads = options.num_warps * gpu.warp_size
+    shared = compiled.metadata.shared
     return Kernel("triton", target, name, source, dtype, threads, registers, spilled, shared, loops)
 
 
@@ -192,7 +196,8 @@ def triton_kernels(target: str, every_variant: bool) -> Iterator[Kernel]:
 
 
 def render(kernels: list[Kernel]) -> str:
-    uses, loops = [], []
+    uses = []
+    loops = []
     for kernel in kernels:
         name = " ".join(filter(None, kernel[:5]))
         if kernel.loops:  # which AMD's have not been searched for

@@ -25,7 +25,9 @@ from .simulator.backends import simulated
 from .simulator.host import without_kernels
 from .simulator.launching import Run
 
-FRAMES, FEATURES, SIDE = 691, 256, 64
+FRAMES = 691
+FEATURES = 256
+SIDE = 64
 BLOCKS = -(-FRAMES // SIDE)
 ALL_TILES = BLOCKS * (BLOCKS + 1) // 2
 EFFICIENCY = 0.85
@@ -121,7 +123,8 @@ def _tensor_bytes(name: str, build: Build) -> int:
 
 def seconds(run: Run, build: Build, counted: int, tracks: int) -> tuple[float, str]:
     """A kernel's time for `tracks`, from a run on `counted` of them, and what sets it."""
-    card, work = build.card, count_work(run)
+    card = build.card
+    work = count_work(run)
     units = [
         work.issued / 4,
         work.fp32 * 32 / card.fp32_lanes,
@@ -166,7 +169,8 @@ def host_seconds(loss: Loss, build: Build) -> float:
 
 def estimate(factors: workloads.Factors, build: Build) -> list[str]:
     """A row of the table."""
-    loss, counted = Loss.of(factors, build.dtype), len(factors.q)
+    loss = Loss.of(factors, build.dtype)
+    counted = len(factors.q)
     backend = simulated(f"{build.backend}:{build.card.target}")
     with backend.simulator.recording() as runs:
         needed = needed_tiles(loss.run(backend)).double().mean().item()

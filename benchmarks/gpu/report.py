@@ -29,7 +29,8 @@ from ..tables import name_of, table
 from ..turns import medians
 
 ROOT = Path(__file__).parents[2]
-_LIMIT, _LINES = 1800, 40  # of one section: seconds, and lines of output that are kept
+_LIMIT = 1800  # seconds for one section
+_LINES = 40  # of a section's output that are kept
 _DTYPES = "float32", "bfloat16"
 
 

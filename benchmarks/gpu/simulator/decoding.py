@@ -92,8 +92,10 @@ def _template(opcode: str) -> tuple[str, bytes]:
         if types[0][0] not in ("f32", "f64") or types[1] != types[2]:
             raise UnknownInstructionError(opcode)
         types = types[1:3]  # the factors'
-    (kind, instruction.bits), (source_kind, instruction.source_bits) = types[0], types[-1]
-    instruction.kind, instruction.source_kind = KINDS[kind], KINDS[source_kind]
+    (kind, instruction.bits) = types[0]
+    (source_kind, instruction.source_bits) = types[-1]
+    instruction.kind = KINDS[kind]
+    instruction.source_kind = KINDS[source_kind]
     is_real = kind not in ("signed", "unsigned")
     if operation == "convert" and (kind == "tf32" or (instruction.saturates and not is_real)):
         raise UnknownInstructionError(opcode)
