@@ -74,7 +74,7 @@ class Recording:
 
     @property
     def seconds(self) -> float:
-        """Its length, without any context. Damage that shows only in reading may change this."""
+        """The length, without context. Damage that shows only in reading may change this."""
         return (min(self._wanted.stop, self._decoder.length) - self._wanted.start) / self.rate
 
     def narrow(self, start: float | None, end: float | None, context: float = 0.0) -> None:

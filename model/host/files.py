@@ -54,7 +54,7 @@ def _partial_in(folder: Path) -> Path:
 
 
 def _link_target(path: Path) -> Path:
-    """It need not exist yet."""
+    """The file that a path leads to through any links. The file need not exist yet."""
     target = Path(os.path.realpath(path))
     if target.is_symlink():
         raise OSError(errno.ELOOP, os.strerror(errno.ELOOP), str(path))
@@ -128,7 +128,7 @@ def visible_files(folder: Path) -> list[Path]:
 
 
 def all_files(folder: Path) -> list[Path]:
-    """Those below a folder, sorted, but none in hidden folders. Linked folders are entered once."""
+    """The sorted files below a folder, outside hidden folders. A linked folder is entered once."""
     found = []
     seen = set()
     for parent, folders, names in os.walk(folder, followlinks=True):

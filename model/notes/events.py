@@ -24,6 +24,11 @@ class Event:
         pitch: a MIDI note number; -64 for the sustain pedal and -67 for the soft pedal.
         velocity: 1 to 127; 0 for labels that give none.
         confidence: the model's probability of an onset here, for transcribed events.
+
+    Example:
+        >>> middle_c = Event(onset=0.5, offset=1.25, pitch=60, velocity=80)
+        >>> middle_c.offset - middle_c.onset
+        0.75
     """
 
     onset: float

@@ -24,7 +24,14 @@ READ_SUFFIXES = *MIDI_SUFFIXES, ".rmi", ".tsv", ".csv", ".txt", ".json"  # the e
 
 @dataclass(frozen=True)
 class Performance:
-    """Notes and pedal presses, each in order of onset."""
+    """Notes and pedal presses, each in order of onset.
+
+    Example:
+        >>> note = Event(0.0, 1.0, pitch=60, velocity=80)
+        >>> sustain = Event(0.5, 2.0, pitch=-64, velocity=127)
+        >>> Performance.from_events([note, sustain]).sounding().notes[0].offset
+        2.0
+    """
 
     notes: list[Event]
     pedals: list[Event]

@@ -47,7 +47,7 @@ class RunFolder:
         self.logs = path / "logs"
 
     def stored_recipe(self) -> Recipe | None:
-        """That of the run to be resumed, if there is one."""
+        """The recipe of the run to be resumed, if there is one."""
         return load_recipe(str(self.recipe)) if self.checkpoint.exists() else None
 
     def check(self, recipe: Recipe) -> None:

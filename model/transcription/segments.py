@@ -82,7 +82,7 @@ class Segmentation:
             yield np.pad(samples[first:], ((0, self.length - (count - first)), (0, 0)))
 
     def numbered(self, blocks: Iterable[Samples], channels: int) -> Iterator[Segment]:
-        """Those of `cut`, which do not say which is the last."""
+        """The pieces of `cut` as segments. None of them is marked as the last."""
         for index, samples in enumerate(self.cut(blocks, channels)):
             first = -((self.lead - index * self.step) // self.hop)
             yield Segment(samples, first, first + self.step // self.hop, False)

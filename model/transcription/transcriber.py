@@ -54,7 +54,13 @@ def _segmentation(
 
 
 class Transcriber:
-    """Turns piano recordings into notes and pedals. Make one with `from_pretrained`."""
+    """Turns piano recordings into notes and pedals. Make one with `from_pretrained`.
+
+    Example:
+        >>> transcriber = Transcriber.from_pretrained(mode="fast")
+        >>> transcriber.transcribe(torch.zeros(44100), sample_rate=44100)  # or a file's path
+        Performance(notes=[], pedals=[])
+    """
 
     # For a pickled transcriber of the first release, which had neither.
     _tuning: str | float = 440.0

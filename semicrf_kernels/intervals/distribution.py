@@ -26,7 +26,13 @@ MAX_RANKS = 2**16
 
 
 class Marginals(NamedTuple):
-    """Probabilities per frame; 0 in the padding."""
+    """Probabilities per frame; 0 in the padding.
+
+    Example:
+        >>> marginals = SemiCRF.from_scores(torch.zeros(2, 2)).marginals()
+        >>> marginals.onset
+        tensor([0.5000, 0.0000])
+    """
 
     onset: Tensor  # [..., T]: an interval longer than one frame starts here
     offset: Tensor  # [..., T]: one ends here
@@ -45,6 +51,14 @@ class SemiCRF(Container[Inputs]):
     entropy and gradients of 0, and no intervals.
 
     It is a dataclass and a pytree, so a module may return it under DDP, FSDP or the compiler.
+
+    Example:
+        >>> scores = torch.full((1, 6, 6), -4.0)  # [track, onset, offset]
+        >>> scores[0, 1, 4] = 4.0
+        >>> crf = SemiCRF.from_scores(scores)
+        >>> crf.decode().tolist()
+        [[(1, 4)]]
+        >>> loss = -crf.log_prob([[(1, 4)]]).sum()
     """
 
     _exported_name: ClassVar = "semicrf_kernels.distribution.SemiCRF"

@@ -81,7 +81,7 @@ def main_tensor(inputs: Inputs) -> Tensor:
 
 
 def tensors(inputs: Inputs) -> dict[str, Tensor]:
-    """Those that are given, by name."""
+    """The tensors that are given, by name."""
     fields: Iterable[tuple[str, Any]] = zip(TENSOR_FIELDS, inputs, strict=False)
     return {name: tensor for name, tensor in fields if tensor is not None}
 

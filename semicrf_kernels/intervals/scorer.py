@@ -20,6 +20,12 @@ class InnerProductScorer(nn.Module):
             than D intervals.
         max_duration, length_scaling, backend: as in `SemiCRF.from_inner_product`.
         durations: L, to learn a table `duration` of that many entries, which starts at 0.
+
+    Example:
+        >>> scorer = InnerProductScorer(width=16)
+        >>> crf = scorer(torch.randn(3, 50, 16))  # [tracks, frames, width]
+        >>> crf.log_prob([[(0, 9)], [], [(20, 20)]]).shape
+        torch.Size([3])
     """
 
     def __init__(

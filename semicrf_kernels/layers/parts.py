@@ -59,7 +59,7 @@ class _Division(NamedTuple):
     result: Tensor
 
     def arguments(self, tensors: Sequence[Tensor]) -> list[list[Tensor]]:
-        """Those of each part."""
+        """The arguments of each part."""
         pieces = [tensor.tensor_split(self.parts) for tensor in tensors[: self.inputs]]
         return [[*piece, *tensors[self.inputs :]] for piece in zip(*pieces, strict=True)]
 

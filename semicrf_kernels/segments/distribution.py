@@ -20,7 +20,13 @@ from .targets import rows_of_ends
 
 
 class SegmentMarginals(NamedTuple):
-    """Probabilities for each frame and label, [..., T, C]; 0 in the padding."""
+    """Probabilities for each frame and label, [..., T, C]; 0 in the padding.
+
+    Example:
+        >>> crf = SegmentCRF.from_frames(torch.zeros(3, 2), duration=torch.zeros(3, 2))
+        >>> crf.marginals().label[0]
+        tensor([0.5000, 0.5000])
+    """
 
     label: Tensor  # the frame lies in a segment of this label
     onset: Tensor  # a segment of this label starts here
@@ -40,6 +46,12 @@ class SegmentCRF(Container[Inputs]):
     probabilities, entropy and gradients of 0, and no segments.
 
     It is a dataclass and a pytree, so a module may return it under DDP, FSDP or the compiler.
+
+    Example:
+        >>> emission = torch.tensor([[[2.0, 0.0], [2.0, 0.0], [0.0, 2.0]]])  # [items, T, C]
+        >>> duration = torch.full((3, 2), -1.0)  # [K, C]
+        >>> SegmentCRF.from_frames(emission, duration=duration).decode().tolist()
+        [[(0, 1, 0), (2, 2, 1)]]
     """
 
     _exported_name: ClassVar = "semicrf_kernels.segments.distribution.SegmentCRF"

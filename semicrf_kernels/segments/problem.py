@@ -98,7 +98,7 @@ class Problem:
 
     @property
     def dtype(self) -> torch.dtype:
-        """That of the spans, which alone may have 16 bits."""
+        """The dtype of the spans if there are any, since only spans may have 16 bits."""
         return self.real if self.spans is None else self.spans.dtype
 
     def zeros(self, *rows: int, dtype: torch.dtype | None = None) -> Tensor:

@@ -58,6 +58,12 @@ class NeuralSemiCRFInterval(TranskunInterface):
 
     Raises:
         TypeError, ValueError: a wrong dtype, shape or device.
+
+    Example:
+        >>> score = torch.full((6, 6, 1), -4.0)
+        >>> score[4, 1, 0] = 4.0
+        >>> NeuralSemiCRFInterval(score, torch.zeros(5, 1)).decode()
+        [[(1, 4)]]
     """
 
     score: Tensor

@@ -84,7 +84,7 @@ _junctions: weakref.WeakKeyDictionary[object, Junction] = weakref.WeakKeyDiction
 
 
 def junction_of(owner: object, score: Tensor) -> Junction | None:
-    """The same for each of the owner's queries, if ordinary autograd is recording them."""
+    """The junction that all of the owner's queries share, if ordinary autograd records them."""
     if values_are_hidden() or not (torch.is_grad_enabled() and score.requires_grad):
         return None
     # A GPU would wait for a sparse tensor, and torch cannot add those of 16 bits.

@@ -70,7 +70,7 @@ def read_part(view: FileView, start: int) -> tuple[FilePart, int] | None:
 
 
 def _chunk(view: FileView, position: int, dialect: _Dialect) -> tuple[bytes, int, int] | None:
-    """Its name, and where its content starts and stops."""
+    """The chunk's name, and where its content starts and stops."""
     count = dialect.name + struct.calcsize(dialect.size)
     if len(head := view.at(position, count)) < count:
         return None

@@ -60,7 +60,7 @@ class AudioSource:
         return self._off_the_main_thread(checked)
 
     def sheltered_items(self, items: Generator[T, None, None]) -> Generator[T, None, None]:
-        """Likewise for each step of a generator, which must not yield None."""
+        """Takes each step of a generator through `sheltered`. No step may yield None."""
         try:
             while (item := self.sheltered(lambda: next(items, None))) is not None:
                 yield item

@@ -36,7 +36,7 @@ FIRST_FRAME_SECONDS = (_BEFORE * HOP + _WINDOW / 2) / RATE  # at its centre
 
 
 class Partials(NamedTuple):
-    """Those of one batch."""
+    """The partials that one batch of frames holds."""
 
     frame: NDArray[np.intp]  # within the batch
     cents: NDArray[np.floating]  # from A4
@@ -53,7 +53,7 @@ class Partials(NamedTuple):
 
 
 class Votes:
-    """Those of the partials that glide by less than `glide` cents in a frame."""
+    """The votes of the partials that glide by less than `glide` cents in a frame."""
 
     def __init__(self, glide: float) -> None:
         self.frames = 0  # that hold a vote

@@ -43,7 +43,7 @@ def _surprise(probability, log_share):
 
 @triton.jit
 def _add(pointer, values, mask):
-    """Returns the sums."""
+    """Adds the values to memory, and returns the sums."""
     sums = tl.load(pointer, mask=mask, other=0.0) + values
     tl.debug_barrier()
     tl.store(pointer, sums, mask=mask)
@@ -52,7 +52,7 @@ def _add(pointer, values, mask):
 
 @triton.jit
 def _end_the_item(item, results, BLOCK: tl.constexpr):
-    """This and the next two return the entropy of their choice."""
+    """Writes the probability of each last label. Returns the entropy of that choice."""
     entropy = tl.zeros([], tl.float64)
     last = item.length - 1
     for first in range(0, item.labels, BLOCK):
@@ -67,7 +67,10 @@ def _end_the_item(item, results, BLOCK: tl.constexpr):
 
 @triton.jit
 def _spread(item, results, frame, label, with_spans, SPANS: tl.constexpr, BLOCK: tl.constexpr):
-    """Shares out the probability of ending on this frame. Also returns that of covering it."""
+    """Shares the probability of ending on this frame out among the lengths.
+
+    Returns the entropy of that choice, and the probability of covering the frame.
+    """
     is_label = label < item.labels
     mass = tl.load(results.ending + at(item, frame, label), mask=is_label, other=0.0)
     closing = base_of(wide(item.closing + at(item, frame, label), is_label, 0.0))
@@ -98,7 +101,10 @@ def _spread(item, results, frame, label, with_spans, SPANS: tl.constexpr, BLOCK:
 
 @triton.jit
 def _step_back(item, results, frame, BLOCK: tl.constexpr):
-    """From the probabilities that segments start on this frame to those that end before it."""
+    """Hands the probability of starting on this frame to the labels that end just before it.
+
+    Returns the entropy of that choice.
+    """
     entropy = tl.zeros([], tl.float64)
     for first_previous in range(0, item.labels, ROWS):
         previous = first_previous + tl.arange(0, ROWS)[:, None]
