@@ -96,3 +96,37 @@ def test_the_json_formats_keep_their_keys(release, tmp_path):
     Performance(played.notes[1:], played.pedals).write("labels.mid")
     assert main(["evaluate", "notes.json", "labels.mid", "--json", "today.json"]) == 0
     assert keys(load("scores.json")) <= keys(load("today.json"))
+
+
+OLD_PATHS = [
+    "semicrf_kernels.compat:NeuralSemiCRFInterval",
+    "semicrf_kernels.distribution:SemiCRF",
+    "semicrf_kernels.intervals:Intervals",
+    "semicrf_kernels.ops:Inputs",
+    "semicrf_kernels.scorer:InnerProductScorer",
+    "semicrf_kernels.segments.distribution:SegmentCRF",
+    "semicrf_kernels.segments.tilings:Segments",
+    "semicrf_model.cli.arguments:build_parser",
+    "semicrf_model.io.audio:open_recording",
+    "semicrf_model.io.events:Event",
+    "semicrf_model.io.performance:Performance",
+    "semicrf_model.io.weights:load_network",
+    "semicrf_model.io.weights:save_network",
+    "semicrf_model.memory:keep_freed_memory",
+    "semicrf_model.network.config:PRESETS",
+    "semicrf_model.network.network:Network",
+    "semicrf_model.training.labels:index_dataset",
+    "semicrf_model.training.likelihood:NegativeLogLikelihood",
+    "semicrf_model.training.segments:Segments",
+    "semicrf_model.training.targets:Batch",
+    "semicrf_model.training.targets:Example",
+    "semicrf_model.training.targets:segment_targets",
+]
+
+
+@pytest.mark.parametrize("path", OLD_PATHS)
+def test_an_old_path_gives_the_object_of_today(path):
+    found = pkgutil.resolve_name(path)
+    assert found
+    if callable(found):  # and no second copy of its module was loaded
+        assert pkgutil.resolve_name(f"{found.__module__}:{found.__name__}") is found
