@@ -26,7 +26,7 @@ export FORMAT_TESTS := tests/model/audio/test_awkward_audio.py tests/model/audio
 
 $(VENV)/.model: $(BUILDING) $(NATIVE)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	SEMICRF_BUILD_CUDA=$(CUDA) $(PIP) $(TORCH) -e ".[model,plot]"
+	SEMICRF_BUILD_CUDA=$(CUDA) $(PIP) $(TORCH) -e ".[model]"
 	touch $@
 
 # The peers' own dependencies are not needed to run them.

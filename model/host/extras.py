@@ -7,11 +7,11 @@ from contextlib import contextmanager
 
 _EXTRAS = {
     "model": (
-        "av mido mir_eval platformdirs pretty_midi pydantic safetensors scipy soundfile soxr tqdm"
+        "av matplotlib mido mir_eval platformdirs pretty_midi pydantic safetensors scipy "
+        "soundfile soxr tqdm"
     ),
     "train": "filelock psutil tensorboard",
     "augment": "audiomentations",
-    "plot": "matplotlib",
 }
 
 

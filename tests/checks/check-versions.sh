@@ -18,7 +18,7 @@ check() { # Python, uv's resolution
     export SEMICRF_TEST_DATA=${SEMICRF_TEST_DATA:-$PWD/../shared/data}
     cd "$work/source"
     "$BIN/uv" pip install --quiet --resolution "$2" -e . -r pyproject.toml \
-      --extra model --extra train --extra augment --extra plot --extra triton
+      --extra model --extra train --extra augment --extra triton
     "$BIN/uv" pip freeze --quiet --exclude-editable >"$work/held"
     "$BIN/uv" pip install --quiet -c "$work/held" hypothesis pytest pytest-xdist setuptools uv
     "$work/env/bin/python" --version

@@ -38,7 +38,7 @@ need_libraries() { # site-packages, a requirement for torch, pip's options for t
   "$BIN/python" - >"$1/.requirements" <<'PYTHON'
 import tomllib
 extras = tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]
-print(*(x for x in extras["model"] + extras["train"] + extras["plot"] if "semicrf" not in x), sep="\n")
+print(*(x for x in extras["model"] + extras["train"] if "semicrf" not in x), sep="\n")
 PYTHON
   "${install[@]}" -r "$1/.requirements" filelock fsspec jinja2 networkx setuptools sympy typing_extensions \
     colorama hypothesis pip pytest pytest-xdist

@@ -134,7 +134,7 @@ def test_a_missing_extra_gives_the_install_command(transcribe, monkeypatch):
     monkeypatch.delitem(sys.modules, "semicrf_model.notes.figures", raising=False)
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     status, output = transcribe("in/a.wav", "a.mid", "--plot", "a.png")
-    assert (status, 'pip install "semicrf-kernels[plot]"' in output) == (1, True)
+    assert (status, 'pip install "semicrf-kernels[model]"' in output) == (1, True)
 
 
 def test_every_flag_has_help():
