@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from .op_tasks import Case
 from .results import Results
-from .tables import PLAIN, name_of
+from .tables import HEADLINES, PLAIN
 
 _COLOURS = {"ours": "#2a6f97", "transkun": "#c8553d"}
 _AXES = {"frames": "T", "features": "D", "tracks": "tracks"}
@@ -18,13 +18,8 @@ _AXES = {"frames": "T", "features": "D", "tracks": "tracks"}
 
 def draw_speed_ups(machines: list[Results], path: Path) -> None:
     """The lowest of the machines' medians. Except in transcription, memory is kept."""
-    cases = [Case(s, q, "real") for s in ("fused", "dense") for q in ("loss", "decode")]
-    wanted = {name_of(case): ("kept", str(case), "transkun", "ours") for case in cases}
-    wanted["training step"] = "model", "training", "transkun kept", "nothing"
-    wanted["transcription, fast"] = "model", "transcription", "transkun", "fast"
-    wanted["the same in int8"] = "model", "transcription", "transkun", "fast int8"
     lowest = {}
-    for label, benchmark in wanted.items():
+    for label, benchmark in HEADLINES.items():
         found = [results.ratios(*benchmark) for results in machines]
         if any(found):
             lowest[label] = min(map(statistics.median, filter(None, found)))

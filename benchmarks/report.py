@@ -1,6 +1,6 @@
 """`python -m benchmarks.report RESULTS.json... [--docs]` prints the tables of these runs.
 
-With --docs it stores them as their processor's, and writes all machines' figures into docs/.
+With --docs it stores them as their processor's, and writes all machines' figures into the manual.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ _BLOCK = re.compile(r"(<!-- make bench-docs: (\w+) -->\n).*?(<!-- end -->)", re.
 
 
 def _setup(results: Results) -> str:
-    return f"- {results.machine}: {results.setup}. Commits: {', '.join(results.commits())}."
+    return f"- {results.machine}: {results.setup}."
 
 
 def with_figures(page: str, machines: list[Results]) -> str:
@@ -42,7 +42,7 @@ def main() -> None:
         from .charts import draw_speed_ups, draw_sweep
 
         machines = Results.stored()
-        for page in DOCS.glob("*.md"):
+        for page in [DOCS.parent / "README.md", *DOCS.glob("*.md")]:
             page.write_text(with_figures(page.read_text(), machines))
         draw_speed_ups(machines, DOCS / "speed.png")
         draw_sweep(machines, DOCS / "sweep.png")

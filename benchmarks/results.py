@@ -57,11 +57,6 @@ class Results:
         STORE.mkdir(exist_ok=True)
         (STORE / f"{name}.json").write_text(text.replace("}, ", "},\n") + "\n")
 
-    def commits(self) -> list[str]:
-        """Those that the figures were measured at."""
-        entries = (figures for suite in self.suites.values() for figures in suite.values())
-        return list(dict.fromkeys(x["commit"] for x in entries if x.get("commit")))
-
     def figures(self, suite: str, name: object) -> dict[str, Any]:
         return self.suites.get(suite, {}).get(str(name), {})
 

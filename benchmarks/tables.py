@@ -11,13 +11,22 @@ from .results import Results
 Rows = Iterator[list[str]]
 PLAIN = "as it comes"
 _NAMES = {"log_partition": "log Z", "loss": "loss with backward", "dense": "drop-in"}
-_GROWTH = "Time|At a tenth of T|Ratio|Memory|Its ratio"
+_GROWTH = "Time|At a tenth of T|Growth of the time|Memory|Growth of the memory"
 _SIDES = {
     "transkun": "Transkun",
     "transkun kept": "Transkun, memory kept",
     "transkun kept patched": "Transkun, memory kept, [patched](transkun.md)",
     "nothing": "Ours",
     "fast int8": "`fast` in int8",
+}
+# The README's figures: a suite, a benchmark's name, the slower side and ours.
+HEADLINES = {
+    "The op: loss with backward": ("kept", Case("fused", "loss", "real"), "transkun", "ours"),
+    "The op: log Z": ("kept", Case("fused", "log_partition", "real"), "transkun", "ours"),
+    "The op: decoding": ("kept", Case("fused", "decode", "real"), "transkun", "ours"),
+    "A training step of the transcriber": ("model", "training", "transkun kept", "nothing"),
+    "Transcription in fast mode": ("model", "transcription", "transkun", "fast"),
+    "Transcription in fast mode and int8": ("model", "transcription", "transkun", "fast int8"),
 }
 
 
@@ -47,8 +56,16 @@ def _ratio(ratios: list[float]) -> str:
         return ""
     middle = statistics.median(ratios)
     digits = 2 if middle < 3 else 1 if middle < 10 else 0
-    spread = f" ({min(ratios):.{digits}f} to {max(ratios):.{digits}f})" * (len(ratios) > 1)
-    return f"{middle:.{digits}f}\N{MULTIPLICATION SIGN}{spread}"
+    median = f"{middle:.{digits}f}\N{MULTIPLICATION SIGN}"
+    if len(ratios) == 1:
+        return median
+    return f"{median} ({min(ratios):.{digits}f} to {max(ratios):.{digits}f})"
+
+
+def _headline_rows(results: Results) -> Rows:
+    for label, benchmark in HEADLINES.items():
+        if ratios := results.ratios(*benchmark):
+            yield [label, _ratio([statistics.median(ratios)])]
 
 
 def _op_rows(results: Results) -> Rows:
@@ -83,19 +100,23 @@ def _speed_up(results: Results, name: str, baseline: str, who: str) -> str:
 
 
 def _level_rows(results: Results) -> Rows:
-    for who, time, memory in _sides(results, "levels"):
-        if who == "floor":
-            yield ["The floor", "", time, ""]
-        else:
-            ratio = _ratio(results.ratios("model", "levels", who, "floor"))
-            yield [f"`--recompute {who}`", ratio, time, memory]
+    for who, _, memory in _sides(results, "levels"):
+        if who != "nothing":
+            ratio = _ratio(results.ratios("model", "levels", who, "nothing"))
+            yield [f"`--recompute {who}`", ratio, memory]
 
 
 def _training_rows(results: Results) -> Rows:
     for who, time, memory in _sides(results, "training"):
-        over_kept = _speed_up(results, "training", "transkun kept", who) * (who != "transkun")
+        if who == "floor":
+            yield ["The floor", "", "", "", time, ""]
+            continue
+        over_kept = (
+            "" if who == "transkun" else _speed_up(results, "training", "transkun kept", who)
+        )
         over_plain = _speed_up(results, "training", "transkun", who)
-        yield [_SIDES[who], over_kept, over_plain, time, memory]
+        of_floor = _ratio(results.ratios("model", "training", who, "floor"))
+        yield [_SIDES[who], over_kept, over_plain, of_floor, time, memory]
 
 
 def _transcription_rows(results: Results) -> Rows:
@@ -103,20 +124,7 @@ def _transcription_rows(results: Results) -> Rows:
         speed_up = _speed_up(results, "transcription", "transkun", who)
         yield [_SIDES.get(who, f"`{who}`"), time, speed_up, memory]
     if seconds := results.median("model", "tuning"):
-        yield ["Of each mode's time, the tuning estimate", _time(seconds), "", ""]
-
-
-def _int8_rows(results: Results) -> Rows:
-    for who, time, memory in _sides(results, "int8"):
-        yield [_SIDES.get(who, f"`{who}`"), time, _speed_up(results, "int8", "fast", who), memory]
-
-
-def _division_rows(results: Results) -> Rows:
-    for row in results.figures("model", "division").get("rows", []):
-        segments, threads, parts, busiest, serial, share, bound = row
-        label = f"{threads} threads, {segments} segment{'s' * (segments > 1)}"
-        counts = f"{parts:,}", _ratio([busiest]), f"{serial:,}"
-        yield [label, *counts, f"{share:.1%}", _ratio([bound])]
+        yield ["Estimating the tuning, which each of our modes includes", _time(seconds), "", ""]
 
 
 def _turn_rows(suite: str, top: str, bottom: str) -> Callable[[Results], Rows]:
@@ -150,6 +158,7 @@ def _command_rows(results: Results) -> Rows:
 
 # By the name under which a page of the manual asks for one: its headings, and its rows.
 TABLES: dict[str, tuple[str, Callable[[Results], Rows]]] = {
+    "headline": ("Times as fast as Transkun", _headline_rows),
     "op": (
         "Of the floor's time|Speed-up, memory kept|Speed-up|Our time|Our memory|Transkun's",
         _op_rows,
@@ -162,11 +171,12 @@ TABLES: dict[str, tuple[str, Callable[[Results], Rows]]] = {
     "segments": ("Ours|Theirs|Speed-up", _turn_rows("segments", "yardstick", "ours")),
     "segment_growth": (_GROWTH, _growth_rows("segment growth")),
     "reading": ("Ours|soundfile alone|Ratio", _turn_rows("reading", "ours", "yardstick")),
-    "levels": ("Of the floor's time|One step|Peak memory", _level_rows),
-    "training": ("Speed-up, memory kept|Speed-up|One step|Peak memory", _training_rows),
-    "division": ("Parts|Busiest thread|Operations|Serial share|Bound", _division_rows),
+    "levels": ("Time, relative to `nothing`|Peak memory", _level_rows),
+    "training": (
+        "Speed-up, memory kept|Speed-up|Of the floor's time|One step|Peak memory",
+        _training_rows,
+    ),
     "transcription": ("Two minutes of music|Speed-up|Peak memory", _transcription_rows),
-    "int8": ("Two minutes of music|Speed-up|Peak memory", _int8_rows),
     "loader": ("Segments a second", _loader_rows),
     "command": ("Peak memory of the command", _command_rows),
 }

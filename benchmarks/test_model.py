@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from . import division, model_tasks
+from . import model_tasks
 from .worker import measure, measure_sides
 
 # ru_maxrss would count the process that this one was forked from.
@@ -17,33 +17,22 @@ print(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1])
 """
 
 
-def test_training_step_beside_the_floor(record, device, audio):
-    sides = ["floor", "nothing", "cheap", "blocks"]
+def test_levels_of_recomputation(record, device, audio):
+    sides = ["nothing", "cheap", "blocks"]
     task = model_tasks.training_step, device, audio
-    record("model", "levels", measure_sides, sides, 7, device != "cpu", *task, warm=1)
+    record("model", "levels", measure_sides, sides, 5, device != "cpu", *task, warm=1)
 
 
 def test_training_step_beside_transkun(record, device, audio):
-    sides = ["transkun", "transkun kept", "nothing", "transkun kept patched"]
+    sides = ["transkun", "transkun kept", "transkun kept patched", "nothing", "floor"]
     task = model_tasks.training_step, device, audio
-    record("model", "training", measure_sides, sides, 3, device != "cpu", *task, warm=1)
-
-
-def test_division_among_threads(record, audio):
-    record("model", "division", measure, False, division.estimate, audio)
+    record("model", "training", measure_sides, sides, 5, device != "cpu", *task, warm=1)
 
 
 def test_transcription(record, device, audio):
     sides = ["transkun", "fast", "best", "paper"] + ["fast int8"] * (device == "cpu")
     task = model_tasks.transcription, device, audio
-    record("model", "transcription", measure_sides, sides, 1, device != "cpu", *task)
-
-
-def test_int8_beside_float32(record, device, audio):
-    if device != "cpu":
-        pytest.skip("int8 is for CPUs")
-    task = model_tasks.transcription, device, audio
-    record("model", "int8", measure_sides, ["fast", "fast int8"], 5, False, *task)
+    record("model", "transcription", measure_sides, sides, 5, device != "cpu", *task)
 
 
 def test_tuning(record, audio):

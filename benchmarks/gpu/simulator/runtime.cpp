@@ -1,4 +1,5 @@
-// Stands in for the CUDA runtime under the host code of csrc/intervals/cuda. A launch goes to Python.
+// Stands in for the CUDA runtime under the host code of csrc/intervals/cuda. A launch goes to
+// Python.
 #include <cstddef>
 #include <map>
 
