@@ -1,7 +1,7 @@
 """`make wheels`: the sdist and, from it, a wheel for each platform. It runs on Linux x86-64.
 
-zig builds for the other platforms. This one is built by GCC, whose code is quicker, against
-glibc 2.28, and with the CUDA kernels.
+zig builds for the other platforms. This one is built by GCC, which nvcc needs for the CUDA
+kernels, against glibc 2.28.
 """
 
 from __future__ import annotations

@@ -1,12 +1,17 @@
 """The examples in the README, the manual and examples/ run as written."""
 
+import doctest
+import inspect
 import re
 import runpy
 import shlex
 from pathlib import Path
 
 import pytest
+import torch
 
+import semicrf_kernels
+import semicrf_model
 from benchmarks.report import with_figures
 from benchmarks.results import Results
 from semicrf_model.cli.arguments import build_parser
@@ -76,3 +81,24 @@ def test_durations_gain_in_the_example_of_phases(capsys):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_tables_are_those_of_the_stored_results(page):
     assert with_figures(page.read_text(), Results.stored()) == page.read_text()
+
+
+PUBLIC = [getattr(p, name) for p in (semicrf_kernels, semicrf_model) for name in p.__all__]
+
+
+@pytest.mark.parametrize("cls", filter(inspect.isclass, PUBLIC), ids=lambda cls: cls.__name__)
+def test_each_public_class_has_an_example_that_runs(cls, request):
+    if "from_pretrained" in cls.__doc__:
+        request.getfixturevalue("peer")
+    names = {"torch": torch, **{public.__name__: public for public in PUBLIC}}
+    example = doctest.DocTestParser().get_doctest(cls.__doc__, names, cls.__name__, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted > 0
+    assert failed == 0
+
+
+def test_every_environment_variable_is_in_the_table():
+    folders = "semicrf_kernels", "model", "csrc/building", "benchmarks"
+    sources = [ROOT / "setup.py", *(p for f in folders for p in (ROOT / f).rglob("*.py"))]
+    used = {name for path in sources for name in re.findall(r'"(SEMICRF_\w+)"', path.read_text())}
+    assert used == set(re.findall(r"`(SEMICRF_\w+)`", (ROOT / "docs/environment.md").read_text()))

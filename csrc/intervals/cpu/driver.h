@@ -2,6 +2,11 @@
 //
 // A track's arithmetic is the same whichever thread runs it, and whatever runs beside it, so
 // results do not depend on the number of threads.
+//
+// In the reverse sweep, threads work on tracks that lie far apart. Neighbours would fault on the
+// same fresh huge page, and each clear it. On a shared track, a thread may make the tiles of a few
+// blocks ahead of their turns: a block's cost varies with the music, and one slow block would
+// otherwise stop the other threads.
 #pragma once
 
 #include "column_peaks.h"

@@ -1,4 +1,7 @@
 // From tiles of score gradients to dq and dk. A track's blocks come from the last to the first.
+//
+// Most of a tile's probabilities are negligible, so the products leave out the zeros around a
+// patch.
 #pragma once
 
 #include "inner_product.h"

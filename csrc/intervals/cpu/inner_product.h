@@ -1,6 +1,8 @@
 // The fused score source: tiles of scale * f(offset - onset) * <q[onset], k[offset]>.
 //
 // A source is bound to a group of tracks, opened at a block of columns, and then asked for tiles.
+// Only the block's columns are packed; rows are broadcast straight from the tensor. q and k do not
+// fit in cache, so the next block is prefetched inside the product.
 #pragma once
 
 #include "column_peaks.h"

@@ -2,6 +2,8 @@
 //
 // Columns are the frames being solved and rows the frames they depend on: rows are onsets, except
 // in a sweep that runs from the last frame to the first, which sees the scores transposed.
+//
+// A tile is 48 wide: three AVX-512 vectors, and a multiple of every register patch.
 #pragma once
 
 #include "../../simd/storage.h"
