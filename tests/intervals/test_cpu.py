@@ -10,8 +10,7 @@ import pytest
 import torch
 
 from semicrf_kernels import SemiCRF
-from semicrf_kernels.common.library import cpu_library
-from semicrf_kernels.intervals.backends.cpu import CpuBackend
+from semicrf_kernels.common.library import CpuLibrary, cpu_library
 
 from .cases import TERMS, Case
 from .conftest import Target
@@ -45,7 +44,7 @@ def test_any_thread_count_gives_the_same_bits(source, tracks, frames, threads):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_shared_tracks_write_all_of_their_gradients(dtype, threads, monkeypatch):
-    monkeypatch.setattr(CpuBackend, "on_huge_pages", lambda _, fresh: fresh.fill_(torch.nan))
+    monkeypatch.setattr(CpuLibrary, "on_huge_pages", lambda _, fresh: fresh.fill_(torch.nan))
     case = Case("inner_product", 3, 301, features=32, dtype=dtype, lengths=[301, 40, 250])
     threads(1)
     expected = everything(case)
