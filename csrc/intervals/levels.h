@@ -5,14 +5,22 @@
 
 namespace semicrf {
 
-// The first finite one of `count` values, `step` apart, or 0. A block of frames works relative to
-// this base, so that single precision suffices however large the sums grow.
+// A value this far below an earlier one is taken to lie behind a finite mask, such as -1e9.
+constexpr double kCliff = 1 << 18;
+
+// A block of frames works relative to a base, so that single precision suffices however large the
+// sums grow. The base is the first finite one of `count` values, `step` apart, or 0. Values below
+// a cliff are passed over: the paths that matter jump across their frames.
 SEMICRF_INLINE double find_base(const double* values, int64_t first, int64_t step, int64_t count) {
-  for (int64_t n = 0; n < count; ++n) {
+  double base = 0;
+  double highest = -Limits<double>::kInfinity;
+  for (int64_t n = 0; n < count && highest < -kCliff; ++n) {
     const double value = values[first + n * step];
-    if (fabs(value) <= DBL_MAX) return value;
+    if (!(fabs(value) <= DBL_MAX)) continue;
+    if (value - highest > kCliff) base = value;
+    if (value > highest) highest = value;
   }
-  return 0;
+  return base;
 }
 
 // A finite Real that is not above `bound`, whatever the rounding.

@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 
+from semicrf_kernels import SemiCRF
 from tests.intervals import oracle
 from tests.intervals.cases import TERMS, Case, assert_near
 
@@ -107,3 +108,38 @@ def test_no_tracks(target, kind):
     found = gradients(differentiable(crf, []), leaves)
     assert [x.shape for x in found] == [x.shape for x in leaves]
     assert crf.topk(2)[0].shape == (2, 0)
+
+
+def tiling(target, dtype, mask):
+    """Every step is covered, and no interval ends on the last frame of any backend's block."""
+    generator = torch.Generator().manual_seed(0)
+    band = torch.randn(1, 70, 6, generator=generator).to(dtype)
+    band[:, :, 0] = mask
+    skip = torch.full((1, 69), mask, dtype=dtype)
+    offset = torch.zeros(1, 70, dtype=dtype)
+    offset[:, [31, 46, 47, 48, 63, 64]] = mask
+    band[:, 42:47, 1] = mask  # so that some paths take two masks
+    band = band.to(target.device).requires_grad_()
+    terms = {"skip": skip.to(target.device), "offset": offset.to(target.device)}
+    crf = SemiCRF.from_band(band, **terms, backend=target.backend)
+    decoded = crf.decode()
+    log_prob = crf.log_prob(decoded)
+    return decoded.tolist(), log_prob, *torch.autograd.grad(log_prob, band), crf.entropy()
+
+
+@pytest.mark.parametrize(
+    ("dtype", "mask"),
+    [
+        (torch.float32, -1e9),
+        (torch.float32, torch.finfo(torch.float32).min),
+        (torch.bfloat16, torch.finfo(torch.bfloat16).min),
+        (torch.float64, torch.finfo(torch.float64).min),
+    ],
+    ids=str,
+)
+def test_a_finite_mask_that_some_set_avoids_is_as_good_as_infinity(target, dtype, mask):
+    if target.variant == "interpreted" and dtype != torch.float32:
+        pytest.skip("interpretation is slow, and the dtypes share this code")
+    found, expected = tiling(target, dtype, mask), tiling(target, dtype, -math.inf)
+    assert found[0] == expected[0]
+    torch.testing.assert_close(found[1:], expected[1:])

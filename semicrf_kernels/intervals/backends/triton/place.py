@@ -6,6 +6,7 @@ import triton
 import triton.language as tl
 
 INFINITY = tl.constexpr(float("inf"))
+CLIFF = tl.constexpr(2.0**18)
 # Which optional tensors are given. Their absence is a flag and not None, so that one binary serves.
 SKIP = tl.constexpr(1)
 ONSET = tl.constexpr(2)
@@ -113,13 +114,17 @@ def read_base(place, first, TILE: tl.constexpr):
 
 @triton.jit
 def find_base(values, frame, step, count):
-    """The first finite one of `count` values, or 0."""
-    base = tl.full((), INFINITY, tl.float64)
+    """The first finite one of `count` values below no cliff, as in csrc/intervals/levels.h."""
+    base = tl.zeros((), tl.float64)
+    highest = tl.full((), -INFINITY, tl.float64)
     n = 0
-    while (n < count) & ~(tl.abs(base) < INFINITY):
-        base = tl.load(values + frame + n * step, cache_modifier=".cg")
+    while (n < count) & (highest < -CLIFF):
+        value = tl.load(values + frame + n * step, cache_modifier=".cg")
+        is_finite = tl.abs(value) < INFINITY
+        base = tl.where(is_finite & (value - highest > CLIFF), value, base)
+        highest = tl.where(is_finite & (value > highest), value, highest)
         n += 1
-    return tl.where(tl.abs(base) < INFINITY, base, 0.0)
+    return base
 
 
 @triton.jit
