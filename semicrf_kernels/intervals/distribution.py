@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..common.checks import PerTrack, frame_mask, per_track, whole_number
 from ..common.container import Container, stack
-from ..common.dtypes import real_dtype, without_autocast
+from ..common.dtypes import real_dtype
 from ..common.registration import refuse_tangents
 from ..common.torch_internals import register_collation, register_named_tuple
 from ..common.triton import allows_tf32
@@ -310,13 +310,12 @@ class SemiCRF(Container[Inputs]):
     def sample(self, generator: torch.Generator | None = None) -> Intervals:
         """An exact draw for each track, with random numbers from `generator`."""
         inputs = self._arguments(differentiable=False)
-        device = main_tensor(inputs).device
-        if len(main_tensor(inputs)) == 0:
-            return Intervals.from_lists([], device)
-        with without_autocast(device):
-            backend, problem = ops.prepare(inputs)
-            rows = inference.sample(backend, problem, backend.log_sweep(problem), generator)
-        return self._intervals(rows)
+        if torch.compiler.is_exporting():
+            seed = torch.randint(2**62, (), generator=generator)
+            links, visited, singles = ops.sample(*inputs, seed)
+        else:
+            links, visited, singles = ops.draw(inputs, generator)
+        return self._collected(links, visited, singles, forward=True)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "version" in state:

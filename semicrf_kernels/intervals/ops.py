@@ -11,11 +11,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..common.dtypes import real_dtype, wide_dtype
+from ..common.dtypes import real_dtype, wide_dtype, without_autocast
 from ..common.operators import Derivative, Operators
 from ..common.registration import register
 from ..common.system import send
-from . import backends, path_checks
+from . import backends, path_checks, swamping
 from .backends import Backend, Forward, Kernels, Problem, Viterbi
 from .inputs import (
     BANDED,
@@ -49,6 +49,10 @@ def prepare(inputs: Inputs, kernels: Kernels = "sums") -> tuple[Backend, Problem
         source(inputs), inputs.skip, terms(inputs), inputs.lengths, inputs.max_duration, inputs.tf32
     )
     return backends.select(inputs.backend, problem, kernels), problem
+
+
+def _log_sweep(backend: Backend, problem: Problem, path: Tensor | None = None) -> Forward:
+    return swamping.checked_sums(problem, backend.log_sweep(problem, path))
 
 
 def _empty(inputs: Inputs, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
@@ -111,6 +115,8 @@ def log_loss_backward(
 ) -> Gradients:
     backend, problem = prepare(inputs)
     forward = _restored(loss, alpha, reach, targets)
+    if forward.targets is None:
+        forward = swamping.checked_sums(problem, forward)
     grad_output = grad_output.to(problem.diag.dtype).contiguous()
     return inference.gradients(problem, backend.reverse_sweep(problem, forward, grad_output))
 
@@ -124,10 +130,11 @@ def log_loss_backward(
 def log_loss(inputs: Inputs, path: Tensor | None) -> Tensors:
     """The state, which starts with log Z minus the score of `path`, if there is one."""
     backend, problem = prepare(inputs)
-    if path is not None:
-        path_checks.check_path(path, inputs.lengths, inputs.max_duration, problem.diag)
-        path = send(path, problem.diag.device).contiguous()
-    return _state(backend.log_sweep(problem, path))
+    if path is None:  # log Z is right even where it is swamped; its gradient is not
+        return _state(backend.log_sweep(problem))
+    path_checks.check_path(path, inputs.lengths, inputs.max_duration, problem.diag)
+    path = send(path, problem.diag.device).contiguous()
+    return _state(_log_sweep(backend, problem, path))
 
 
 @operator(
@@ -168,7 +175,7 @@ def partial_log_loss(inputs: Inputs, path: Tensor, unknown: Tensor) -> Tensors:
     path_checks.check_path(path.cpu(), lengths, inputs.max_duration, problem.diag)
     path_checks.check_outside_runs(path, unknown)
     path = path.to(problem.diag.device).contiguous()
-    return _state(partial.log_loss(backend, problem, path, unknown))
+    return _state(swamping.checked_sums(problem, partial.log_loss(backend, problem, path, unknown)))
 
 
 @operator(takes=[*_STATE_PARAMETERS, _GRAD_OUTPUT], returns=Gradients._fields, fake=_fake_gradients)
@@ -192,7 +199,7 @@ def _fake_entropy(inputs: Inputs) -> Tensors:
 )
 def entropy(inputs: Inputs) -> Tensors:
     backend, problem = prepare(inputs)
-    forward = backend.log_sweep(problem)
+    forward = _log_sweep(backend, problem)
     nats = inference.entropy(backend, problem, forward)
     return nats.to(problem.diag.dtype), *_state(forward)
 
@@ -233,7 +240,7 @@ def _fake_marginals(inputs: Inputs) -> Tensors:
 )
 def marginals(inputs: Inputs) -> Sequence[Tensor | None]:
     backend, problem = prepare(inputs)
-    forward = backend.log_sweep(problem)
+    forward = _log_sweep(backend, problem)
     reverse = backend.reverse_sweep(problem, forward)
     return reverse.onset, reverse.offset, reverse.single, reverse.step, *_state(forward)
 
@@ -248,7 +255,7 @@ def probability(inputs: Inputs, candidates: Tensor) -> list[Tensor]:
     backend, problem = prepare(inputs)
     path_checks.check_candidates(candidates, inputs.lengths, problem.diag)
     candidates = candidates.to(problem.diag.device)
-    forward = backend.log_sweep(problem)
+    forward = _log_sweep(backend, problem)
     found = inference.interval_probability(backend, problem, forward, candidates)
     return [found.to(problem.diag.dtype)]
 
@@ -259,6 +266,7 @@ def _trace(
     if start is None:
         start = problem.last if forward else torch.zeros_like(problem.last)
     start = send(start, best.links.device)
+    swamping.check_best(problem, best, start, forward)
     visited = inference.trace_possible(backend, problem, best, start, forward)
     singles = problem.diag > 0
     return visited, singles
@@ -314,6 +322,27 @@ def _fake_topk(inputs: Inputs, count: int) -> Tensors:
 def topk(inputs: Inputs, count: int) -> Tensors:
     backend, problem = prepare(inputs, "best")
     return ranking.k_best(backend, problem, count)
+
+
+def draw(inputs: Inputs, generator: torch.Generator | None) -> Tensors:
+    """The results of `sample`. It is no operator, since an operator cannot take a generator."""
+    main = main_tensor(inputs)
+    if len(main) == 0:
+        return _fake_sample(inputs)
+    with without_autocast(main.device):
+        backend, problem = prepare(inputs)
+        return inference.sample(backend, problem, _log_sweep(backend, problem), generator)
+
+
+def _fake_sample(inputs: Inputs, *_: object) -> Tensors:
+    return _empty_frames(inputs, torch.int32), *_fake_trace(inputs)
+
+
+@operator(takes=["Tensor random_seed"], returns=["links", "visited", "singles"], fake=_fake_sample)
+def sample(inputs: Inputs, random_seed: Tensor) -> Tensors:
+    """For exported programs, which draw the seed."""
+    generator = torch.Generator(main_tensor(inputs).device)
+    return draw(inputs, generator.manual_seed(int(random_seed)))
 
 
 def _path_faults(

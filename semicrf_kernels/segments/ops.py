@@ -6,15 +6,19 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.checks import on_host, to_array
 from ..common.dtypes import real_dtype, wide_dtype
+from ..common.masks import LARGEST_FORCED_LOSS, refuse_swamped
 from ..common.operators import Derivative, Operators
 from . import backends
-from .backends import Expectations, State
+from .backends import Backend, Expectations, State
 from .inputs import SCHEMA, TENSOR_FIELDS, Inputs, Scores, main_tensor, scores_of
 from .problem import Problem
 from .targets import Target
@@ -36,6 +40,21 @@ def _empty(inputs: Inputs, *shape: int, dtype: torch.dtype | None = None) -> Ten
 
 def _empty_frames(inputs: Inputs, dtype: torch.dtype | None = None) -> Tensor:
     return _empty(inputs, main_tensor(inputs).shape[1], main_tensor(inputs).shape[-1], dtype=dtype)
+
+
+def _forward(backend: Backend, problem: Problem, best: bool = False) -> State:
+    state = backend.forward(problem, best)
+    return state._replace(total=_unless_swamped(state.total))
+
+
+def _unless_swamped(total: Tensor) -> Tensor:
+    """A total that holds a huge finite mask is an error on the host, and NaN on a GPU."""
+    lowest = -LARGEST_FORCED_LOSS[total.dtype]
+    if not on_host(total):
+        return total.masked_fill((total < lowest) & (total > -torch.inf), torch.nan)
+    values = to_array(total)
+    refuse_swamped((values < lowest) & (values > -np.inf), values, "item")
+    return total
 
 
 def _fake_gradients(inputs: Inputs, *_: object) -> Scores:
@@ -67,10 +86,11 @@ def loss_backward(
             taken = target.taken["spans"]
             counts["spans"][taken] = -grad_output[taken[0]].to(problem.dtype)
     else:
+        if target is None:
+            total = _unless_swamped(total)
         state = State.restored(problem, total, entry, closing)
-        grad_output = grad_output.masked_fill(total == -torch.inf, 0).masked_fill(
-            total.isnan(), torch.nan
-        )
+        grad_output = grad_output.masked_fill(total == -torch.inf, 0)
+        grad_output = grad_output.masked_fill(total.isnan(), torch.nan)
         counts = _expected_counts(problem, state, set(given), grad_output, target)
     gradients = {}
     for name, score in given.items():
@@ -132,9 +152,11 @@ def loss(inputs: Inputs, tiling: Tensor | None, normalised: bool) -> Tensors:
             target.require_impossible(backends.select(problem).forward(problem).total, problem)
         _, total, entry, closing = _fake_loss(inputs, tiling, normalised)
         return -target.score(problem).to(problem.real), total.zero_(), entry, closing
-    state = backends.select(problem).forward(problem)
-    if target is None:
+    backend = backends.select(problem)
+    if target is None:  # log Z is right even where it is swamped; its gradient is not
+        state = backend.forward(problem)
         return state.total.to(problem.real, copy=True), *state
+    state = _forward(backend, problem)
     if target.absent:
         target.require_impossible(state.total, problem)
     nats = (state.total - target.score(problem)).clamp(min=0)
@@ -145,7 +167,7 @@ def _posterior(inputs: Inputs, wanted: set[str]) -> Expectations:
     problem = Problem.build(inputs)
     backend = backends.select(problem)
     found = Expectations.zeros(problem, wanted, backend)
-    backend.reverse(problem, backend.forward(problem), found)
+    backend.reverse(problem, _forward(backend, problem), found)
     return found
 
 
@@ -178,4 +200,21 @@ def choose(inputs: Inputs, uniform: Tensor | None) -> list[Tensor]:
         uniform = uniform.to(problem.device, wide_dtype(problem.device))
         uniform = uniform.reshape(problem.items, problem.frames, 2).contiguous()
     backend = backends.select(problem)
-    return [backend.trace(problem, backend.forward(problem, best=uniform is None), uniform)]
+    state = _forward(backend, problem, best=uniform is None)
+    ends = backend.trace(problem, state, uniform)
+    total = to_array(state.total)  # the caller waits for a GPU in any case
+    if uniform is None and not np.isfinite(total).all():
+        total = to_array(backend.forward(problem).total)  # a maximum can lose a NaN; a sum cannot
+    _fill_nan_items(problem, ends, np.flatnonzero(np.isnan(total)).tolist())
+    return [ends]
+
+
+def _fill_nan_items(problem: Problem, ends: Tensor, items: list[int]) -> None:
+    """Gives these items a segment of label 0 on every frame: no segments would mean impossible."""
+    if not items:
+        return
+    message = f"the scores of items {items} add up to NaN, so their segments mean nothing"
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
+    frame = torch.arange(problem.frames, device=problem.device)
+    is_inside = frame < problem.lengths[items, None]
+    ends[items] = torch.where(is_inside, 0, -1).to(ends.dtype)

@@ -8,6 +8,8 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from semicrf_kernels import SegmentCRF
+
 from .cases import TERMS, Enumeration, assert_results_agree, draw, gradients, leaves, make, results
 
 
@@ -210,3 +212,19 @@ def test_any_strides_and_leading_dimensions(place, source):
     empty = make(nothing, backend=place.backend)
     empty.log_prob([]).sum().backward()
     assert (empty.decode().tolist(), empty.entropy().shape) == ([], (0,))
+
+
+def test_an_item_with_a_nan_decodes_unlike_an_impossible_one(place):
+    emission = torch.randn(3, 6, 3, device=place.device)
+    emission[0, 2] = math.nan
+    emission[1, 2] = -math.inf
+    duration = torch.zeros(4, 3, device=place.device)
+    options = {"duration": duration, "lengths": [4, 6, 6], "backend": place.backend}
+    crf = SegmentCRF.from_frames(emission, **options)
+    for choose in crf.decode, crf.sample:
+        with pytest.warns(RuntimeWarning, match=r"items \[0\] add up to NaN"):
+            found = choose()
+        assert found.tolist()[:2] == [[(t, t, 0) for t in range(4)], []]
+        log_prob = crf.log_prob(found)
+        assert log_prob[0].isnan()
+        assert log_prob[2].isfinite()

@@ -71,8 +71,8 @@ def trace_possible(
 
 def sample(
     backend: Backend, problem: Problem, forward: Forward, generator: torch.Generator | None
-) -> Tensor:
-    """An exact draw, as rows (track, onset, offset).
+) -> tuple[Tensor, Tensor, Tensor]:
+    """An exact draw, as the links, visited frames and singles that `collect` takes.
 
     Every frame draws how a path would have come to it, by the Gumbel-max trick. Following those
     links back from the last frame then meets each with its conditional probability.
@@ -105,7 +105,7 @@ def sample(
         backend, problem, Viterbi(alpha, links, None), problem.last, forward=True
     )
     singles = uniform(alpha) < problem.single()
-    return collect(links, visited, singles, forward=True)
+    return links, visited, singles
 
 
 def collect(links: Tensor, visited: Tensor, singles: Tensor, forward: bool) -> Tensor:

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ..backends import Backend, Problem
 from ..scores import InnerProduct
+from ..swamping import check_best
 from .inference import trace_possible
 
 
@@ -57,6 +58,7 @@ class _Ranking:
         # And where it came from: its parent, the choice changed, and the frame that it went to.
         self.parent, self.changed, self.taken = (self.cheapest_choice - 1 for _ in range(3))
         self.start = torch.zeros_like(problem.last)
+        check_best(problem, self.best, self.start, is_forward=False)
         self.costs[:, 0] = 0
         self._open(0, trace_possible(backend, problem, self.best, self.start, forward=False))
 
