@@ -137,7 +137,8 @@ class _InParts(torch.autograd.Function):
         share_out(run, range(len(graphs)), inference=False)
         # In one order, so that the bits do not depend on which thread took which part.
         totals = of_weights[0]
-        for n in range(1, len(graphs) if totals else 0):
-            torch._foreach_add_(totals, of_weights.pop(n))
+        for n in range(1, len(graphs)):
+            for total, addend in zip(totals, of_weights.pop(n), strict=True):
+                total.add_(addend)
         gradients = iter([*of_inputs, *totals])
         return tuple(next(gradients) if is_needed else None for is_needed in ctx.needs_input_grad)
