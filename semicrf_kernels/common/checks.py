@@ -16,10 +16,7 @@ from .dtypes import DTYPES, real_dtype
 from .registration import values_are_hidden
 
 MAX_FRAMES = 2**24
-
-
 MAX_TRACKS = 2**31 - 1
-
 
 PerTrack = Tensor | Sequence[int] | np.ndarray | int
 
@@ -31,6 +28,11 @@ def on_host(values: Tensor) -> bool:
 def to_array(values: Tensor) -> NDArray[Any]:
     """For checks, where numpy's operations take a tenth of the time of torch's."""
     return values.cpu().numpy()
+
+
+def is_outside(size: int, least: int, most: int) -> bool:
+    """A test of a dynamic size would limit an exported program, so there the operators make it."""
+    return not torch.compiler.is_exporting() and not least <= size <= most
 
 
 def require_integers(name: str, values: object) -> None:

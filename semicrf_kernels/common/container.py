@@ -43,7 +43,7 @@ class Container(Generic[Inputs]):
         super().__init_subclass__(**options)
         # A user's subclass does not inherit the name, since two pytrees cannot share one.
         name = vars(cls).get("_exported_name", f"{cls.__module__}.{cls.__qualname__}")
-        register_pytree(cls, name, ("_tensors", "_extras"), cls._context, cls._rebuild)
+        register_pytree(cls, name, cls._take_apart, cls._rebuild)
 
     @property
     def _tensors(self) -> dict[str, Tensor]:
@@ -56,6 +56,9 @@ class Container(Generic[Inputs]):
         """The attributes that a user has added."""
         own = "inputs", "shape"
         return {name: value for name, value in vars(self).items() if name not in own}
+
+    def _take_apart(self) -> tuple[dict[str, Any], tuple[Any, ...]]:
+        return {"_tensors": self._tensors, "_extras": self._extras}, self._context()
 
     def _context(self) -> tuple[Any, ...]:
         """The options and the shape. It leaves out the batch's size, so that this may vary."""

@@ -90,29 +90,36 @@ def parallel_for() -> int | None:
     return ctypes.cast(function, ctypes.c_void_p).value
 
 
+def _load_context(text: str) -> Any:
+    context = json.loads(text)
+    return tuple(context) if isinstance(context, list) else context
+
+
 def register_pytree(
     kind: type,
     name: str,
-    children: Sequence[str],
-    context: Callable[[Any], Any],
+    take_apart: Callable[[Any], tuple[dict[str, Any], Any]],
     rebuild: Callable[[Any, Any], Any],
+    dump_context: Callable[[Any], str] = json.dumps,
+    load_context: Callable[[str], Any] = _load_context,
 ) -> None:
     """Makes `kind` a pytree, which exported programs store under `name`.
 
     Args:
-        children: the attributes that hold its tensors.
-        context: gives the rest of an object, as one number or a flat tuple that JSON can hold.
+        take_apart: gives an object's children, by the names of their attributes, and its context.
         rebuild: makes the object from its children and its context.
+        dump_context, load_context: by default, for a number or a flat tuple that JSON can hold.
     """
     if _register_node is None or _attribute_key is None:
         return
 
     def flatten(node: Any) -> tuple[list[Any], Any]:
-        return [getattr(node, child) for child in children], context(node)
+        children, context = take_apart(node)
+        return list(children.values()), context
 
     def flatten_with_keys(node: Any) -> tuple[list[Any], Any]:
-        keyed = [(_attribute_key(child), getattr(node, child)) for child in children]
-        return keyed, context(node)
+        children, context = take_apart(node)
+        return [(_attribute_key(key), child) for key, child in children.items()], context
 
     _register_node(
         kind,
@@ -120,14 +127,9 @@ def register_pytree(
         rebuild,
         serialized_type_name=name,
         flatten_with_keys_fn=flatten_with_keys,
-        to_dumpable_context=json.dumps,
-        from_dumpable_context=_load_context,
+        to_dumpable_context=dump_context,
+        from_dumpable_context=load_context,
     )
-
-
-def _load_context(text: str) -> Any:
-    context = json.loads(text)
-    return tuple(context) if isinstance(context, list) else context
 
 
 def register_named_tuple(kind: type, name: str) -> None:

@@ -18,6 +18,7 @@ from ..common.checks import (
     check_floating,
     checked_lengths,
     flatten_leading,
+    is_outside,
     whole_number,
 )
 from ..common.dtypes import real_dtype
@@ -155,7 +156,8 @@ def _duration_table(duration: Tensor, main: MainArgument) -> Tensor:
             f"duration has shape {shape}; expected [L] or [{per_track_shape}] with L of at least "
             f"1, for {main.name} of shape {tuple(main.tensor.shape)}"
         )
-    reachable = duration[..., : main.size[-1]]
+    # To compare L with a dynamic T would limit an exported program.
+    reachable = duration if torch.compiler.is_exporting() else duration[..., : main.size[-1]]
     # A shared table's gradient is a sum over tracks, which should not be made in 16 bits.
     table = reachable.to(real_dtype(duration.dtype))
     return flatten_leading(table.expand(*leading, -1), main.size[:-1])
@@ -172,7 +174,7 @@ def cost(name: str, value: float) -> float:
 def _check_size(name: str, size: torch.Size) -> None:
     tracks = math.prod(size[:-1])
     frames = size[-1]
-    if not 1 <= frames <= MAX_FRAMES:
+    if is_outside(frames, 1, MAX_FRAMES):
         raise ValueError(f"{name} has T = {frames} frames; expected 1 to {MAX_FRAMES}")
-    if tracks > MAX_TRACKS:
+    if is_outside(tracks, 0, MAX_TRACKS):
         raise ValueError(f"{name} has {tracks} tracks; the limit is {MAX_TRACKS}")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..common.checks import MAX_FRAMES, MAX_TRACKS
 from ..common.dtypes import DTYPES
 from .scores import Band, Dense, InnerProduct, ScoreSource, Terms
 
@@ -101,6 +102,11 @@ def check_consistent(inputs: Inputs) -> None:
         fits = main.dim() == 2 and _are_factors(inputs.q, inputs.k, main)
     else:
         fits = main.dim() == 3 and main.dtype in DTYPES and _has_its_columns(inputs, main)
+    if fits and (main.shape[0] > MAX_TRACKS or main.shape[1] > MAX_FRAMES):
+        raise ValueError(
+            f"the scores have {main.shape[0]} tracks of {main.shape[1]} frames; "
+            f"the limits are {MAX_TRACKS} and {MAX_FRAMES}"
+        )
     if not (fits and main.shape[1] > 0 and _terms_fit(inputs, main)):
         found = [f"{name} {tuple(x.shape)} on {x.device}" for name, x in tensors(inputs).items()]
         raise ValueError(

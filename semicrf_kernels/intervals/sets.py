@@ -12,9 +12,10 @@ from torch import Tensor
 
 from ..common.checks import to_array
 from ..common.columns import Columns, concatenate
+from ..common.counts import register_columns
 from ..common.lists import ListFormat, Lists, flatten_lists, to_rows
 from ..common.registration import values_are_hidden
-from ..common.torch_internals import register_collation, register_pytree
+from ..common.torch_internals import register_collation
 
 Rows = NDArray[np.int64]  # track, onset and offset
 IntervalLists = Lists  # of (onset, offset)
@@ -120,13 +121,7 @@ def join(batch: Sequence[Intervals]) -> Intervals:
 
 register_collation(Intervals, join)
 torch.serialization.add_safe_globals([Intervals])
-register_pytree(
-    Intervals,
-    "semicrf_kernels.Intervals",
-    children=Intervals._column_names,
-    context=lambda intervals: intervals.num_tracks,
-    rebuild=Intervals._unchecked,
-)
+register_columns(Intervals, "semicrf_kernels.Intervals", Intervals._unchecked)
 
 
 def _pairs(onset: Tensor, offset: Tensor) -> list[tuple[int, int]]:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..common.checks import on_host
+from ..common.counts import check_count, checked_rows
 from ..common.lists import flatten_lists, to_rows
 from ..common.registration import values_are_hidden
 from ..common.system import send
@@ -28,8 +28,7 @@ class SafePath(NamedTuple):
 def candidates(intervals: Intervals | IntervalLists, shape: torch.Size) -> Tensor:
     """The rows in the order given. They may overlap."""
     if isinstance(intervals, Intervals):
-        _check_tracks(intervals.num_tracks, shape)
-        return intervals._rows()
+        return checked_rows(intervals, shape, "intervals", "tracks")
     return _from_lists(intervals, shape, sort=False)
 
 
@@ -51,7 +50,7 @@ def path(intervals: Intervals | IntervalLists, inputs: Inputs, shape: torch.Size
 def _from_lists(lists: IntervalLists, shape: torch.Size, sort: bool) -> Tensor:
     tracks = flatten_lists(lists, INTERVAL_LISTS, shape)
     rows = to_rows(tracks, INTERVAL_LISTS, sort)
-    _check_tracks(len(tracks), shape)
+    check_count(len(tracks), shape, "intervals", "tracks")
     return rows
 
 
@@ -74,11 +73,3 @@ def made_safe(rows: Tensor, inputs: Inputs) -> SafePath:
     if lengths is not None:
         lengths = send(lengths, diag.device)
     return SafePath(rows, lengths, faults)
-
-
-def _check_tracks(count: int, shape: torch.Size) -> None:
-    if count != math.prod(shape):
-        raise ValueError(
-            f"intervals are given for {count} tracks; expected {math.prod(shape)} "
-            f"for leading dimensions {tuple(shape)}"
-        )

@@ -17,6 +17,7 @@ from ..common.checks import (
     check_floating,
     checked_lengths,
     flatten_leading,
+    is_outside,
 )
 from ..common.dtypes import real_dtype
 from .backends import NAMES
@@ -84,13 +85,13 @@ def _main(name: str, values: Tensor, axes: str) -> MainArgument:
     leading = values.shape[:-count]
     _check_limit(name, "T", values.shape[-count], MAX_FRAMES)
     _check_limit(name, "C", values.shape[-1], MAX_LABELS)
-    if math.prod(leading) > MAX_TRACKS:
+    if is_outside(math.prod(leading), 0, MAX_TRACKS):
         raise ValueError(f"{name} has {math.prod(leading)} items; the limit is {MAX_TRACKS}")
     return MainArgument(name, values, leading)
 
 
 def _check_limit(name: str, axis: str, size: int, limit: int) -> None:
-    if not 1 <= size <= limit:
+    if is_outside(size, 1, limit):
         raise ValueError(f"{name} has {axis} = {size}; expected 1 to {limit}")
 
 

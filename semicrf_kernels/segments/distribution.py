@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..common.checks import PerTrack
 from ..common.container import Container, stack
+from ..common.counts import check_count, checked_rows
 from ..common.dtypes import wide_dtype
 from ..common.registration import refuse_tangents
 from ..common.torch_internals import register_collation, register_named_tuple
@@ -157,7 +157,9 @@ class SegmentCRF(Container[Inputs]):
         main = main_tensor(self.inputs)
         device = main.device if generator is None else generator.device
         size = *main.shape[:2], 2
-        uniform = torch.rand(size, generator=generator, device=device, dtype=wide_dtype(device))
+        # With a dynamic size, torch.rand takes no generator argument, not even None.
+        options: dict[str, Any] = {} if generator is None else {"generator": generator}
+        uniform = torch.rand(size, device=device, dtype=wide_dtype(device), **options)
         return self._chosen(uniform)
 
     def _loss(self, tiling: Tensor | None, normalised: bool) -> Tensor:
@@ -170,15 +172,9 @@ class SegmentCRF(Container[Inputs]):
 
     def _tiling(self, segments: Segments | SegmentLists) -> Tensor:
         if isinstance(segments, Segments):
-            rows = segments._rows()
-            count = segments.num_items
-        else:
-            rows, count = rows_of_lists(segments, self.shape)
-        if count != math.prod(self.shape):
-            raise ValueError(
-                f"segments are given for {count} items; expected {math.prod(self.shape)} "
-                f"for leading dimensions {tuple(self.shape)}"
-            )
+            return checked_rows(segments, self.shape, "segments", "items")
+        rows, count = rows_of_lists(segments, self.shape)
+        check_count(count, self.shape, "segments", "items")
         return rows
 
     def _chosen(self, uniform: Tensor | None) -> Segments:

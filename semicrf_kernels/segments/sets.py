@@ -20,9 +20,10 @@ from ..common.checks import (
     whole_number,
 )
 from ..common.columns import Columns, concatenate
+from ..common.counts import register_columns
 from ..common.lists import ListFormat, Lists, flatten_lists, to_rows
 from ..common.registration import values_are_hidden
-from ..common.torch_internals import register_collation, register_pytree
+from ..common.torch_internals import register_collation
 
 Rows = NDArray[np.int64]  # item, onset, offset and label
 SegmentLists = Lists  # of (onset, offset, label)
@@ -182,10 +183,4 @@ def join(batch: Sequence[Segments]) -> Segments:
 
 register_collation(Segments, join)
 torch.serialization.add_safe_globals([Segments])
-register_pytree(
-    Segments,
-    "semicrf_kernels.Segments",
-    children=Segments._column_names,
-    context=lambda segments: segments.num_items,
-    rebuild=Segments._unchecked,
-)
+register_columns(Segments, "semicrf_kernels.Segments", Segments._unchecked)

@@ -108,8 +108,7 @@ def _rebuild(tensors: Sequence[Tensor], _: None) -> NeuralSemiCRFInterval:
 register_pytree(
     NeuralSemiCRFInterval,
     "semicrf_kernels.NeuralSemiCRFInterval",
-    children=("score", "noiseScore"),
-    context=lambda crf: None,
+    take_apart=lambda crf: ({"score": crf.score, "noiseScore": crf.noiseScore}, None),
     rebuild=_rebuild,
 )
 torch.serialization.add_safe_globals([NeuralSemiCRFInterval])
