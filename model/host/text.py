@@ -53,7 +53,7 @@ def is_version(found: object, known: int) -> bool:
     return re.fullmatch(rf"{known}(\.0*)?", str(found).strip()) is not None
 
 
-def check_version(path: Path, found: object, known: int) -> None:
+def check_version(path: Path | str, found: object, known: int) -> None:
     if not is_version(found, known):
         raise ValueError(
             f"{path} has format version {found}; this release reads version {known}. "

@@ -17,6 +17,7 @@ from ..audio.tuning.estimation import check_tuning
 from ..host.devices import autocast, device_for, resolve_device
 from ..host.files import PathLike
 from ..host.memory import release_freed_memory
+from ..host.text import check_version
 from ..network.config import NetworkConfig
 from ..network.int8 import quantised
 from ..network.network import Network
@@ -35,6 +36,7 @@ ProgressCallback = Callable[[float, float], object]  # (seconds done, seconds in
 MODES = "paper", "fast", "best"
 _STEPS = {"fast": 15 / 16, "best": 15 / 32}  # as shares of a segment
 _CONTEXT = 1.0  # seconds on either side of a range; a note that rings into it is then no strike
+_PICKLE_VERSION = 1
 _RELEASE_EVERY = 4  # segments; pages that are released have to be mapped again
 
 log = logging.getLogger(__name__)
@@ -84,6 +86,7 @@ class Transcriber:
         self.device = resolve_device(device_for(device, precision))
         self._network = network.to(self.device).eval()
         if precision == "int8":
+            self._float_network = self._network  # for pickling
             self._network = quantised(self._network)
         self._precision = precision
         self._cut = _segmentation(network.config, mode, segment_seconds, step_seconds)
@@ -119,8 +122,8 @@ class Transcriber:
         """Loads a model.
 
         Args:
-            weights: a run folder, a .safetensors file or a Transkun checkpoint. By default the
-                released weights, which the first use fetches through pip or uv.
+            weights: a run folder, a .safetensors file, or Transkun's checkpoint or its folder.
+                By default the released weights, which the first use fetches through pip or uv.
             conf: Transkun's configuration file, for its checkpoints.
             device: "auto", "cpu", "cuda", "cuda:N" or "mps".
             precision: "float32", "bfloat16", or "int8", which is for CPUs and the quickest there.
@@ -146,6 +149,20 @@ class Transcriber:
             tuning=tuning,
             mode=mode,
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Integer layers are packed for one processor, so they are made again where they arrive."""
+        state = vars(self) | {"version": _PICKLE_VERSION}
+        if self._precision == "int8":
+            state["_network"] = state.pop("_float_network")
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_version("the pickled Transcriber", state.pop("version", 1), _PICKLE_VERSION)
+        vars(self).update(state)
+        if self._precision == "int8":
+            self._float_network = self._network
+            self._network = quantised(self._network)
 
     @property
     def offsets(self) -> str:
