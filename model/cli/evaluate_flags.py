@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import ArgumentParser
 from pathlib import Path
 
-from .shared_flags import add_decoding, add_hardware
+from .shared_flags import add_conf, add_decoding, add_hardware
 from .streams import path_or_stream
 from .values import between, named_path
 
@@ -51,6 +51,7 @@ def add_flags(parser: ArgumentParser) -> None:
         metavar="WEIGHTS",
         help="first transcribe the missing estimates with these weights, or with 'released'",
     )
+    add_conf(parser)
     parser.add_argument(
         "--processes",
         "--nProcess",

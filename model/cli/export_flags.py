@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, BooleanOptionalAction
 
+from .shared_flags import add_conf
 from .values import named_path
 
 
@@ -15,4 +16,10 @@ def add_flags(parser: ArgumentParser) -> None:
         "output",
         type=named_path,
         help="write to this .safetensors file, or to this .pt file with a .conf beside it",
+    )
+    add_conf(parser)
+    parser.add_argument(
+        "--pedal-extension",
+        action=BooleanOptionalAction,
+        help="state whether the weights were trained on notes as the sustain pedal holds them",
     )

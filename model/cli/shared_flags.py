@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, _ArgumentGroup
+from pathlib import Path
 
 from .values import between, tuning
 
@@ -51,4 +52,13 @@ def add_decoding(parser: ArgumentParser) -> None:
         type=tuning,
         default="auto",
         help="the piano's A4 in Hz, or auto (the default) to estimate and follow it",
+    )
+
+
+def add_conf(parser: ArgumentParser | _ArgumentGroup) -> None:
+    parser.add_argument(
+        "--conf",
+        metavar="FILE",
+        type=Path,
+        help="the configuration file of a Transkun checkpoint (default: the one beside it)",
     )

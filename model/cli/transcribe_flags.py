@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser
-from pathlib import Path
 
-from .shared_flags import add_decoding, add_hardware
+from .shared_flags import add_conf, add_decoding, add_hardware
 from .streams import path_or_stream
 from .values import between, named_path, time
 
@@ -117,9 +116,7 @@ def _add_model(parser: ArgumentParser) -> None:
         metavar="WEIGHTS",
         help="use this run folder, .safetensors file or Transkun .pt (default: the released)",
     )
-    group.add_argument(
-        "--conf", metavar="FILE", type=Path, help="the configuration file of a Transkun checkpoint"
-    )
+    add_conf(group)
     group.add_argument(
         "--segment-seconds",
         "--segmentSize",

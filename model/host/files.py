@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import hashlib
 import json
 import os
 import re
@@ -65,6 +66,12 @@ def remove_partial_files(folder: Path) -> None:
     """Clears away what a killed writer left behind."""
     for path in folder.rglob(f".*{_PARTIAL}"):
         path.unlink()
+
+
+def file_digest(path: Path) -> str:
+    """The file's SHA-256, in hexadecimal."""
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def json_bytes(value: Any) -> bytes:

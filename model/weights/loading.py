@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,18 +13,20 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from ..host.files import PathLike, atomic_write
+from ..host.files import PathLike, atomic_write, file_digest
 from ..host.text import check_version
 from ..network.config import PRESETS, NetworkConfig
 from ..network.network import Network
 from . import transkun
-from .released import released_weights
+from .released import SHA256, released_weights
 
 VERSION = 1
 # The weight files of a run folder.
 BEST = "best.safetensors"
 LATEST = "latest.safetensors"
 _FORMAT = "semicrf-kernels"
+
+log = logging.getLogger(__name__)
 
 
 def write_tensors(path: Path, tensors: Mapping[str, Tensor], details: Mapping[str, Any]) -> None:
@@ -77,43 +80,88 @@ def check_fit(found: Mapping[str, Tensor], wanted: Mapping[str, Tensor], origin:
 
 
 def find_weights(weights: PathLike | None) -> Path:
-    """The file behind None or "released", a run folder, or a file's name."""
+    """The file behind None or "released", a run folder, Transkun's folder, or a file's name."""
     if weights is None or weights == "released":
         return released_weights()
     path = Path(weights)
-    candidates = [path / BEST, path / LATEST] if path.is_dir() else [path]
-    for candidate in candidates:
-        if candidate.is_file():
-            return candidate
-    what = f"holds neither {BEST} nor {LATEST}" if path.is_dir() else "does not exist"
-    raise FileNotFoundError(f"{path} {what}")
+    if path.is_file():
+        return path
+    if not path.is_dir():
+        raise FileNotFoundError(f"{path} does not exist")
+    for name in BEST, LATEST, transkun.PUBLISHED_CHECKPOINT:
+        if (path / name).is_file():
+            return path / name
+    unpacked = sorted(path.glob(f"*/{transkun.PUBLISHED_CHECKPOINT}"))
+    if len(unpacked) == 1:  # the archive has a folder of its own
+        return unpacked[0]
+    if unpacked:
+        names = ", ".join(map(str, unpacked))
+        raise FileNotFoundError(f"{path} holds several checkpoints; name one of {names}")
+    raise FileNotFoundError(
+        f"{path} holds neither {BEST} nor {LATEST}, nor Transkun's {transkun.PUBLISHED_CHECKPOINT}"
+    )
 
 
-def load_network(weights: PathLike | None = None, conf: PathLike | None = None) -> Network:
+def weights_digest(weights: PathLike | None, conf: PathLike | None = None) -> str:
+    """Tells one set of weights from another, wherever their files lie."""
+    path = find_weights(weights)
+    digest = file_digest(path)
+    if conf is None and digest != SHA256 and not _is_ours(path):
+        conf = transkun.conf_beside(path)
+    return digest[:16] if conf is None else f"{digest[:16]}-{file_digest(Path(conf))[:16]}"
+
+
+def _is_ours(path: Path) -> bool:
+    with open(path, "rb") as file:
+        return file.read(9)[8:] == b"{"  # safetensors: a length, then a JSON header
+
+
+def load_network(
+    weights: PathLike | None = None,
+    conf: PathLike | None = None,
+    pedal_extension: bool | None = None,
+) -> Network:
     """Loads the released weights, a run folder, our safetensors or a Transkun checkpoint.
 
-    For the last, the configuration is `conf`, else the .conf file beside it, else the released one.
+    Args:
+        conf: a Transkun checkpoint's configuration. By default it is the one beside the
+            checkpoint, or else the released one.
+        pedal_extension: whether the weights were trained with it, whatever their file says.
 
     Raises:
         ValueError: the file is damaged, or its weights do not fit the configuration.
     """
     path = find_weights(weights)
-    with open(path, "rb") as file:
-        ours = file.read(9)[8:] == b"{"  # safetensors: a length, then a JSON header
-    if ours:
+    is_ours = _is_ours(path)
+    if is_ours:
         if conf is not None:
             raise ValueError(f"{path} carries its own configuration; leave out {conf}")
         tensors, details = read_tensors(path)
-        config = NetworkConfig.parse(details.get("network"), path)
         tensors = weights_among(tensors)
+        config = NetworkConfig.parse(details.get("network"), path)
+        stated: bool | None = config.pedal_extension
     else:
-        tensors = transkun.read_checkpoint(path)
-        if conf is None and path.with_suffix(".conf").is_file():
-            conf = path.with_suffix(".conf")
+        tensors, stated = transkun.read_checkpoint(path)
+        conf = conf or transkun.conf_beside(path)
         config = PRESETS["released"] if conf is None else transkun.read_conf(Path(conf))
     with torch.random.fork_rng(devices=[]):
         network = Network(config)
     wanted = network.state_dict()
-    check_fit(tensors, wanted if ours else transkun.to_transkun(wanted), path)
-    network.load_state_dict(tensors if ours else transkun.from_transkun(tensors, wanted))
+    check_fit(tensors, wanted if is_ours else transkun.to_transkun(wanted), path)
+    network.load_state_dict(tensors if is_ours else transkun.from_transkun(tensors, wanted))
+    if pedal_extension is None:
+        pedal_extension = _assume_pedal_extension(path) if stated is None else stated
+    network.config = config.model_copy(update={"pedal_extension": pedal_extension})
     return network.eval()
+
+
+def _assume_pedal_extension(checkpoint: Path) -> bool:
+    """Transkun's README says that its published checkpoints have it, but for the released one."""
+    is_extended = transkun.is_published_layout(checkpoint)
+    log.warning(
+        "%s does not say whether it was trained with pedal extension, so its notes are taken to "
+        "end %s. To state it, run `semicrf export` with --pedal-extension or --no-pedal-extension",
+        checkpoint,
+        "with the sustain pedal" if is_extended else "when the key is released",
+    )
+    return is_extended

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import hashlib
+import io
 import re
 import warnings
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -79,6 +81,13 @@ _WITHOUT_EFFECT = {  # on what trained weights compute
     "contextDropoutProb": 0.0,
     "refinedOFDropoutProb": 0.1,
 }
+# Transkun's published checkpoints unpack under these names.
+PUBLISHED_CHECKPOINT = "checkpoint.pt"
+_PUBLISHED_CONF = "model.conf"
+_PEDAL_EXTENSION = "pedal_extension"  # our own key in a checkpoint, which Transkun ignores
+# Tells the released weights from all others, in whichever file they come.
+_FINGERPRINTED = "scorer.map.0.bias"
+_RELEASED_FINGERPRINT = "20559f06d30a5fac"
 _MODULE = "transkun.ModelTransformer"
 _TRAINING_STATE = re.compile(
     r"builtins\.(getattr|dict|list)|collections\.(defaultdict|deque)|(torch\.optim|torch_optimizer)\..*"
@@ -140,7 +149,12 @@ def _stand_ins(path: Path) -> list[Any]:
     ]
 
 
-def read_checkpoint(path: Path) -> dict[str, Tensor]:
+class Checkpoint(NamedTuple):
+    tensors: dict[str, Tensor]
+    pedal_extension: bool | None  # whether its notes last as the pedal holds them; None if unknown
+
+
+def read_checkpoint(path: Path) -> Checkpoint:
     """The best weights in the file. Only tensors and plain values are loaded; no code runs."""
     try:
         with warnings.catch_warnings(action="ignore"), safe_globals(_stand_ins(path)):
@@ -149,11 +163,43 @@ def read_checkpoint(path: Path) -> dict[str, Tensor]:
         found = re.search(r"GLOBAL (\S+)", str(error))
         reason = f"it holds the Python object {found[1]}" if found else "it is damaged or foreign"
         raise ValueError(f"{path} is not a checkpoint of plain tensors: {reason}") from None
+    stated = None
     if isinstance(content, dict):
+        stated = content.get(_PEDAL_EXTENSION)
         content = content.get("best_state_dict") or content.get("state_dict") or content
     if not isinstance(content, dict) or not all(isinstance(x, Tensor) for x in content.values()):
         raise ValueError(f"{path} holds no state_dict of tensors")
-    return content
+    if isinstance(stated, bool):
+        return Checkpoint(content, stated)
+    return Checkpoint(content, False if _are_released(content) else None)
+
+
+def _are_released(tensors: Mapping[str, Tensor]) -> bool:
+    if _FINGERPRINTED not in tensors:
+        return False
+    values = tensors[_FINGERPRINTED].detach().float().numpy()
+    return hashlib.sha256(values.tobytes()).hexdigest().startswith(_RELEASED_FINGERPRINT)
+
+
+def is_published_layout(checkpoint: Path) -> bool:
+    has_conf = checkpoint.with_name(_PUBLISHED_CONF).is_file()
+    return checkpoint.name == PUBLISHED_CHECKPOINT and has_conf
+
+
+def conf_beside(checkpoint: Path) -> Path | None:
+    """The configuration of the checkpoint's own name, or else that of a published checkpoint."""
+    if checkpoint.with_suffix(".conf").is_file():
+        return checkpoint.with_suffix(".conf")
+    return checkpoint.with_name(_PUBLISHED_CONF) if is_published_layout(checkpoint) else None
+
+
+def is_conf(path: Path) -> bool:
+    if path.suffix.lower() == ".conf":
+        return True
+    try:
+        return "Model" in read_json(path)
+    except (OSError, TypeError, ValueError):
+        return False
 
 
 def read_conf(path: Path) -> NetworkConfig:
@@ -199,6 +245,8 @@ def export(path: Path, config: NetworkConfig, state: Mapping[str, Tensor]) -> No
     """Writes a checkpoint for Transkun, and its .conf beside it."""
     conf = conf_of(config)
     weights = {name: tensor.cpu().contiguous() for name, tensor in to_transkun(state).items()}
+    content = io.BytesIO()  # torch would report a full disk without its cause
+    torch.save({"state_dict": weights, _PEDAL_EXTENSION: config.pedal_extension}, content)
     with atomic_write(path) as file:
-        torch.save({"state_dict": weights}, file)
+        file.write(content.getbuffer())
     write_json(path.with_suffix(".conf"), conf)

@@ -8,7 +8,8 @@ import pytest
 import safetensors.torch
 import torch
 
-from semicrf_model.weights import installers
+from semicrf_model import Transcriber
+from semicrf_model.weights import installers, transkun
 from semicrf_model.weights import released as source
 from semicrf_model.weights.loading import load_network, read_tensors
 
@@ -175,3 +176,69 @@ class TestReleasedWeights:
         assert source.released_weights().read_bytes() == b"genuine"
         uses_uv = "install" in installers._command("folder")
         assert uses_uv == (tool == "uv" and setting != "pip's variable")
+
+
+@pytest.fixture
+def published(exported, tmp_path):
+    """A stand-in for Transkun's other checkpoints: their layout, and no word of their offsets."""
+    folder = tmp_path / "download" / "checkpointMSimpler"
+    folder.mkdir(parents=True)
+    torch.save({"state_dict": torch.load(exported)["state_dict"]}, folder / "checkpoint.pt")
+    exported.with_suffix(".conf").rename(folder / "model.conf")
+    return folder
+
+
+def test_a_published_checkpoint_works_as_it_unpacks(published, semicrf, pieces, tmp_path):
+    for weights in published.parent, published, published / "checkpoint.pt":
+        assert Transcriber.from_pretrained(weights).offsets == "sounding"
+    status, output = semicrf(
+        "transcribe", pieces / "0.wav", tmp_path / "a.mid", "--weight", published
+    )
+    assert (status, "does not say whether" in output) == (0, True)
+    flags = "train", pieces, "--config", "finetune", "--steps", 1, "--out"
+    status, output = semicrf(*flags, tmp_path / "run", "--init", published)
+    assert (status, output.count("does not say whether")) == (0, 1)
+    assert load_network(tmp_path / "run").config.pedal_extension
+
+    conf = (published / "model.conf").rename(tmp_path / "conf.json")
+    flags += tmp_path / "other", "--init", published / "checkpoint.pt", "--no-pedal-extension"
+    assert "do not fit" in semicrf(*flags)[1]
+    status, output = semicrf(*flags, "--conf", conf)
+    assert (status, "does not say whether" in output) == (0, False)
+
+
+def test_conf_still_abbreviates_config(semicrf, pieces, tmp_path):
+    assert semicrf("train", pieces, "--out", tmp_path, "--conf", "tiny", "--steps", 1)[0] == 0
+    assert load_network(tmp_path).config.layers == 2
+
+
+@pytest.mark.parametrize(
+    ("flag", "offsets"), [("--pedal-extension", "sounding"), ("--no-pedal-extension", "release")]
+)
+def test_an_export_states_its_offsets(published, semicrf, tmp_path, caplog, flag, offsets):
+    assert semicrf("export", published, tmp_path / "a.safetensors", flag)[0] == 0
+    assert semicrf("export", tmp_path / "a.safetensors", tmp_path / "a.pt")[0] == 0
+    assert Transcriber.from_pretrained(tmp_path / "a.pt").offsets == offsets
+    assert "does not say" not in caplog.text
+
+
+def test_an_earlier_export_keeps_its_default_with_a_warning(exported, caplog):
+    torch.save({"state_dict": torch.load(exported)["state_dict"]}, exported)
+    assert not load_network(exported).config.pedal_extension
+    assert "when the key is released" in caplog.text
+
+
+def test_the_released_weights_are_known_in_any_file(released, published, caplog):
+    content = {"best_state_dict": transkun.to_transkun(released.state_dict()), "epoch": 3}
+    torch.save(content, published / "checkpoint.pt")
+    (published / "model.conf").write_text(json.dumps(transkun.conf_of(released.config)))
+    assert not load_network(published).config.pedal_extension
+    assert not caplog.text
+
+
+def test_an_export_replaces_no_other_work(published, untrained, semicrf, tmp_path):
+    status, output = semicrf("export", untrained, published / "model.pt")
+    assert (status, "belongs to" in output) == (1, True)
+    (tmp_path / "config.json").write_text("{}")
+    status, output = semicrf("export", untrained, tmp_path / "best.safetensors")
+    assert (status, "belongs to the run" in output) == (1, True)
