@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from argparse import Namespace
 
 from ..host.devices import resolve_device
@@ -13,8 +14,11 @@ from ..training.config import PRESETS, Recipe, load_recipe
 from ..training.run import RunFolder
 from ..training.trainer import Resources, train
 from ..weights.loading import load_network
+from ..weights.transkun import is_conf as is_transkun_conf
 
 _LOADERS = 4  # processes beside a GPU
+
+log = logging.getLogger(__name__)
 
 
 def _base_recipe(arguments: Namespace) -> Recipe:
@@ -23,10 +27,20 @@ def _base_recipe(arguments: Namespace) -> Recipe:
         return stored
     if stored:  # a preset means what it did when the run began
         return load_recipe(arguments.config, stored.stored()["version"], stored.network)
-    start = None if arguments.init is None else load_network(arguments.init).config
-    if arguments.config is not None:
-        return load_recipe(arguments.config, start=start)
-    return PRESETS["paper"].model_copy(update={"network": start} if start else {})
+    if arguments.init is None:
+        return load_recipe(arguments.config or "paper")
+    start = load_network(arguments.init, arguments.conf, arguments.pedal_extension).config
+    if arguments.config is None:
+        return PRESETS["paper"].model_copy(update={"network": start})
+    recipe = load_recipe(arguments.config, start=start)
+    is_stated = arguments.pedal_extension is not None
+    if recipe.network.pedal_extension != start.pedal_extension and not is_stated:
+        log.warning(
+            "The weights of --init were trained %s pedal extension, and this run changes that. "
+            "Give --pedal-extension or --no-pedal-extension to choose",
+            "with" if start.pedal_extension else "without",
+        )
+    return recipe
 
 
 def _recipe(arguments: Namespace) -> Recipe:
@@ -53,7 +67,20 @@ def _recipe(arguments: Namespace) -> Recipe:
     return _base_recipe(arguments).with_changes(changes, "the command line")
 
 
+def _settle_conf(arguments: Namespace) -> None:
+    """`--conf` also abbreviates `--config`, and still does for a preset or a file of ours."""
+    conf = arguments.conf
+    if conf is None:
+        return
+    if arguments.config is None and not is_transkun_conf(conf):
+        arguments.config = str(conf)
+        arguments.conf = None
+    elif arguments.init is None:
+        raise ValueError("--conf describes the checkpoint of --init, which is not given")
+
+
 def run(arguments: Namespace) -> int:
+    _settle_conf(arguments)
     refuse_unwritable([RunFolder(arguments.out).checkpoint])
     set_threads(arguments.threads)
     on_cpu = resolve_device(arguments.device).type == "cpu"
@@ -70,5 +97,6 @@ def run(arguments: Namespace) -> int:
         recompute=arguments.recompute,
         cores=arguments.threads,
     )
-    train(arguments.dataset, arguments.out, _recipe(arguments), resources, arguments.init)
+    recipe = _recipe(arguments)
+    train(arguments.dataset, arguments.out, recipe, resources, arguments.init, arguments.conf)
     return 0

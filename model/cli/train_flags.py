@@ -6,7 +6,7 @@ import argparse
 from argparse import ArgumentParser
 from pathlib import Path
 
-from .shared_flags import add_hardware
+from .shared_flags import add_conf, add_hardware
 from .values import between, named_path
 
 
@@ -27,8 +27,11 @@ def add_flags(parser: ArgumentParser) -> None:
         "run's own, or else paper)",
     )
     parser.add_argument(
-        "--init", metavar="WEIGHTS", help="start from 'released', a run folder or a weight file"
+        "--init",
+        metavar="WEIGHTS",
+        help="start from 'released', a run folder, a weight file or Transkun's folder",
     )
+    add_conf(parser)
     _add_changes(parser)
     _add_resources(parser)
     add_hardware(parser, None)

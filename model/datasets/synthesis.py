@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from pathlib import Path
 
 import numpy as np
@@ -117,6 +118,8 @@ def demo_piece() -> list[Event]:
 
 def write_piece(path: Path, events: list[Event], seed: int = 0) -> None:
     """Writes the audio as WAV, and the events as MIDI beside it."""
+    content = io.BytesIO()  # libsndfile would report a full disk without its cause
+    soundfile.write(content, render(events, seed), RATE, format="WAV")
     with atomic_write(path) as file:
-        soundfile.write(file, render(events, seed), RATE, format="WAV")
+        file.write(content.getbuffer())
     Performance.from_events(events).write(path.with_suffix(".mid"))

@@ -37,19 +37,20 @@ class AttributeLogits(NamedTuple):
         shift = (mean / _SHRINK).clamp(-0.5, 0.5)
         return Attributes(self.velocity.argmax(1), shift, self.present > 0)
 
-    def log_likelihood(self, target: Attributes, with_presence: bool) -> Tensor:
-        """Per event."""
+    def log_likelihoods(self, target: Attributes, with_presence: bool) -> list[Tensor]:
+        """The log-likelihoods of the velocity, the shifts and the presence, each [events]."""
         functional = nn.functional
-        total = -functional.cross_entropy(
+        velocity = -functional.cross_entropy(
             self.velocity, target.velocity, reduction="none", ignore_index=0
         )
-        shift = ContinuousBernoulli(logits=self.shift, validate_args=False)
-        total = total + shift.log_prob(_SHRINK * target.shift + 0.5).sum(1)
-        if with_presence:
-            total = total - functional.binary_cross_entropy_with_logits(
-                self.present, target.present.float(), reduction="none"
-            ).sum(1)
-        return total
+        shifts = ContinuousBernoulli(logits=self.shift, validate_args=False)
+        shift = shifts.log_prob(_SHRINK * target.shift + 0.5).sum(1)
+        if not with_presence:
+            return [velocity, shift, torch.zeros_like(shift)]
+        presence = -functional.binary_cross_entropy_with_logits(
+            self.present, target.present.float(), reduction="none"
+        )
+        return [velocity, shift, presence.sum(1)]
 
 
 def event_rows(intervals: Intervals) -> Tensor:

@@ -46,12 +46,13 @@ class Splits(NamedTuple):
     def has_pedals(self) -> bool:
         return any((piece.events[:, 2] < 0).any() for piece in self.train + self.validation)
 
-    def fingerprint(self) -> str:
-        """Tells data sets apart, wherever they lie."""
-        digest = hashlib.sha256()
-        for piece in self.train:
-            digest.update(f"{piece.seconds:.3f}".encode() + piece.events.tobytes())
-        return digest.hexdigest()
+
+def fingerprint(pieces: list[Labelled]) -> str:
+    """Tells data sets apart, wherever they lie."""
+    digest = hashlib.sha256()
+    for piece in pieces:
+        digest.update(f"{piece.seconds:.3f}".encode() + piece.events.tobytes())
+    return digest.hexdigest()
 
 
 def index_dataset(

@@ -20,6 +20,8 @@ from .targets import Batch
 
 _SPARE_EVENTS = 2  # the compiler would make a graph of its own for 0 events, and another for 1
 
+TERMS = "intervals", "velocity", "timing", "presence"  # of the loss
+
 Outputs = tuple[SemiCRF, AttributeLogits]
 
 
@@ -28,6 +30,8 @@ class NegativeLogLikelihood(nn.Module):
 
     `pedals` is false for labels that say nothing of them.
     """
+
+    terms: Tensor  # the last loss, divided into its `TERMS`, without a gradient
 
     def __init__(self, network: Network, pedals: bool = True) -> None:
         super().__init__()
@@ -65,9 +69,13 @@ class NegativeLogLikelihood(nn.Module):
         return self.network.scorer(tracks), self.network.attributes.of_events(tracks, events, noise)
 
     def _loss(self, crf: SemiCRF, logits: AttributeLogits, batch: Batch) -> Tensor:
-        attributes = logits.log_likelihood(batch.attributes, self.network.config.incomplete_events)
-        log_prob = crf.log_prob(batch.intervals.to(crf_device(attributes.device)))
-        return -log_prob[:, self._tracks].sum().to(attributes.device) - attributes.sum()
+        with_presence = self.network.config.incomplete_events
+        velocity, shift, presence = logits.log_likelihoods(batch.attributes, with_presence)
+        log_prob = crf.log_prob(batch.intervals.to(crf_device(velocity.device)))
+        intervals = log_prob[:, self._tracks].sum().to(velocity.device)
+        with torch.no_grad():
+            self.terms = -torch.stack([intervals, velocity.sum(), shift.sum(), presence.sum()])
+        return -intervals - (velocity + shift + presence).sum()
 
     def _dropout_noise(self, batch: Batch) -> Tensor:
         device = self.network.pitches.device

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +54,7 @@ class Update(NamedTuple):
     limit: float
     rate: float
     loss: float = math.nan
+    extras: tuple[float, ...] = ()  # what was passed to `start`
 
 
 class _Reading:
@@ -77,7 +78,7 @@ class _Reading:
 class _Started(NamedTuple):
     limit: float
     rate: float
-    reading: _Reading  # of the gradient's norm and the loss
+    reading: _Reading  # of the gradient's norm, the loss and any extras
 
 
 class Optimiser:
@@ -111,10 +112,11 @@ class Optimiser:
         return self.finish()
 
     @torch.no_grad()
-    def start(self, step: int, loss: float | Tensor) -> None:
+    def start(self, step: int, loss: float | Tensor, extras: Sequence[Tensor] = ()) -> None:
         """Applies the gradients, if they and the loss are finite, and clears them.
 
-        The device decides that by itself. The step before has to be finished.
+        The device decides that by itself. The step before has to be finished. `extras` are
+        further numbers on the device, which `finish` reads along with the loss.
         """
         assert self._started is None
         limit = float(np.quantile(self._norms, self._config.clip_quantile))
@@ -125,7 +127,7 @@ class Optimiser:
         self._gradient.mul_((limit / (norm + _CLIP_EPS)).clamp(max=1))
         self._gradient.masked_fill_(~is_finite, 0)
         self._move(rate, is_finite.to(norm.dtype))
-        self._started = _Started(limit, rate, _Reading(torch.stack([norm, loss])))
+        self._started = _Started(limit, rate, _Reading(torch.stack([norm, loss, *extras])))
 
     @property
     def is_started(self) -> bool:
@@ -141,12 +143,12 @@ class Optimiser:
         assert self._started is not None
         limit, rate, reading = self._started
         self._started = None
-        norm, loss = reading.tolist()
+        norm, loss, *extras = reading.tolist()
         applied = math.isfinite(norm + loss)
         if applied:
             self._norms.append(norm)
             self._updates += 1
-        return Update(applied, norm, limit, rate, loss)
+        return Update(applied, norm, limit, rate, loss, tuple(extras))
 
     def _collect_gradient(self) -> Tensor:
         """Moves the parameters' gradients into the vector, and returns its norm."""

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import filelock
@@ -27,6 +28,8 @@ from .optimiser import Optimiser
 _ADJUSTABLE = {"training.steps", "training.save_every", "training.validate_every"}
 _ADJUSTABLE |= {"augment.noise", "augment.impulse_responses", "training.latencies"}
 
+log = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class TrainingState:
@@ -35,6 +38,9 @@ class TrainingState:
     skipped: int = 0
     best_loss: float | None = None  # these two are of the best weights
     best_f1: float | None = None
+    # Runs of earlier releases lack these two.
+    validation_data: str | None = None  # the validation set's fingerprint
+    init: str | None = None  # the digest of the first weights; empty if they were random
 
 
 class RunFolder:
@@ -62,6 +68,16 @@ class RunFolder:
                 raise ValueError("\n  ".join([heading, *lines]))
         elif not self.labels.is_dir() and (self.recipe.exists() or self.best.exists()):
             raise ValueError(f"{self.path} holds files that a new run would overwrite")
+        elif self.best.exists() and not self._best_is_only_the_start():
+            raise ValueError(
+                f"{self.path} has no {LATEST} to resume from, and a new run would overwrite its "
+                f"{BEST}. Use another folder, with --init {self.path} to go on from those weights"
+            )
+
+    def _best_is_only_the_start(self) -> bool:
+        """Fine-tuning stores its first weights as the best, before it has any checkpoint."""
+        _, details = read_tensors(self.best)
+        return details.get("progress", {}).get("step") == 0
 
     @contextmanager
     def claim(self) -> Iterator[None]:
@@ -89,16 +105,38 @@ class RunFolder:
     def save_best(self, network: Network, progress: TrainingState) -> None:
         save_network(self.best, network, progress=asdict(progress))
 
-    def restore(self, network: Network, optimiser: Optimiser, data: str) -> TrainingState:
+    def restore(
+        self, network: Network, optimiser: Optimiser, fresh: TrainingState
+    ) -> TrainingState:
+        """Loads the checkpoint. `fresh` is the state that a new run of this command would have."""
         tensors, details = read_tensors(self.checkpoint)
         progress = TrainingState(**details["progress"])
-        if progress.data != data:
-            raise ValueError(
-                f"{self.path} was trained on other recordings or labels; to go on from its "
-                "weights, start a new run with --init"
-            )
+        self._check_origin(progress, fresh)
         weights = weights_among(tensors)
         check_fit(weights, network.state_dict(), self.checkpoint)
         network.load_state_dict(weights)
         optimiser.restore(tensors)
-        return progress
+        return replace(progress, validation_data=fresh.validation_data)
+
+    def _check_origin(self, stored: TrainingState, fresh: TrainingState) -> None:
+        if stored.data != fresh.data:
+            raise ValueError(
+                f"{self.path} was trained on other recordings or labels; to go on from its "
+                "weights, start a new run with --init"
+            )
+        if fresh.init and stored.init is None:
+            log.warning(
+                "%s has no record of its first weights. It is resumed, and --init is not used",
+                self.path,
+            )
+        elif fresh.init and stored.init != fresh.init:
+            raise ValueError(
+                f"{self.path} holds a run that began with other weights than those of --init; "
+                "use a new folder, or leave out --init to resume this run"
+            )
+        if stored.validation_data not in (None, fresh.validation_data):
+            log.warning(
+                "The validation recordings have changed, so new figures compete with older ones "
+                "of other data for %s",
+                self.best,
+            )

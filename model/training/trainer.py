@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, nullcontext
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
@@ -21,17 +21,18 @@ from ..host.memory import release_freed_memory
 from ..host.torchrun import Processes, current_processes
 from ..network.network import Network
 from ..network.recompute import Recompute
-from ..weights.loading import check_fit, find_weights, load_network
+from ..weights.loading import check_fit, find_weights, load_network, weights_digest
 from .config import Recipe
 from .footprint import free_memory, named_level, quickest_level
-from .labels import Splits, index_dataset
-from .likelihood import NegativeLogLikelihood
+from .labels import Splits, fingerprint, index_dataset
+from .likelihood import TERMS, NegativeLogLikelihood
 from .optimiser import Optimiser
 from .reporting import Reporter
 from .run import RunFolder, TrainingState
 from .segments import Augment, SegmentDataset
+from .stopping import StopError, StopRequest, sheltered_workers
 from .targets import Batch
-from .validation import Validation, batch_sums
+from .validation import SUM_COUNT, Validation, batch_sums
 
 _LOSS_DIVISOR = 50  # the clipping history's first value presumes it
 _MOST_SKIPS_IN_A_ROW = 100
@@ -54,9 +55,17 @@ class Resources:
 
 
 def train(
-    dataset: Path, out: Path, recipe: Recipe, resources: Resources, init: str | None = None
+    dataset: Path,
+    out: Path,
+    recipe: Recipe,
+    resources: Resources,
+    init: str | None = None,
+    conf: Path | None = None,
 ) -> None:
-    """Trains into the run folder `out`, or resumes the run that is there."""
+    """Trains into the run folder `out`, or resumes the run that is there.
+
+    `init` names the first weights, and `conf` their configuration if they are Transkun's.
+    """
     run = RunFolder(out)
     with ExitStack() as stack:
         processes = current_processes()
@@ -83,7 +92,7 @@ def train(
         augment = _augmenter(recipe)
         options = recipe.network.pedal_extension, recipe.training.latencies, resources.cores
         splits = processes.main_first(lambda: index_dataset(dataset, run.labels, *options))
-        Trainer(run, recipe, resources, processes, device, splits, augment, init).fit()
+        Trainer(run, recipe, resources, processes, device, splits, augment, init, conf).fit()
 
 
 def _allow_tf32(device: torch.device) -> None:
@@ -120,6 +129,7 @@ class Trainer:
         splits: Splits,
         augment: Augment | None,
         init: str | None,
+        conf: Path | None = None,
     ) -> None:
         self.run = run
         self.recipe = recipe
@@ -135,13 +145,22 @@ class Trainer:
         torch.manual_seed(config.seed)
         self.network = Network(recipe.network).to(device)
         self.optimiser = Optimiser(self.network, config)
-        self.progress = TrainingState(splits.fingerprint())
+        self.progress = TrainingState(
+            data=fingerprint(splits.train),
+            validation_data=fingerprint(splits.validation),
+            init="" if init is None else weights_digest(init, conf),
+        )
         if run.checkpoint.exists():
-            self.progress = run.restore(self.network, self.optimiser, self.progress.data)
+            self.progress = run.restore(self.network, self.optimiser, self.progress)
         elif init is not None:
-            weights = load_network(init).state_dict()
+            weights = load_network(init, conf, recipe.network.pedal_extension).state_dict()
             check_fit(weights, self.network.state_dict(), init)
             self.network.load_state_dict(weights)
+        self._had_best = run.best.exists()
+        self._saved_step = self.progress.step
+        self._stop = StopRequest()
+        self._all_stop = False  # whether all processes know of a request to stop
+        self._start_worker: Callable[[int], None] | None = None
         if self.progress.step > config.steps:
             raise ValueError(f"{run.path} is at step {self.progress.step}, past {config.steps}")
         self.network.recompute = self._recomputation()
@@ -171,30 +190,60 @@ class Trainer:
         return level
 
     def fit(self) -> None:
+        """Raises KeyboardInterrupt, after a checkpoint, if the run is told to stop."""
+        first = self.progress.step
+        is_main = self.processes.is_main
+        if is_main:
+            self.run.save_recipe(self.recipe)
+        with ExitStack() as stack:
+            reporter = Reporter(self.run.logs, first, self.config.steps, is_main)
+            stack.enter_context(reporter)
+            stack.enter_context(self._stop.listening())
+            if self.resources.workers:
+                self._start_worker = stack.enter_context(sheltered_workers())
+            with suppress(StopError):
+                self._take_steps(reporter)
+            self._finish_step(reporter)
+            self._save()
+            if self.progress.step < self.config.steps:
+                reporter.stopped(self.progress)
+                raise KeyboardInterrupt
+            reporter.finish(self.progress)
+
+    def _take_steps(self, reporter: Reporter) -> None:
+        """Up to the last step, or until the run is told to stop."""
         config = self.config
         first = self.progress.step
-        if self.processes.is_main:
-            self.run.save_recipe(self.recipe)
         batches = self._load(self.segments, self._training_numbers(first))
-        with Reporter(self.run.logs, first, config.steps, self.processes.is_main) as reporter:
-            if config.validate_first and self.progress.best_loss is None:
-                self._validate(reporter)
-            for step in range(first, config.steps):
-                loss = self._accumulate(islice(batches, self.resources.accumulate))
-                # A GPU finished the step before long ago, and has this one's work to go on with.
+        has_lost_best = self.progress.best_loss is not None and not self._had_best
+        if has_lost_best:
+            self.progress = replace(self.progress, best_loss=None, best_f1=None)
+        if has_lost_best or (config.validate_first and self.progress.best_loss is None):
+            self._validate(reporter)
+        for step in range(first, config.steps):
+            # Several processes must stop after the same step, or the others would wait for one.
+            with self._stop.interrupting(self.processes.size == 1):
+                loss, extras = self._accumulate(islice(batches, self.resources.accumulate))
+            # A GPU finished the step before long ago, and has this one's work to go on with.
+            self._finish_step(reporter)
+            self.optimiser.start(step, loss, extras)
+            validating = step + 1 == config.steps or (step + 1) % config.validate_every == 0
+            saving = validating or (step + 1) % config.save_every == 0
+            if saving or not self.optimiser.would_wait:
                 self._finish_step(reporter)
-                self.optimiser.start(step, loss)
-                validating = step + 1 == config.steps or (step + 1) % config.validate_every == 0
-                saving = validating or (step + 1) % config.save_every == 0
-                if saving or not self.optimiser.would_wait:
-                    self._finish_step(reporter)
-                if validating:
-                    self._validate(reporter)
-                # After the best weights: a run killed between the two writes them again.
-                if saving and self.processes.is_main:
-                    release_freed_memory()  # the file's bytes would come on top of it
-                    self.run.save(self.network, self.optimiser, self.progress)
-            reporter.finish(self.progress)
+            if validating:
+                self._validate(reporter)
+            if saving:  # after the best weights: a run killed between the two writes them again
+                self._save()
+            if self._all_stop:
+                return
+
+    def _save(self) -> None:
+        """Writes the checkpoint, unless it is of this step already."""
+        if self.processes.is_main and self.progress.step != self._saved_step:
+            release_freed_memory()  # the file's bytes would come on top of it
+            self.run.save(self.network, self.optimiser, self.progress)
+            self._saved_step = self.progress.step
 
     def _finish_step(self, reporter: Reporter) -> None:
         """Counts and reports the optimiser's last step, unless that has been done."""
@@ -203,7 +252,9 @@ class Trainer:
         update = self.optimiser.finish()
         skipped = self.progress.skipped + (not update.applied)
         self.progress = replace(self.progress, step=self.progress.step + 1, skipped=skipped)
-        reporter.step(self.progress, update.loss, update)
+        *terms, stop_requests = update.extras
+        self._all_stop |= stop_requests > 0
+        reporter.step(self.progress, update, terms)
         self._skipped_in_a_row = 0 if update.applied else self._skipped_in_a_row + 1
         if self._skipped_in_a_row == _MOST_SKIPS_IN_A_ROW:
             raise ValueError(f"{_MOST_SKIPS_IN_A_ROW} steps in a row were not finite")
@@ -223,14 +274,19 @@ class Trainer:
             num_workers=self.resources.workers,
             collate_fn=Batch.of,
             pin_memory=self.device.type == "cuda",
+            worker_init_fn=self._start_worker,
         )
         return (batch.to(self.device) for batch in loader)
 
-    def _accumulate(self, batches: Iterable[Batch]) -> Tensor:
-        """Leaves the whole batch's gradient on the weights, and returns its loss per segment."""
+    def _accumulate(self, batches: Iterable[Batch]) -> tuple[Tensor, list[Tensor]]:
+        """Leaves the whole batch's gradient on the weights.
+
+        Returns the loss per segment, and then its terms and a number that is positive if any
+        process has been told to stop. All of them stay on the device.
+        """
         self.objective.train()
         model: nn.Module = self.parallel or self.objective
-        total = torch.zeros((), device=self.device)
+        totals = torch.zeros(1 + len(TERMS), device=self.device)
         # DistributedDataParallel averages over the processes.
         weight = self.processes.size / (self.config.batch_size * _LOSS_DIVISOR)
         weight *= self.config.gradient_scale
@@ -240,8 +296,10 @@ class Trainer:
                 with autocast(self.device, self.config.precision):
                     loss = model(batch)
                 (loss * weight).backward()
-            total += loss.detach()
-        return self.processes.total(total) / self.config.batch_size
+            totals += torch.cat([loss.detach()[None], self.objective.terms])
+        totals = nn.functional.pad(totals, (0, 1), value=float(self._stop.is_made))
+        mean_loss, *extras = self.processes.total(totals) / self.config.batch_size
+        return mean_loss, extras
 
     @torch.no_grad()
     def _validate(self, reporter: Reporter) -> None:
@@ -249,7 +307,7 @@ class Trainer:
         count = min(self.config.validation_segments, self.held_out.per_epoch)
         own = range(self.processes.rank, count, self.processes.size)
         numbers = [own[n : n + self.micro_batch] for n in range(0, len(own), self.micro_batch)]
-        sums = torch.zeros(5)
+        sums = torch.zeros(SUM_COUNT)
         for batch in self._load(self.held_out, numbers):
             with autocast(self.device, self.config.precision):
                 sums += batch_sums(self.objective, batch)
@@ -257,6 +315,8 @@ class Trainer:
         if improved := self._is_best(found):
             self.progress = replace(self.progress, best_loss=found.loss, best_f1=found.note_f1)
             if self.processes.is_main:
+                if not self.run.checkpoint.exists():
+                    self._save()  # best weights without a checkpoint mean that it was deleted
                 self.run.save_best(self.network, self.progress)
         reporter.validation(self.progress, found, improved)
 

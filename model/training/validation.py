@@ -12,21 +12,30 @@ from semicrf_kernels import Intervals
 
 from ..evaluation.matching import Table, match
 from ..network.config import TRACK_PITCHES, NetworkConfig
-from .likelihood import NegativeLogLikelihood
+from .likelihood import TERMS, NegativeLogLikelihood
 from .targets import Batch
 
 _ONSET_TOLERANCE = 0.05
+SUM_COUNT = 6 + len(TERMS)  # the length of `batch_sums`
 
 
 class Validation(NamedTuple):
     loss: float  # per segment
     interval_f1: float  # of notes and pedals that are right to the frame
     note_f1: float  # mir_eval's, with offsets, over the notes of all segments together
+    onset_f1: float = 0.0  # the same, of the onsets alone
+    terms: tuple[float, ...] = ()  # of the loss
 
     @classmethod
     def of(cls, sums: Tensor, segments: int) -> Validation:
-        loss, exact, events, right, notes = sums.tolist()
-        return cls(loss / segments, 2 * exact / max(events, 1), 2 * right / max(notes, 1))
+        loss, exact, events, right, right_onsets, notes, *terms = sums.tolist()
+        return cls(
+            loss=loss / segments,
+            interval_f1=2 * exact / max(events, 1),
+            note_f1=2 * right / max(notes, 1),
+            onset_f1=2 * right_onsets / max(notes, 1),
+            terms=tuple(term / segments for term in terms),
+        )
 
 
 def batch_sums(objective: NegativeLogLikelihood, batch: Batch) -> Tensor:
@@ -40,7 +49,9 @@ def batch_sums(objective: NegativeLogLikelihood, batch: Batch) -> Tensor:
     found = _notes(decoded, network.attributes(tracks, decoded).best().shift, network.config)
     right = len(match(true, found, _ONSET_TOLERANCE, with_offsets=True))
     events = len(decoded) + len(batch.intervals)
-    return torch.tensor([loss.item(), exact, events, right, len(true) + len(found)])
+    right_onsets = len(match(true, found, _ONSET_TOLERANCE, with_offsets=False))
+    counts = exact, events, right, right_onsets, len(true) + len(found)
+    return torch.tensor([loss.item(), *counts, *objective.terms.tolist()])
 
 
 def _keys(intervals: Intervals) -> Tensor:

@@ -59,7 +59,8 @@ def our_weights(folder):
                 Example(audio, *segment_targets(events, 0, SECONDS, recipe.network), seed=0)
                 for audio, events in batch
             ]
-            assert trainer.optimiser.step(step, trainer._accumulate([Batch.of(examples)])).applied
+            loss, _ = trainer._accumulate([Batch.of(examples)])
+            assert trainer.optimiser.step(step, loss).applied
     return to_transkun(dict(trainer.network.named_parameters()))
 
 

@@ -2,10 +2,14 @@ import json
 import math
 import os
 import random
+import re
+import shutil
+import signal
 import subprocess
 import sys
 import time
 
+import psutil
 import pytest
 import soundfile
 import torch
@@ -16,13 +20,14 @@ from semicrf_model import Event, Performance
 from semicrf_model.cli.main import main
 from semicrf_model.datasets import synthesis
 from semicrf_model.network.network import Network
-from semicrf_model.training import trainer
-from semicrf_model.training.likelihood import NegativeLogLikelihood
+from semicrf_model.training import reporting, trainer
+from semicrf_model.training.likelihood import TERMS, NegativeLogLikelihood
 from semicrf_model.training.optimiser import Optimiser
+from semicrf_model.training.run import RunFolder
 from semicrf_model.training.segments import SegmentDataset
 from semicrf_model.training.targets import Example, segment_targets
 from semicrf_model.training.validation import Validation
-from semicrf_model.weights.loading import load_network, read_tensors
+from semicrf_model.weights.loading import load_network, read_tensors, write_tensors
 
 pytestmark = pytest.mark.xdist_group("trainer")  # they share one unbroken run
 
@@ -279,3 +284,103 @@ def test_it_overfits_one_segment_and_decodes_it(semicrf, tmp_path, monkeypatch):
     assert [t for n in notes for t in (n.onset, n.offset)] == pytest.approx(
         [0.1, 0.25, 0.3, 0.45], abs=0.01
     )
+
+
+def test_a_run_without_its_checkpoint_keeps_its_best_weights(command, semicrf, unbroken, tmp_path):
+    run = shutil.copytree(unbroken, tmp_path / "run")
+    (run / "latest.safetensors").unlink()
+    status, output = semicrf(*command(run))
+    assert (status, f"--init {run}" in output) == (1, True)
+    assert (run / "best.safetensors").read_bytes() == (unbroken / "best.safetensors").read_bytes()
+
+
+def test_a_run_killed_before_its_first_best_weights_writes_them(command, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(RunFolder, "save_best", lambda *_: signal.raise_signal(signal.SIGINT))
+        assert main(command(tmp_path, "--steps", 1)) == 130
+    assert main(command(tmp_path, "--steps", 1)) == 0
+    assert read_tensors(tmp_path / "best.safetensors")[1]["progress"]["step"] == 1
+
+
+def test_a_run_is_not_resumed_for_other_first_weights(command, semicrf, unbroken, tmp_path):
+    def resume(init, steps):
+        return semicrf(*command(tmp_path, "--steps", steps, "--init", unbroken / init))
+
+    assert resume("latest.safetensors", 1)[0] == resume("latest.safetensors", 2)[0] == 0
+    status, output = resume("best.safetensors", 3)
+    assert (status, "began with other weights" in output) == (1, True)
+
+    tensors, details = read_tensors(tmp_path / "latest.safetensors")
+    del details["progress"]["init"]  # as in earlier releases
+    details["progress"]["validation_data"] = "other"
+    write_tensors(tmp_path / "latest.safetensors", tensors, details)
+    status, output = resume("best.safetensors", 3)
+    assert (status, "no record of its first weights" in output) == (0, True)
+    assert "validation recordings have changed" in output
+
+
+def test_a_log_without_a_terminal_has_loss_and_speed(command, semicrf, tmp_path, monkeypatch):
+    line = r"Step (\d+): loss \d+\.\d\d, [\d.]+ s a step, [\d:]+ left"
+    assert re.findall(line, semicrf(*command(tmp_path, "--steps", 3))[1]) == ["1", "3"]
+    monkeypatch.setattr(reporting, "_SECONDS_BETWEEN_LINES", 0)
+    assert re.findall(line, semicrf(*command(tmp_path, "--steps", 6))[1]) == ["4", "5", "6"]
+
+
+def test_the_board_has_each_term_and_the_onset_f1(unbroken):
+    board = EventAccumulator(str(unbroken / "logs")).Reload()
+    for group in "train", "validation":
+        terms = [board.Scalars(f"{group}/loss_{name}")[-1].value for name in TERMS]
+        assert len(set(terms)) == len(TERMS)
+        assert sum(terms) == pytest.approx(board.Scalars(f"{group}/loss")[-1].value, rel=1e-5)
+    onset_f1, note_f1 = (board.Scalars(f"validation/{x}_f1")[-1].value for x in ("onset", "note"))
+    assert note_f1 <= onset_f1 <= 1
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows delivers no SIGTERM")
+@pytest.mark.parametrize("processes", [1, 2])
+def test_sigterm_leaves_a_checkpoint_that_resumes_exactly(command, unbroken, tmp_path, processes):
+    """As a scheduler does, this signals every process of the job, the loader's workers too."""
+    config = tmp_path / "rare.toml"
+    config.write_text(
+        MICRO.replace("save_every = 1", "save_every = 99").replace("= 8\nv", "= 99\nv")
+    )
+    run = tmp_path / "run"
+    launcher = [sys.executable]
+    if processes > 1:
+        launcher += ["-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]
+        launcher += ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    arguments = command(run, "--config", config, "--workers", 1)
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo"}
+    with subprocess.Popen(
+        [*launcher, "-m", "semicrf_model", *arguments],
+        stderr=subprocess.PIPE,
+        text=True,
+        env=environment,
+    ) as job:
+        assert any("Step 1: loss" in line for line in job.stderr)
+        for process in [psutil.Process(job.pid), *psutil.Process(job.pid).children(True)]:
+            process.terminate()
+        assert "told to stop" in job.stderr.read()
+    assert 0 < step_of(run) < 24
+    assert main(arguments) == 0
+    if processes == 1:
+        torch.testing.assert_close(weights(run), weights(unbroken), rtol=0, atol=0)
+    assert_same_but_for_rounding(run, unbroken)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+@pytest.mark.parametrize(("limit", "name"), [(1500, "events.out.tfevents"), (50_000, "latest")])
+def test_a_full_disk_is_one_line_that_names_the_file(command, tmp_path, limit, name):
+    """A limit on the size of files stands in for a full disk."""
+    (tmp_path / "a.toml").write_text(MICRO.replace("save_every = 1", "save_every = 99"))
+    script = f"""if True:
+        import resource, sys
+        from semicrf_model.cli.main import main
+        resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit}))
+        sys.exit(main(sys.argv[1:]))"""
+    arguments = command(tmp_path / "run", "--config", tmp_path / "a.toml")
+    done = subprocess.run(
+        [sys.executable, "-B", "-c", script, *arguments], capture_output=True, text=True
+    )
+    assert (done.returncode, "Traceback" in done.stderr) == (1, False), done.stderr
+    assert re.fullmatch(f"semicrf: error: .*{name}.*: File too large", done.stderr.splitlines()[-1])
