@@ -6,7 +6,7 @@ from contextlib import closing
 
 from .containers.source import AudioSource
 from .decoders import Blocks, Decoder, gathered
-from .intact import NeedsSurveyError, open_intact
+from .intact import NeedsScanError, open_intact
 from .repair import RepairingDecoder
 
 
@@ -26,14 +26,14 @@ class FileDecoder(Decoder):
                 for block in blocks:
                     start += len(block)
                     yield block
-        except NeedsSurveyError:
+        except NeedsScanError:
             self._repair()
             yield from self._read(start)
 
     def look_for_damage(self, everywhere: bool) -> None:
         try:
             self._source.sheltered(lambda: self._decoder.look_for_damage(everywhere))
-        except NeedsSurveyError:
+        except NeedsScanError:
             self._repair()
 
     def close(self) -> None:

@@ -25,7 +25,7 @@ _SETTLING = 0.5  # seconds that a codec decodes before the sample that is sought
 _walks: dict[object, int | None] = {}  # the results of those checks that read a whole file
 
 
-class NeedsSurveyError(Exception):
+class NeedsScanError(Exception):
     """The file is not as plain as it looked."""
 
 
@@ -34,7 +34,7 @@ def open_intact(source: AudioSource, track: int | None) -> Decoder | None:
     try:
         with _errors_as_evidence():
             return _open(source, track)
-    except NeedsSurveyError:
+    except NeedsScanError:
         return None
 
 
@@ -54,7 +54,7 @@ def _open(source: AudioSource, track: int | None) -> Decoder | None:
         is_whole = bool(source.remembered(_walks, "ogg", partial(ogg.is_one_whole_stream, view)))
         return SoundFileDecoder(source) if is_whole else None
     if chunks.is_as_stated(view):
-        return SoundFileDecoder(source)
+        return None if chunks.needs_ffmpeg(view) else SoundFileDecoder(source)
     length = source.remembered(_walks, "mp3", partial(frames.unbroken_mp3_length, view))
     if length is None:
         return None
@@ -68,7 +68,7 @@ def _errors_as_evidence() -> Iterator[None]:
     try:
         yield
     except (*DECODER_ERRORS, ValueError) as error:
-        raise NeedsSurveyError from error
+        raise NeedsScanError from error
 
 
 def _drain(source: AudioSource, steps: Generator[object, None, None]) -> None:
@@ -99,13 +99,12 @@ class SoundFileDecoder(Decoder):
         if start >= self.length:
             return
         with _errors_as_evidence(), self._open() as file:
-            if start:
-                file.seek(start)
+            file.skip(start)
             for first in range(start, self.length, BLOCK):
                 count = min(BLOCK, self.length - first)
                 block = file.read(count, "float32", always_2d=True)
                 if len(block) < count:
-                    raise NeedsSurveyError
+                    raise NeedsScanError
                 yield block
 
     def look_for_damage(self, everywhere: bool) -> None:
@@ -119,7 +118,7 @@ class SoundFileDecoder(Decoder):
         with _errors_as_evidence():
             for packet in ContainerPackets(partial(open_container, self._source), None).read():
                 if packet.frames is None:
-                    raise NeedsSurveyError
+                    raise NeedsScanError
                 yield packet
 
 
@@ -132,11 +131,11 @@ class FFmpegDecoder(Decoder):
         with closing(self._packets.read()) as packets:
             opening = next((packet for packet in packets if packet.frames != []), None)
         if opening is None or not opening.frames or opening.times[0] is None:
-            raise NeedsSurveyError
+            raise NeedsScanError
         self._first_time = opening.times[0]
         origin = self._packets.origin(self._first_time, MAX_GAP)
         if self._packets.end is None or abs(self._first_time - origin) > JITTER:
-            raise NeedsSurveyError
+            raise NeedsScanError
         self.rate = opening.frames[0].sample_rate
         self.channels = len(opening.frames[0].layout.channels)
         self.length = round((self._packets.end - origin) * self.rate)
@@ -144,7 +143,7 @@ class FFmpegDecoder(Decoder):
 
     def blocks(self, start: int = 0) -> Blocks:
         if start and self._packets.format != "mov":
-            raise NeedsSurveyError  # Matroska's timestamps are too coarse to find a sample by
+            raise NeedsScanError  # Matroska's timestamps are too coarse to find a sample by
         with _errors_as_evidence(), closing(self._decoded(start)) as blocks:
             yield from blocks
 
@@ -157,20 +156,20 @@ class FFmpegDecoder(Decoder):
         with closing(sought or self._packets.read()) as packets:
             for packet in packets:
                 if packet.frames is None:
-                    raise NeedsSurveyError
+                    raise NeedsScanError
                 for frame, time in zip(packet.frames, packet.times, strict=True):
                     stamp = None if time is None else round((time - self._first_time) * self.rate)
                     if position is None and stamp is not None and stamp <= start:
                         position = stamp
                     if position is None or abs((stamp or position) - position) > JITTER * self.rate:
-                        raise NeedsSurveyError
+                        raise NeedsScanError
                     samples = samples_of(frame)
                     if (frame.sample_rate, samples.shape[1]) != (self.rate, self.channels):
-                        raise NeedsSurveyError
+                        raise NeedsScanError
                     yield from between([samples], start - position)
                     position += len(samples)
         if position is None or abs(position - self.length) > PADDING * self.rate:
-            raise NeedsSurveyError
+            raise NeedsScanError
 
     def look_for_damage(self, everywhere: bool) -> None:
         if everywhere:

@@ -70,8 +70,7 @@ class RepairingDecoder(Decoder):
         view = FileView(self._source, located.spans)
         if located.marks is None:
             with SequentialSoundFile(view.buffered()) as file:
-                if start:
-                    file.seek(start)
+                file.skip(start)
                 for first in range(start, run.length, BLOCK):
                     yield file.read(min(BLOCK, run.length - first), "float32", always_2d=True)
             return

@@ -4,11 +4,17 @@ from __future__ import annotations
 
 import re
 import struct
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from .view import FilePart, FileView
 
 _MOST_CHUNKS = 1000  # before the samples
+# WAV's numbers for encodings.
+_INTEGERS = 0x01
+_GSM = 0x31
+_MPEG = 0x50, 0x55
+_EXTENSIBLE = 0xFFFE
 
 
 class _Dialect(NamedTuple):
@@ -42,10 +48,27 @@ def is_as_stated(view: FileView) -> bool:
     return found is not None and found[0] == FilePart((range(view.size),))
 
 
+def needs_ffmpeg(view: FileView) -> bool:
+    """Whether this is a WAV or Wave64 that libsndfile misreads, or cannot seek in.
+
+    It guesses the length of MPEG audio, and takes every extensible Wave64 for integers.
+    """
+    dialect = _dialect_at(view, 0)
+    if dialect is None or dialect.size not in ("<I", "<Q"):
+        return False
+    content = next((start for name, start, _ in _chunks(view, 0, dialect) if name == b"fmt "), None)
+    if content is None:
+        return False
+    encoding = int.from_bytes(view.at(content, 2), "little")
+    if encoding == _EXTENSIBLE and dialect.counted:
+        return int.from_bytes(view.at(content + 24, 2), "little") != _INTEGERS
+    return encoding in (*_MPEG, _GSM)
+
+
 def read_part(view: FileView, start: int) -> tuple[FilePart, int] | None:
     """The file that begins at `start`, with its stated length put right, and where it ends."""
     head = view.at(start, 12)
-    dialect = next((d for d in _DIALECTS if re.match(d.signature, head, re.DOTALL)), None)
+    dialect = _dialect_at(view, start)
     samples = dialect and _find_samples(view, start, dialect)
     if not dialect or not samples or samples.start > view.size:
         return None
@@ -69,6 +92,22 @@ def read_part(view: FileView, start: int) -> tuple[FilePart, int] | None:
     return FilePart((*header, size, range(samples.field + width, stop)), missing=missing), stop
 
 
+def _dialect_at(view: FileView, start: int) -> _Dialect | None:
+    head = view.at(start, 12)
+    return next((d for d in _DIALECTS if re.match(d.signature, head, re.DOTALL)), None)
+
+
+def _chunks(view: FileView, start: int, dialect: _Dialect) -> Iterator[tuple[bytes, int, int]]:
+    """Each `_chunk` of the file that begins at `start`."""
+    position = start + dialect.first
+    for _ in range(_MOST_CHUNKS):
+        if (chunk := _chunk(view, position, dialect)) is None:
+            return
+        yield chunk
+        stop = chunk[2]
+        position = stop + (start - stop) % dialect.alignment
+
+
 def _chunk(view: FileView, position: int, dialect: _Dialect) -> tuple[bytes, int, int] | None:
     """The chunk's name, and where its content starts and stops."""
     count = dialect.name + struct.calcsize(dialect.size)
@@ -81,16 +120,11 @@ def _chunk(view: FileView, position: int, dialect: _Dialect) -> tuple[bytes, int
 def _find_samples(view: FileView, start: int, dialect: _Dialect) -> _Samples | None:
     if not dialect.name:  # Sun's format has fixed fields
         return _Samples(start + max(int.from_bytes(view.at(start + 4, 4)), 24), start + 8, ">I")
-    position = start + dialect.first
-    for _ in range(_MOST_CHUNKS):
-        if (chunk := _chunk(view, position, dialect)) is None:
-            break
-        name, content, stop = chunk
+    for name, content, _ in _chunks(view, start, dialect):
         if name in (b"data", b"SSND"):
             if view.at(start, 4) == b"RF64":
                 return _Samples(content, start + 28, "<Q")
-            return _Samples(content, position + dialect.name, dialect.size)
-        position = stop + (start - stop) % dialect.alignment
+            return _Samples(content, content - struct.calcsize(dialect.size), dialect.size)
     return None
 
 

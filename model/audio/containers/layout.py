@@ -9,6 +9,7 @@ from typing import NamedTuple
 import av
 import soundfile
 
+from .chunks import needs_ffmpeg
 from .frames import FramePackets
 from .packets import ContainerPackets, NoSuchTrackError, Packets, open_view
 from .parts import split
@@ -44,6 +45,14 @@ class SequentialSoundFile(soundfile.SoundFile):
     # soundfile seeks after each read of a seekable file, and the MP3 decoder then loses its state.
     def seekable(self) -> bool:
         return False
+
+    def skip(self, count: int) -> None:
+        """Passes over the first samples. libsndfile cannot seek in a few codecs, such as G.721."""
+        if count and super().seekable():
+            self.seek(count)
+            return
+        for first in range(0, count, _BLOCK):
+            self.read(min(_BLOCK, count - first), "float32")
 
 
 def open_packets(view: FileView, track: int | None) -> Packets:
@@ -112,6 +121,8 @@ def _read_part(view: FileView, part: FilePart, track: int | None, clock: Clock) 
 
 def _plain(view: FileView, start: float, counted: bool) -> _PartContents | None:
     """What libsndfile finds, if it reads the start or, if `counted`, all without an error."""
+    if needs_ffmpeg(view):
+        return None
     with suppress(soundfile.SoundFileError), SequentialSoundFile(view.buffered()) as file:
         length = count = len(file.read(min(file.frames, _BLOCK), "float32"))
         while counted and count:

@@ -97,9 +97,9 @@ def _follow(name: str, curves: list[PitchCurve]) -> Varispeed:
         f"{name}: followed a tuning that lies between A4 = {_hertz(lowest):.1f} and "
         f"{_hertz(highest):.1f} Hz ({lowest:+.0f} to {highest:+.0f} cents)"
     )
-    if any(abs(np.median(curve.path)) >= _AMBIGUOUS for curve in curves):
+    if any(np.abs(curve.path).max() >= _AMBIGUOUS for curve in curves):
         message += (
-            ". So near a quarter tone the direction is ambiguous: if a part comes out a semitone "
+            ". Around a quarter tone the direction is ambiguous: if a part comes out a semitone "
             "off, transcribe it alone with --start, --end and --tuning"
         )
     log.warning("%s", message)

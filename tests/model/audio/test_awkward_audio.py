@@ -267,3 +267,33 @@ def test_random_damage_gives_sound_or_a_named_error(encode, kind):
         except ValueError as error:
             outcomes.append(str(error).startswith("the audio file"))
     assert all(outcomes)
+
+
+def write_misread(path, kind):
+    """A file that libsndfile reads wrongly or cannot seek in. Returns its rate."""
+    if kind in ("GSM610", "G721_32"):
+        soundfile.write(path, tones(8000), 8000, kind, format="WAV")
+        return 8000
+    container, codec, rate, options = {
+        "MP3 in WAV": ("wav", "libmp3lame", RATE, {"flags": "+qscale", "global_quality": "472"}),
+        "float Wave64": ("w64", "pcm_f32le", 96000, {}),
+    }[kind]
+    samples = tones(rate)
+    samples[2000:] *= np.abs(samples[2000:]) > 0.04  # so that the first frame is among the largest
+    with av.open(str(path), "w", container) as file:
+        write_track(
+            file, file.add_stream(codec, options=options, rate=rate, layout="mono"), samples
+        )
+    return rate
+
+
+@pytest.mark.parametrize("kind", ["MP3 in WAV", "float Wave64", "GSM610", "G721_32"])
+def test_what_libsndfile_misreads(tmp_path, caplog, kind):
+    rate = write_misread(tmp_path / "sound", kind)
+    with open_recording(tmp_path / "sound") as recording:
+        assert recording.seconds == pytest.approx(SECONDS, abs=0.1)
+        for second in 6, 0, 3:
+            tone = recording.span(round((second + 0.56) * rate), rate // 10, rate)[:, 0]
+            assert 10 * np.abs(np.fft.rfft(tone)).argmax() == 400 + 100 * second
+            assert tone.std() == pytest.approx(0.35, abs=0.04)
+    assert not caplog.messages

@@ -207,3 +207,14 @@ def test_brahms_out_of_tune(data, released, cents):
     f1 = evaluate(found, labels, Options(extend_reference=False)).scores["note", "onset"].f1
     print(f"onset F1 {100 * f1:.2f}")
     assert f1 > 0.9798 - 0.01
+
+
+@pytest.mark.parametrize(("lowest", "is_ambiguous"), [(-90, True), (-38, False)])
+def test_a_drift_past_a_quarter_tone_warns_of_the_semitone(
+    long_piece, caplog, lowest, is_ambiguous
+):
+    samples, _ = warped(long_piece[0], lambda time: lowest * (time / 24) ** 0.6)
+    tuning_of(samples)
+    (message,) = caplog.messages
+    assert "followed a tuning" in message
+    assert ("semitone" in message) == is_ambiguous
