@@ -12,6 +12,9 @@ from itertools import pairwise
 # A pedal's "pitch" is minus the number of its MIDI controller.
 SUSTAIN = -64
 SOFT = -67
+SOSTENUTO = -66  # read from MIDI files for `SostenutoNote`, but never an event
+
+_ROUNDING = 0.001  # seconds
 
 
 @total_ordering
@@ -57,6 +60,13 @@ class ChannelNote(Event):
     presses: tuple[Event, ...] = field(default=(), repr=False)  # in order
 
 
+@dataclass(frozen=True, eq=False, slots=True)
+class SostenutoNote(ChannelNote):
+    """A MIDI note whose key is released while the sostenuto pedal holds its damper up."""
+
+    held_until: float = field(default=0.0, repr=False)
+
+
 def in_order(events: Iterable[Event]) -> list[Event]:
     return sorted(events, key=lambda event: (event.onset, event.offset, event.pitch))
 
@@ -78,6 +88,23 @@ def cut_at_restrike(events: Iterable[Event]) -> list[Event]:
             cut.append(replace(event, offset=following.onset) if overlaps else event)
         cut.append(track[-1])
     return in_order(event for event in cut if event.offset > event.onset)
+
+
+def count_overlaps(events: Iterable[Event]) -> int:
+    """How many notes `cut_at_restrike` shortens or drops, beyond the rounding of their times."""
+    tracks = by_pitch(event for event in events if event.pitch >= 0).values()
+    pairs = (pair for track in tracks for pair in pairwise(track))
+    return sum(note.offset - following.onset > _ROUNDING for note, following in pairs)
+
+
+def extend_by_sostenuto(events: Iterable[Event]) -> list[Event]:
+    """Lets each note last for as long as the sostenuto pedal holds it. Notes may then overlap."""
+    return [
+        replace(event, offset=max(event.offset, event.held_until))
+        if isinstance(event, SostenutoNote)
+        else event
+        for event in events
+    ]
 
 
 def extend_by_pedal(events: list[Event], delay: float = 0.0) -> list[Event]:

@@ -7,13 +7,21 @@ import math
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
 import mido
 
-from .events import SOFT, SUSTAIN, ChannelNote, Event, by_pitch, cut_at_restrike
+from .events import (
+    SOFT,
+    SOSTENUTO,
+    SUSTAIN,
+    ChannelNote,
+    Event,
+    SostenutoNote,
+    by_pitch,
+    cut_at_restrike,
+)
 from .midi_tracks import TEMPO, Message, read_tracks
 
 MIN_TEMPO = 4.0  # a file cannot hold a beat longer than 16.7 s
@@ -85,6 +93,8 @@ def write_midi(file: BinaryIO, events: Iterable[Event], tempo: float) -> None:
 def read_midi(path: Path) -> list[Event]:
     """The notes and both pedals of all tracks, drums left out, with offsets at key release.
 
+    Notes of one pitch may overlap.
+
     Raises:
         ValueError: the file is not MIDI, or is damaged.
     """
@@ -103,7 +113,7 @@ def read_midi(path: Path) -> list[Event]:
 def with_pedals(
     notes: list[tuple[int, Event]], controls: list[Message], seconds: _Clock, last: float
 ) -> list[Event]:
-    """Notes, each given with its channel, and the presses that the controls make, in order.
+    """Notes, each given with its channel, and the presses that the controls make.
 
     A pedal that is never lifted ends with the last note or, if there is none, at `last`.
     """
@@ -113,9 +123,32 @@ def with_pedals(
     for channel in {channel for channel, _ in notes}:
         own = [message for message in controls if message.channel == channel]
         presses = tuple(_presses(own, SUSTAIN, seconds, end, until_silenced=True))
-        kind = Event if list(presses) == sustains else partial(ChannelNote, presses=presses)
-        events += [kind(n.onset, n.offset, n.pitch, n.velocity) for c, n in notes if c == channel]
-    return cut_at_restrike(events)
+        own_notes = [note for note_channel, note in notes if note_channel == channel]
+        held = _held_by_sostenuto(own_notes, _presses(own, SOSTENUTO, seconds, end))
+        has_own_presses = list(presses) != sustains
+        for note in own_notes:
+            fields = note.onset, note.offset, note.pitch, note.velocity
+            if note in held:
+                events.append(SostenutoNote(*fields, presses=presses, held_until=held[note]))
+            elif has_own_presses:
+                events.append(ChannelNote(*fields, presses=presses))
+            else:
+                events.append(note)
+    return events
+
+
+def _held_by_sostenuto(notes: list[Event], presses: list[Event]) -> dict[Event, float]:
+    """Until when each note is held. A press catches the keys that are down when it begins."""
+    held = {}
+    for track in by_pitch(notes).values() if presses else ():
+        onsets = [note.onset for note in track]
+        for press in presses:
+            last_struck = bisect_right(onsets, press.onset) - 1
+            if last_struck >= 0 and track[last_struck].offset > press.onset:
+                # The key's damper stays up, so its further strikes are held too.
+                for note in track[last_struck : bisect_right(onsets, press.offset)]:
+                    held[note] = press.offset
+    return held
 
 
 def _clock(messages: list[Message], division: int) -> _Clock:

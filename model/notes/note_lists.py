@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from ..host.text import check_version, read_json
-from .events import SOFT, SUSTAIN, Event, cut_at_restrike, in_order
+from .digit_groups import without_grouping
+from .events import SOFT, SUSTAIN, Event, in_order
 from .tables import Row, read_table
 
 JSON_VERSION = 1
@@ -47,9 +48,10 @@ def read_note_list(path: Path) -> list[Event]:
     rows = read_table(path, _COLUMNS, _REQUIRED, ragged="pitch bend")
     if not rows:
         return []
+    rows = without_grouping(rows, ("onset", "offset"), "start beat" in rows[0].cells)
     rate = _time_unit(path, rows)
     in_hertz = _are_hertz([row.number("pitch") for row in rows])
-    return cut_at_restrike(_event(row, rate, in_hertz) for row in rows)
+    return [_event(row, rate, in_hertz) for row in rows]
 
 
 def _time_unit(path: Path, rows: list[Row]) -> int:
@@ -95,7 +97,7 @@ def read_json_events(path: Path) -> list[Event]:
             events.append(
                 _event(Row(place, {k: str(v) for k, v in entry.items() if v is not None}))
             )
-    return cut_at_restrike(events)
+    return events
 
 
 def _event(row: Row, rate: int = 1, in_hertz: bool = False) -> Event:

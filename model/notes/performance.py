@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, BinaryIO
 
 from ..host.extras import explain_missing
 from ..host.files import PathLike, atomic_write, json_bytes
-from .events import Event, extend_by_pedal, in_order
+from .events import Event, cut_at_restrike, extend_by_pedal, extend_by_sostenuto, in_order
 from .midi import read_midi, write_midi
 from .midi_tracks import is_midi
 from .note_lists import as_json, read_json_events, read_note_list, write_csv
@@ -48,13 +48,7 @@ class Performance:
         Raises:
             ValueError: the file is none of these. The message names the cause.
         """
-        path = Path(path)
-        with open(path, "rb") as file:
-            head = file.read(256)
-        if is_midi(head) or path.suffix.lower() in MIDI_SUFFIXES:
-            return cls.from_events(read_midi(path))
-        is_json = path.suffix.lower() == ".json" or head.lstrip().startswith(b"{")
-        return cls.from_events((read_json_events if is_json else read_note_list)(path))
+        return cls.from_events(cut_at_restrike(read_events(Path(path))))
 
     @classmethod
     def from_pretty_midi(cls, midi: PrettyMIDI) -> Performance:
@@ -65,7 +59,7 @@ class Performance:
         """
         with explain_missing():
             from .pretty_midi_objects import from_pretty_midi
-        return cls.from_events(from_pretty_midi(midi))
+        return cls.from_events(cut_at_restrike(from_pretty_midi(midi)))
 
     def to_pretty_midi(self, *, tempo: float = 120.0) -> PrettyMIDI:
         """One piano, with the pedals as controllers 64 and 67. Confidences are left out.
@@ -95,8 +89,8 @@ class Performance:
         return Performance(notes, self.pedals)
 
     def sounding(self) -> Performance:
-        """With each note held for as long as the sustain pedal lets it sound."""
-        return self.from_events(extend_by_pedal(self.events))
+        """With each note held for as long as the sustain or the sostenuto pedal lets it sound."""
+        return self.from_events(extend_by_pedal(extend_by_sostenuto(self.events)))
 
     def write(self, path: PathLike, *, tempo: float = 120.0) -> None:
         """Writes a .mid, .csv or .json file atomically. `tempo` is MIDI's, and moves no note.
@@ -115,6 +109,16 @@ class Performance:
         with explain_missing():
             from .piano_roll import draw_piano_roll
         draw_piano_roll(Path(path), self.notes, self.pedals, title)
+
+
+def read_events(path: Path) -> list[Event]:
+    """The events as the file has them, in which notes of one pitch may overlap."""
+    with open(path, "rb") as file:
+        head = file.read(256)
+    if is_midi(head) or path.suffix.lower() in MIDI_SUFFIXES:
+        return read_midi(path)
+    is_json = path.suffix.lower() == ".json" or head.lstrip().startswith(b"{")
+    return read_json_events(path) if is_json else read_note_list(path)
 
 
 def write_performance(file: BinaryIO, performance: Performance, suffix: str, tempo: float) -> None:

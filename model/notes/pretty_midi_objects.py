@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import pretty_midi
 
-from .events import Event, cut_at_restrike
+from .events import Event, by_pitch, cut_at_restrike, in_order
 from .midi import CONTROL, check_tempo, ticks_per_beat, with_pedals
 from .midi_tracks import Message
 
 _CHANNELS = 16
+# Where both ends round to one tick, pretty_midi writes the release before the strike.
+_SHORTEST_TICKS = 1.01
 
 
 def to_pretty_midi(events: Iterable[Event], tempo: float) -> pretty_midi.PrettyMIDI:
     check_tempo(tempo)
     events = cut_at_restrike(events)
+    seconds = max((event.offset for event in events), default=0.0)
+    resolution = ticks_per_beat(tempo, seconds)
     piano = pretty_midi.Instrument(program=0)
-    for event in events:
+    for event in _lasting(events, _SHORTEST_TICKS * 60 / (tempo * resolution)):
         if event.pitch >= 0:
             velocity = max(event.velocity, 1)
             piano.notes.append(pretty_midi.Note(velocity, event.pitch, event.onset, event.offset))
@@ -25,10 +30,21 @@ def to_pretty_midi(events: Iterable[Event], tempo: float) -> pretty_midi.PrettyM
             piano.control_changes.append(pretty_midi.ControlChange(-event.pitch, 127, event.onset))
             piano.control_changes.append(pretty_midi.ControlChange(-event.pitch, 0, event.offset))
     piano.control_changes.sort(key=lambda change: (change.time, change.value))
-    seconds = max((event.offset for event in events), default=0.0)
-    midi = pretty_midi.PrettyMIDI(resolution=ticks_per_beat(tempo, seconds), initial_tempo=tempo)
+    midi = pretty_midi.PrettyMIDI(resolution=resolution, initial_tempo=tempo)
     midi.instruments.append(piano)
     return midi
+
+
+def _lasting(events: list[Event], shortest: float) -> list[Event]:
+    """Makes each event last at least `shortest` seconds, and delays the next one where needed."""
+    lasting = []
+    for track in by_pitch(events).values():
+        offset = 0.0
+        for event in track:
+            onset = max(event.onset, offset)
+            offset = max(event.offset, onset + shortest)
+            lasting.append(replace(event, onset=onset, offset=offset))
+    return in_order(lasting)
 
 
 def from_pretty_midi(midi: pretty_midi.PrettyMIDI) -> list[Event]:

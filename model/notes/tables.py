@@ -20,6 +20,7 @@ _SEARCHED_LINES = 50  # a title or comments may stand above the header
 class Row(NamedTuple):
     place: str  # the file and line, for messages
     cells: dict[str, str]
+    delimiter: str = ""  # of its table
 
     def number(self, column: str) -> float:
         """The cell as a finite number, with a decimal point or comma."""
@@ -91,7 +92,8 @@ def read_table(
         needed = 1 + max(names.index(name) for name in required)
         body = "\n".join("" if _is_blank(line) else line.strip(" ") for line in lines[first:])
         widths = {d: len(next(filter(None, _reader(body, d)))) for d in _DELIMITERS}
-        reader = _reader(body, next((d for d in _DELIMITERS if widths[d] >= needed), ","))
+        delimiter = next((d for d in _DELIMITERS if widths[d] >= needed), ",")
+        reader = _reader(body, delimiter)
         records = [(first + reader.line_num, cells) for cells in reader if cells]
     except csv.Error as error:
         raise ValueError(f"{path} is not a readable table: {error}") from None
@@ -102,5 +104,5 @@ def read_table(
         if len(cells) < needed or surplus:
             raise ValueError(f"{path}, line {number}: {len(cells)} values for {len(names)} columns")
         values = {name: cell.strip() for name, cell in zip(names, cells, strict=False) if name}
-        rows.append(Row(f"{path}, line {number}", values))
+        rows.append(Row(f"{path}, line {number}", values, delimiter))
     return rows

@@ -6,6 +6,7 @@ import struct
 import pytest
 
 from semicrf_model import Event, Performance
+from semicrf_model.notes.events import extend_by_pedal
 
 END = "00ff2f00"
 NOTE = "00903c40 603c00"  # pitch 60 for a beat, with running status
@@ -109,3 +110,50 @@ def test_a_file_cut_short_is_refused(read):
 )
 def test_foreign_note_lists(read, text):
     assert spans(read(text.encode()).events) == [(60, 0.5, 1), (69, 1, 1.5)]
+
+
+def test_the_sostenuto_pedal_holds_the_keys_that_were_down(read):
+    # 60 is down when the pedal is pressed, and is struck again. 62 comes later.
+    track = "00903c40 30b0427f 30903c00 003e40 603e00 003c40 603c00 60b04200"
+    performance = read(midi(track))
+    assert spans(performance.events) == [(60, 0, 0.5), (62, 0.5, 1), (60, 1, 1.5)]
+    for copy in performance, pickle.loads(pickle.dumps(performance)):
+        assert spans(copy.sounding().events) == [(60, 0, 1), (62, 0.5, 1), (60, 1, 2)]
+    assert extend_by_pedal(performance.events) == performance.events  # the paper's rule
+
+
+MUSICNET = "start_time{0}end_time{0}instrument{0}note{0}start_beat\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "onset", "offset"),
+    [
+        (MUSICNET.format(",") + '"22,050","44,100",1,60,0.5', 0.5, 1),
+        (MUSICNET.format(",") + '441,"2,205,000",1,60,0.5', 0.01, 50),
+        (MUSICNET.format(";") + "22.050;44.100;1;60;0,5", 0.5, 1),
+        (MUSICNET.format("\t") + "22\xa0050\t44\xa0100\t1\t60\t0,5", 0.5, 1),
+        (MUSICNET.format(";") + "22'050;44'100;1;60;0.5", 0.5, 1),
+        ('onset,offset,pitch\n999.5,"1,000.25",60', 999.5, 1000.25),
+        ("onset;offset;pitch\n999,5;1.000,25;60", 999.5, 1000.25),
+        ("onset;offset;pitch\n22,050;44,100;60", 22.05, 44.1),
+        ("onset,offset,pitch\n22.050,44.100,60", 22.05, 44.1),
+        ("onset\toffset\tpitch\n1,250\t1,750\t60", 1.25, 1.75),
+        ('onset,offset,pitch\n"0,250","1,750",60', 0.25, 1.75),
+    ],
+)
+def test_thousands_separators_and_decimal_marks(read, text, onset, offset):
+    assert spans(read(text.encode()).notes) == [(60, onset, offset)]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'onset,offset,pitch\n"22,050","23,100",60',
+        "onset\toffset\tpitch\n22,050\t44,100\t60",
+        "onset;offset;pitch\n22.050;44.100;60",
+        "onset\toffset\tpitch\n200\t700\t60\n1,200\t1,700\t60\n2,200\t2,700\t60",
+    ],
+)
+def test_a_mark_that_could_be_either_is_refused(read, text):
+    with pytest.raises(ValueError, match=r"line \d: onset is .* could mean [\d.]+ or \d+"):
+        read(text.encode())

@@ -188,3 +188,13 @@ def test_each_instrument_of_pretty_midi_has_its_own_pedal_and_drums_are_left_out
         midi.instruments[-1].notes.append(pretty_midi.Note(64, pitch, 0, 0.5))
     sounding = Performance.from_pretty_midi(midi).sounding().notes
     assert {note.pitch: note.offset for note in sounding} == {60: 2, 48: 0.5}
+
+
+@pytest.mark.parametrize("tempo", [4, 120, 1000])
+def test_tiny_events_survive_pretty_midi(tmp_path, tempo):
+    tiny = [Event(1 + n * 1e-8, 1 + (n + 1) * 1e-8, 60, 80) for n in range(2)]
+    played = Performance.from_events([*tiny, Event(9, 9.5, 60, 80), Event(2, 2.0001, -64, 127)])
+    played.to_pretty_midi(tempo=tempo).write(str(tmp_path / "a.mid"))
+    found = Performance.read(tmp_path / "a.mid").events
+    assert [event.pitch for event in found] == [60, 60, -64, 60]
+    assert [e.offset - e.onset for e in found] == pytest.approx([0, 0, 0, 0.5], abs=2e-3)
