@@ -18,6 +18,7 @@ from ..notes.performance import WRITTEN_SUFFIXES, Performance, write_performance
 from ..transcription.transcriber import Transcriber
 from .collection import JobBar, job_seconds, transcribe_all
 from .jobs import Job, divide, plan_jobs
+from .records import Settings, check_reusable, keep_labels, settings_of, write_record
 from .streams import STREAM, output_file, standard_input
 
 log = logging.getLogger(__name__)
@@ -38,6 +39,12 @@ def run(arguments: Namespace) -> int:
     plots = _plan_plots(jobs, output, arguments.plot)
     given = [Path(path) for path in (arguments.weight, arguments.conf) if path]
     refuse_overwrite(_files(jobs, plots), [*(job.audio for job in jobs), *given])
+    skips = arguments.skip_existing and output != STREAM
+    # One file that the user names is replaced without more ado, unless it may be skipped later.
+    is_recorded = skips or jobs[0].output != output
+    settings = settings_of(arguments) if is_recorded else None
+    if skips and settings is not None:
+        check_reusable([job for job in jobs if job.output.is_file()], settings)
     processes = Processes() if STREAM in (*inputs, output) else current_processes()
     if processes.size > 1:  # before any file is skipped, which depends on when a process looks
         seconds = [job_seconds(job, arguments.start, arguments.end) for job in jobs]
@@ -45,21 +52,27 @@ def run(arguments: Namespace) -> int:
         jobs = [job for job, owner in zip(jobs, owners, strict=True) if owner == processes.rank]
         log.info("Process %d of %d takes %d files", processes.rank, processes.size, len(jobs))
         arguments.device = processes.own_device(device_for(arguments.device, arguments.precision))
-    if arguments.skip_existing and output != STREAM:
+    if skips:
         count = len(jobs)
         jobs = [j for j in jobs if not (j.output.exists() and plots.get(j, j.output).exists())]
         log.info("%d of %d outputs are there already", count - len(jobs), count)
     refuse_unwritable(_files(jobs, plots))
     with closing(JobBar(processes)) as bar:
-        failures = _transcribe(arguments, jobs, plots, bar) if jobs else 0
+        failures = _transcribe(arguments, jobs, plots, settings, bar) if jobs else 0
         bar.wait_for_the_others()
     return int(failures > 0)
 
 
-def _transcribe(arguments: Namespace, jobs: list[Job], plots: dict[Job, Path], bar: JobBar) -> int:
+def _transcribe(
+    arguments: Namespace,
+    jobs: list[Job],
+    plots: dict[Job, Path],
+    settings: Settings | None,
+    bar: JobBar,
+) -> int:
+    """With `settings`, each output gets a record of them."""
     transcriber = load_transcriber(
         arguments,
-        conf=arguments.conf,
         batch_size=arguments.batch_size,
         segment_seconds=arguments.segment_seconds,
         step_seconds=arguments.step_seconds,
@@ -77,9 +90,13 @@ def _transcribe(arguments: Namespace, jobs: list[Job], plots: dict[Job, Path], b
         )
         if arguments.offsets == "sounding" and transcriber.offsets == "release":
             performance = performance.sounding()
+        if settings is not None:
+            keep_labels(job)
         with output_file(job.output) as file:
             kind = job.output.suffix.lower() or f".{arguments.format or 'mid'}"
             write_performance(file, performance, kind, arguments.tempo)
+        if settings is not None and job.output.is_file():
+            write_record(job, settings)
         if job in plots:
             performance.plot(plots[job], title="" if job.audio == STREAM else job.audio.name)
         return performance
@@ -110,6 +127,7 @@ def load_transcriber(arguments: Namespace, **options: Any) -> Transcriber:
     set_threads(arguments.threads)
     return Transcriber.from_pretrained(
         arguments.weight,
+        conf=arguments.conf,
         device=arguments.device,
         precision=arguments.precision,
         tuning=arguments.tuning,

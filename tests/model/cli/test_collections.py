@@ -1,7 +1,7 @@
 """Many files, in one process and in several."""
 
 import argparse
-import os
+import glob
 import shutil
 import subprocess
 import sys
@@ -16,6 +16,7 @@ from semicrf_model.audio.recording import stated_seconds
 from semicrf_model.cli.arguments import build_parser
 from semicrf_model.cli.collection import JobBar
 from semicrf_model.cli.jobs import divide
+from semicrf_model.host.files import visible_files
 from semicrf_model.host.torchrun import current_processes
 from semicrf_model.transcription import transcriber
 
@@ -29,7 +30,7 @@ def command(untrained, pieces, tmp_path, monkeypatch, threads):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {path.name: path.read_bytes() for path in visible_files(folder)}
 
 
 def test_files_are_divided_by_length():
@@ -61,7 +62,7 @@ def test_machines_that_start_at_different_times_resume_their_own_shares(
         monkeypatch.setenv("RANK", str(rank))
         counts.append(semicrf(*command, "out", "--skip-existing")[1].count("pedal presses"))
     assert counts == [1, 2, 0]
-    assert sorted(os.listdir("out")) == ["0.csv", "1.csv", "2.csv"]
+    assert sorted(glob.glob("*", root_dir="out")) == ["0.csv", "1.csv", "2.csv"]
 
 
 def test_ranks_inherited_without_torchrun_skip_no_file(command, semicrf, monkeypatch):
@@ -69,7 +70,7 @@ def test_ranks_inherited_without_torchrun_skip_no_file(command, semicrf, monkeyp
     for name, value in inherited.items():
         monkeypatch.setenv(name, value)
     status, output = semicrf(*command, "out")
-    assert (status, sorted(os.listdir("out"))) == (0, ["0.csv", "1.csv", "2.csv"])
+    assert (status, sorted(glob.glob("*", root_dir="out"))) == (0, ["0.csv", "1.csv", "2.csv"])
     assert "torchrun did not start this process" in output
     assert current_processes() == (0, 1, 0)
 

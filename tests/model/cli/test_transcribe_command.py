@@ -27,7 +27,8 @@ def transcribe(semicrf, untrained, pieces, tmp_path, monkeypatch):
 
 
 def written(folder):
-    return sorted(str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file())
+    files = (path for path in folder.rglob("*") if path.is_file() and path.suffix != ".record")
+    return sorted(str(path.relative_to(folder)) for path in files)
 
 
 def test_help_does_not_import_torch():
