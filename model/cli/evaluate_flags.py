@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser
+from argparse import SUPPRESS, ArgumentParser
 from pathlib import Path
 
 from .shared_flags import add_conf, add_decoding, add_hardware
@@ -52,6 +52,8 @@ def add_flags(parser: ArgumentParser) -> None:
         help="first transcribe the missing estimates with these weights, or with 'released'",
     )
     add_conf(parser)
+    # An old abbreviation of --computeDeviations.
+    parser.add_argument("--co", dest="deviations", action="store_true", help=SUPPRESS)
     parser.add_argument(
         "--processes",
         "--nProcess",

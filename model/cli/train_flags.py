@@ -32,6 +32,7 @@ def add_flags(parser: ArgumentParser) -> None:
         help="start from 'released', a run folder, a weight file or Transkun's folder",
     )
     add_conf(parser)
+    parser.add_argument("--con", dest="config", help=argparse.SUPPRESS)  # an old abbreviation
     _add_changes(parser)
     _add_resources(parser)
     add_hardware(parser, None)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import mir_eval
@@ -11,7 +11,7 @@ import numpy as np
 import scipy.stats
 from numpy.typing import NDArray
 
-from ..notes.events import SOFT, SUSTAIN, Event, cut_to, extend_by_pedal
+from ..notes.events import SOFT, SUSTAIN, Event, cut_to, extend_by_pedal, in_order
 from .matching import Indices, Table, match, mean_overlap, with_right_velocity
 
 KINDS = "note", "sustain", "soft"
@@ -148,6 +148,23 @@ def evaluate(
                     auroc = _auroc(theirs[:, 4], pairs[:, 1])
     deviations = _deviations(reference, estimate) if options.deviations else np.zeros((0, 3))
     return Result(scores, deviations, shift, auroc, overlaps)
+
+
+def f1_with_other_offsets(
+    estimated: list[Event],
+    true: list[Event],
+    options: Options,
+    latency: float,
+    seconds: float | None,
+) -> float | None:
+    """The notes' F1 with offsets if the reference's pedal extension were the other way round.
+
+    None if the pedal holds none of the reference's notes, so that both ways are the same.
+    """
+    if extend_by_pedal(true, options.pedal_delay) == in_order(true):
+        return None
+    other = replace(options, extend_reference=not options.extend_reference, deviations=False)
+    return evaluate(estimated, true, other, latency, seconds).scores["note", "onset_offset"].f1
 
 
 def _means(figures: Sequence[Mapping[tuple[str, str], Any]]) -> dict[tuple[str, str], Any]:
