@@ -3,7 +3,7 @@ PYTHON ?= $(if $(filter Windows_NT,$(OS)),python,python3)
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 PIP := $(BIN)/python -m pip install --quiet --no-compile
-# Development pins torch; the package itself takes any release from 2.10 on.
+# Tests and benchmarks pin torch. The demo, like the package, takes any release from 2.10 on.
 TORCH ?= torch==2.13.0
 # The CUDA kernels take minutes to build, so they are left out where no GPU could run them.
 CUDA ?= $(if $(shell command -v nvidia-smi),,0)
@@ -21,12 +21,12 @@ PYTEST_PTX := TRITON_INTERPRET=0 $(PYTEST) tests/gpu/simulated
 export FORMAT_TESTS := tests/model/audio/test_awkward_audio.py tests/model/audio/test_intact.py \
 	tests/model/notes/test_awkward_labels.py
 
-.PHONY: demo test test-all lint format bench bench-docs sanitize check-install check-arm
+.PHONY: demo test test-all lint format bench bench-docs sanitize check-install check-arm check-compilers
 .PHONY: check-newest check-versions check-windows check-without-pip check-ptx gpu-report wheels
 
 $(VENV)/.model: $(BUILDING) $(NATIVE)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	SEMICRF_BUILD_CUDA=$(CUDA) $(PIP) $(TORCH) -e ".[model]"
+	SEMICRF_BUILD_CUDA=$(CUDA) $(PIP) -e ".[model]"
 	touch $@
 
 # The peers' own dependencies are not needed to run them.
@@ -96,6 +96,7 @@ $(TOOLS)/.ready:
 wheels: $(TOOLS)/.ready
 	$(TOOLS)/bin/python csrc/building/wheels.py $(TARGETS)
 
-CHECKS := sanitize check-arm check-install check-newest check-versions check-windows check-without-pip
+CHECKS := sanitize check-arm check-compilers check-install check-newest check-versions
+CHECKS += check-windows check-without-pip
 $(CHECKS): $(VENV)/.dev
 	BIN=$(abspath $(BIN)) TORCH=$(TORCH) bash tests/checks/$@.sh

@@ -38,7 +38,7 @@ jobs:
         platform:
           - { runner: ubuntu-24.04, wheel: manylinux_2_28_x86_64 }
           - { runner: ubuntu-24.04-arm, wheel: manylinux_2_28_aarch64 }
-          - { runner: macos-14, wheel: macosx_11_0_arm64 }
+          - { runner: macos-15, wheel: macosx_11_0_arm64 }
           - { runner: windows-2022, wheel: win_amd64 }
     runs-on: ${{ matrix.platform.runner }}
     timeout-minutes: 45
@@ -57,7 +57,7 @@ jobs:
       - name: Install the wheel, and remove the sources that would shadow it
         run: |
           wheel=$(echo dist/*-${{ matrix.platform.wheel }}.whl)
-          python -m pip install "${wheel}[train,plot]" hypothesis pytest pytest-xdist
+          python -m pip install "${wheel}[train]" hypothesis pytest pytest-xdist
           rm -r semicrf_kernels model
       - name: Fetch the weights, transcribe, train and resume
         run: python -m tests.checks.installed
@@ -78,7 +78,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        runner: [macos-14, windows-2022]
+        runner: [macos-15, windows-2022]
     runs-on: ${{ matrix.runner }}
     timeout-minutes: 30
     steps:

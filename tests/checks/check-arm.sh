@@ -22,11 +22,11 @@ python -m pip install --quiet --no-index --no-deps --force-reinstall --root-user
   --no-warn-script-location "$wheel"
 
 # The released network is slow under emulation, so it hears a short segment.
-weights=$("$BIN/python" -c "from semicrf_model.io.released import released_weights; print(released_weights())")
+weights=$("$BIN/python" -c "from semicrf_model.weights.released import released_weights; print(released_weights())")
 flags=(--weight "$weights" --mode fast --segment-seconds 3 --threads 1)
 "$BIN/python" - <<'PYTHON'
 from pathlib import Path
-from semicrf_model.synthesis import Event, write_piece
+from semicrf_model.datasets.synthesis import Event, write_piece
 pitches = enumerate([48, 55, 60, 64, 67, 72, 76, 79, 84], start=1)
 write_piece(Path("chord.wav"), [Event(0.1 * n, 0.1 * n + 0.2, pitch, 90) for n, pitch in pitches])
 PYTHON
@@ -39,7 +39,7 @@ OMP_NUM_THREADS=1 python -m pytest -q -m "not gpu" -p no:cacheprovider -k "cpu-p
   tests/intervals/conformance tests/segments --ignore tests/intervals/conformance/test_accuracy.py
 OMP_NUM_THREADS=1 python -m pytest -q -p no:cacheprovider -k "portable" tests/intervals/test_{cpu,score_bound}.py
 OMP_NUM_THREADS=1 python -m pytest -q -p no:cacheprovider tests/layers/test_integer.py
-python -c "from semicrf_model.network import int8; assert int8.quickest_build() == 'arm_dot'"
+python -c "from semicrf_kernels import layers; assert layers.quickest_build() == 'arm_dot'"
 wait $!
 "$BIN/python" - <<'PYTHON'
 from semicrf_model import Performance

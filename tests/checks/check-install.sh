@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Installs the sdist, the wheel and the git URL into clean environments outside the checkout, and
-# runs the op and a transcription in each. The wheel is also run beside a second torch release.
+# runs the op and a transcription in each. The wheel is also run beside a second torch release,
+# and the README's commands are run as they stand.
 # Run it as `make check-install`; it builds what is committed.
 set -euo pipefail
 repository=$PWD
@@ -38,6 +39,12 @@ check "${OTHER_TORCH:-torch==2.14.1}" "$wheel[model]"
 export SEMICRF_BUILD_CUDA=0 # the wheel has shown that build
 check "$TORCH" "$(echo dist/*.tar.gz)[model]"
 check "$TORCH" "semicrf-kernels[model] @ git+file://$repository"
+
+echo "The README's commands:"
+"$BIN/python" -m venv readme
+echo "$TORCH" >constraints # they would take the newest torch, which is gigabytes
+(cd clone && PATH=$work/readme/bin:$PATH PIP_CONSTRAINT=$work/constraints PIP_QUIET=1 PIP_COMPILE=0 \
+  SEMICRF_CACHE=$work/cache python tests/checks/readme.py)
 
 echo "With no compiler on PATH:"
 mkdir bare

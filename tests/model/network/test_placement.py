@@ -5,7 +5,7 @@ import sys
 
 SCRIPT = """
 import sys, warnings, torch, torch._lazy.ts_backend
-from semicrf_model.io.weights import load_network
+from semicrf_model.weights.loading import load_network
 from semicrf_model.network.tracks import TrackFeatures
 from semicrf_model.network.placement import crf_device
 
