@@ -24,12 +24,13 @@ from setuptools.errors import CompileError
 sys.path.insert(0, str(Path(__file__).parent / "csrc" / "building"))
 
 from cuda_targets import cuda_code, find_nvcc
-from toolchains import find_compiler, is_windows, is_x86, named_target
+from toolchains import Compiler, find_compiler, has_avx_vnni, is_windows, is_x86, named_target
 
 CPU = "semicrf_kernels.common.libsemicrf_cpu"
 CUDA = "semicrf_kernels.common.libsemicrf_cuda"
-# No -ffast-math: the recursions need -inf and NaN.
-CPU_FLAGS = ["-std=c++17", "-O2", "-g0", "-ffp-contract=fast", "-fno-math-errno"]
+# These follow CXXFLAGS, and undo any -ffast-math there: the recursions need -inf and NaN.
+CPU_FLAGS = ["-fno-fast-math", "-fno-finite-math-only"]
+CPU_FLAGS += ["-std=c++17", "-O2", "-g0", "-ffp-contract=fast", "-fno-math-errno"]
 CPU_FLAGS += ["-fno-exceptions", "-fno-rtti", "-fPIC", "-fvisibility=hidden", "-Wall", "-Wextra"]
 AVX2_FLAGS = ["-mavx2", "-mfma"]
 AVX512_FLAGS = ["-mavx512f", "-mavx512dq", "-mavx512bw", "-mavx512vl", "-mfma"]
@@ -56,6 +57,15 @@ def flags_from(variable: str) -> list[str]:
     return shlex.split(os.environ.get(variable, ""))
 
 
+def processor_definitions(compiler: Compiler) -> list[str]:
+    if not is_x86():
+        return []
+    if has_avx_vnni(compiler):
+        return ["-DSEMICRF_X86", "-DSEMICRF_HAS_AVX_VNNI"]
+    say("the assembler lacks AVX-VNNI, so int8 will use plain AVX2 on processors without AVX-512")
+    return ["-DSEMICRF_X86"]
+
+
 class BuildNative(build_ext):
     def get_ext_filename(self, fullname: str) -> str:
         return os.path.join(*fullname.split(".")) + (".dll" if is_windows() else ".abi3.so")
@@ -74,7 +84,7 @@ class BuildNative(build_ext):
 
         def compile_one(source: Path) -> str:
             flags = [*flags_from("CXXFLAGS"), *CPU_FLAGS, *X86_FLAGS.get(source.name, [])]
-            flags += ["-DSEMICRF_X86"] if is_x86() else []
+            flags += definitions
             result = str(folder / f"{source.parent.name}_{source.stem}.o")
             subprocess.run([*compiler.compile, *flags, "-c", source, "-o", result], check=True)
             return result
@@ -83,14 +93,16 @@ class BuildNative(build_ext):
         linked = folder / Path(target).name
         try:
             compiler = find_compiler()
+            definitions = processor_definitions(compiler)
             with ThreadPoolExecutor() as pool:
                 objects = list(pool.map(compile_one, sources))
             link = [*compiler.link, "-shared", *objects, *flags_from("LDFLAGS"), "-o", str(linked)]
             subprocess.run(link, check=True)
         except (OSError, subprocess.CalledProcessError) as error:
             raise CompileError(
-                f"the CPU kernel could not be built: {error}\nTo install without it and use the "
-                "slow PyTorch reference instead, set SEMICRF_BUILD_CPU=0."
+                f"the CPU kernel could not be built: {error}\nA CXX that does not work, as in "
+                "CXX=none, makes pip fetch the compiler zig for this build. To install without the "
+                "kernel and use the slow PyTorch reference instead, set SEMICRF_BUILD_CPU=0."
             ) from error
         shutil.copyfile(linked, target)
         say(f"built the CPU kernel with {compiler.name}")

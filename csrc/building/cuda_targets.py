@@ -32,7 +32,9 @@ def cuda_code(nvcc: str) -> list[str]:
         targets = [target for target in CUDA_TARGETS if f"compute_{target}" in known]
         if not targets:
             raise ValueError(f"{nvcc} knows no target from sm_75 to sm_120")
-        return [f"sm_{target}" for target in targets] + [f"compute_{targets[-1]}"]
+        # PTX serves later cards. sm_110 can load neither the binary for sm_100 nor newer PTX.
+        with_ptx = [target for target in targets if target in ("100", targets[-1])]
+        return [f"sm_{target}" for target in targets] + [f"compute_{t}" for t in with_ptx]
     for family, versions in CUDA_FAMILIES.items():
         wanted = wanted.replace(family, versions)
     code = []

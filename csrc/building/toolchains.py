@@ -16,6 +16,22 @@ from typing import NamedTuple
 
 ZIG = "ziglang~=0.16.0"  # Clang with every system's headers, as a Python package
 
+# What the kernels need of a compiler. GCC 8 lacks the builtin.
+_PROBE = """
+#include <math.h>
+namespace a::b {
+typedef float Floats __attribute__((vector_size(16)));
+typedef int Ints __attribute__((vector_size(16)));
+Ints rounded(Floats x) { return __builtin_convertvector(x > 0 ? x : -x, Ints); }
+}
+"""
+# On x86 they also need its assembler to know AVX-512 with VNNI, as binutils do from 2.30 on.
+_X86_PROBE = """
+__attribute__((target("avx512f,avx512vnni"))) void dot() { asm("vpdpbusd %zmm2, %zmm1, %zmm0"); }
+"""
+# One build of the integer layer needs the 256-bit form of VNNI, which came with binutils 2.36.
+_AVX_VNNI_PROBE = 'void dot() { asm("%{vex%} vpdpbusd %%ymm2, %%ymm1, %%ymm0" : :); }'
+
 
 class Target(NamedTuple):
     wheel_tag: str
@@ -81,19 +97,24 @@ def system_compiler() -> Compiler | None:
         candidates = [sysconfig.get_config_var("CXX") or "c++", "c++", "g++", "clang++"]
     for candidate in candidates:
         command = shlex.split(candidate, posix=sys.platform != "win32")
-        if _works(command):
+        if _builds(command, _PROBE + _X86_PROBE if is_x86() else _PROBE):
             return Compiler(candidate, command, command)
     return None
 
 
-def _works(command: list[str]) -> bool:
+def has_avx_vnni(compiler: Compiler) -> bool:
+    return is_x86() and _builds(compiler.compile, _AVX_VNNI_PROBE, link=False)
+
+
+def _builds(command: list[str], code: str, link: bool = True) -> bool:
     """A Mac has a c++ even without its developer tools, and a Linux may have gcc without g++."""
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "probe.cpp")
-        source.write_text("#include <math.h>\nnamespace a::b { int c [[gnu::vector_size(16)]]; }")
-        output = source.with_suffix(".so")
+        source.write_text(code)
+        output = source.with_suffix(".so" if link else ".o")
+        flags = ["-std=c++17", "-fPIC", "-shared" if link else "-c"]
         try:
-            probe = [*command, "-std=c++17", "-shared", "-fPIC", str(source), "-o", str(output)]
+            probe = [*command, *flags, str(source), "-o", str(output)]
             subprocess.run(probe, capture_output=True, check=True)
         except (OSError, subprocess.CalledProcessError):
             return False
@@ -112,7 +133,7 @@ def find_compiler() -> Compiler:
         version = importlib.metadata.version("ziglang")
     except importlib.metadata.PackageNotFoundError:
         raise FileNotFoundError(
-            f'no C++17 compiler works here, and "{ZIG}" is not installed to stand in'
+            f'no compiler here can build it, as GCC does from 9 on, and "{ZIG}" is not installed to stand in'
         ) from None
     zig = [sys.executable, "-m", "ziglang"]
     # Left to itself, zig would use every instruction of the processor that it runs on.

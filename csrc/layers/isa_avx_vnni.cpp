@@ -1,4 +1,6 @@
 // The linear layer and attention for AVX2 with VNNI.
+//
+// setup.py defines SEMICRF_HAS_AVX_VNNI if the assembler knows those instructions.
 #include "kernels.h"
 
 #ifdef SEMICRF_HAS_AVX_VNNI

@@ -3,11 +3,6 @@
 
 #include "interface.h"
 
-// An older assembler does not know the 256-bit form of VNNI.
-#if defined(__clang__) ? __clang_major__ >= 13 : __GNUC__ >= 11
-#define SEMICRF_HAS_AVX_VNNI
-#endif
-
 #define SEMICRF_INT8_BUILD(name)                                     \
   namespace semicrf::name {                                          \
   int linear(const SemicrfContext&, const SemicrfInt8Linear&);       \

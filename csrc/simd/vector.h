@@ -12,6 +12,10 @@
 
 #include "scalar.h"
 
+#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
+#error "the recursions need infinities and NaN; compile without -ffast-math"
+#endif
+
 #ifdef __SANITIZE_ADDRESS__  // instrumenting the unrolled loops takes the compiler many minutes
 #define SEMICRF_UNROLL
 #else
