@@ -133,7 +133,7 @@ def find_compiler() -> Compiler:
         version = importlib.metadata.version("ziglang")
     except importlib.metadata.PackageNotFoundError:
         raise FileNotFoundError(
-            f'no compiler here can build it, as GCC does from 9 on, and "{ZIG}" is not installed to stand in'
+            f'it needs GCC 9 or later or Clang, and "{ZIG}" is not installed to stand in'
         ) from None
     zig = [sys.executable, "-m", "ziglang"]
     # Left to itself, zig would use every instruction of the processor that it runs on.

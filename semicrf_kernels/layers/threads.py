@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+from collections import deque
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
@@ -11,14 +12,8 @@ import torch
 from ..common.torch_internals import parallel_for
 
 T = TypeVar("T")
-
-
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
-
-
 _BOUND = ctypes.c_int64
-
-
 _PARALLEL_FOR = ctypes.CFUNCTYPE(ctypes.c_int32, _BOUND, _BOUND, _BOUND, _TASK, ctypes.c_void_p)
 
 
@@ -46,14 +41,18 @@ def share_out(work: Callable[[T], object], items: Iterable[T], inference: bool =
 
     The caller's autocast holds on every thread.
     """
-    waiting = iter(list(items))
+    waiting = deque(items)  # without the GIL, threads that share an iterator may get an item twice
     is_reduced = torch.is_autocast_enabled("cpu")
     dtype = torch.get_autocast_dtype("cpu")
 
     def drain() -> None:
         mode = torch.inference_mode() if inference else torch.no_grad()
         with mode, torch.autocast("cpu", dtype, enabled=is_reduced):
-            for item in waiting:
+            while True:
+                try:
+                    item = waiting.popleft()
+                except IndexError:
+                    return
                 work(item)
 
     on_every_thread(drain)
