@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .selection import UnavailableError
+from .selection import BrokenError, UnavailableError
 from .system import LIBRARY_SUFFIX
 from .torch_internals import parallel_for
 
@@ -78,7 +78,11 @@ def find_library(kind: str, advice: str) -> Path:
 
 
 def open_library(path: Path) -> ctypes.CDLL:
-    library = ctypes.CDLL(str(path))
+    """Raises BrokenError if the system refuses it, as a policy against unsigned libraries does."""
+    try:
+        library = ctypes.CDLL(str(path))
+    except OSError as error:
+        raise BrokenError(f"{path} does not load: {error}") from None
     library.semicrf_describe.restype = ctypes.c_char_p
     return library
 
@@ -137,7 +141,7 @@ class CpuLibrary:
 
 @functools.cache
 def cpu_library() -> CpuLibrary:
-    """Raises UnavailableError if the library was not built."""
+    """Raises UnavailableError if the library was not built, or does not load."""
     advice = (
         "the C++ kernel was not built; reinstall semicrf-kernels with a C++ compiler, "
         "or with build isolation so that pip can fetch one, and without SEMICRF_BUILD_CPU=0"

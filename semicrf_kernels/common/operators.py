@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .dtypes import without_autocast
+from .detour import on_host_copies, run_query
+from .dtypes import wide_dtype
 from .registration import Function, register
 
 
@@ -46,22 +47,28 @@ class Operators:
         returns: Sequence[str],
         fake: Function,
         derivative: Derivative | None = None,
+        lighten: Function | None = None,
     ) -> Callable[[Function], Function]:
         """A decorator for a function of the inputs, as one tuple, and of the query's arguments.
 
         Args:
             takes: the type and name of each of the query's arguments, such as "Tensor? path".
             returns: the name of each result. A single result comes in a list.
+            lighten: as `run_query` takes it.
         """
 
         def decorate(function: Function) -> Function:
             def run(*arguments: Any) -> Any:
                 inputs, own = self._split(arguments)
-                with torch.no_grad(), without_autocast(self.main_tensor(inputs).device):
-                    return function(inputs, *own)
+                device = self.main_tensor(inputs).device
+                with torch.no_grad():
+                    return run_query(function, device, inputs, *own, lighten=lighten)
 
             def run_fake(*arguments: Any) -> Any:
                 inputs, own = self._split(arguments)
+                device = self.main_tensor(inputs).device
+                if wide_dtype(device) != torch.float64 and inputs.backend != "reference":
+                    return on_host_copies(fake, device, inputs, *own)  # its state stays there
                 return fake(inputs, *own)
 
             schema = self._full_schema(function.__name__, takes, returns)

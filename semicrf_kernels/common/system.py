@@ -14,6 +14,14 @@ LIBRARY_SUFFIX = ".dll" if sys.platform == "win32" else ".abi3.so"
 TORCH_LIBRARY = "torch_cpu.dll" if sys.platform == "win32" else None
 
 
+def triton_advice() -> str:
+    if sys.platform == "linux":
+        return 'pip install "semicrf-kernels[triton]"'
+    if sys.platform == "win32":
+        return "it has no official build for Windows, but the project triton-windows offers one"
+    return "it has no build for this system"
+
+
 def send(values: Tensor, device: torch.device | str) -> Tensor:
     """To a device, without waiting if that is a CUDA one.
 

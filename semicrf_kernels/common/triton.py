@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .selection import UnavailableError
+from .system import triton_advice
 from .torch_internals import mark_constant
 
 
@@ -19,7 +20,7 @@ from .torch_internals import mark_constant
 def require_triton(device: torch.device) -> Iterator[None]:
     """Surrounds the import of kernels. Raises UnavailableError if they cannot run here."""
     if importlib.util.find_spec("triton") is None:
-        raise UnavailableError('Triton is not installed: pip install "semicrf-kernels[triton]"')
+        raise UnavailableError(f"Triton is not installed: {triton_advice()}")
     interpreted = device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"
     if device.type != "cuda" and not interpreted:
         raise UnavailableError(

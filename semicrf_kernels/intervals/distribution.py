@@ -92,7 +92,8 @@ class SemiCRF(Container[Inputs]):
             max_duration: the largest offset - onset.
             scale: 1 / sqrt(D) by default.
             length_scaling: f is "linear", "sqrt" or "none".
-            backend: "cpu", "triton", "cuda" or "reference"; by default chosen for the device.
+            backend: "cpu", "triton", "cuda" or "reference"; by default that of SEMICRF_BACKEND,
+                or else the best for the device.
             onset, offset: [..., T]. For i < j, score(i, j) gains onset[i] + offset[j].
             duration: [L] or [..., L]. For i < j, it gains duration[min(j - i, L - 1)] too.
 
@@ -358,7 +359,11 @@ class SemiCRF(Container[Inputs]):
     def _collected(
         self, links: Tensor, visited: Tensor, singles: Tensor, forward: bool
     ) -> Intervals:
-        return self._intervals(inference.collect(links, visited, singles, forward))
+        if links.device.type != "mps":
+            return self._intervals(inference.collect(links, visited, singles, forward))
+        # Apple's GPUs compile and keep a graph for every number of intervals.
+        rows = inference.collect(links.cpu(), visited.cpu(), singles.cpu(), forward)
+        return self._intervals(rows.to(links.device))
 
     def _intervals(self, rows: Tensor) -> Intervals:
         tracks, frames = main_tensor(self.inputs).shape[:2]

@@ -11,7 +11,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..common.dtypes import real_dtype, wide_dtype, without_autocast
+from ..common.detour import run_query
+from ..common.dtypes import real_dtype, wide_dtype
 from ..common.operators import Derivative, Operators
 from ..common.registration import register
 from ..common.system import send
@@ -182,7 +183,7 @@ def partial_log_loss(inputs: Inputs, path: Tensor, unknown: Tensor) -> Tensors:
 def entropy_backward(
     inputs: Inputs, loss: Tensor, alpha: Tensor, reach: Tensor, targets: Tensor, grad_output: Tensor
 ) -> Gradients:
-    backend, problem = prepare(inputs)
+    backend, problem = prepare(inputs, "marginals")
     forward = _restored(loss, alpha, reach, targets)
     reverse = covariance.entropy_gradients(backend.as_multiplied(problem), forward, grad_output)
     return inference.gradients(problem, reverse)
@@ -198,7 +199,7 @@ def _fake_entropy(inputs: Inputs) -> Tensors:
     derivative=Derivative(entropy_backward, differentiable=("entropy",), saved=_STATE),
 )
 def entropy(inputs: Inputs) -> Tensors:
-    backend, problem = prepare(inputs)
+    backend, problem = prepare(inputs, "marginals")
     forward = _log_sweep(backend, problem)
     nats = inference.entropy(backend, problem, forward)
     return nats.to(problem.diag.dtype), *_state(forward)
@@ -217,7 +218,7 @@ def marginals_backward(
     targets: Tensor,
     *grad_outputs: Tensor | None,
 ) -> Gradients:
-    backend, problem = prepare(inputs)
+    backend, problem = prepare(inputs, "marginals")
     forward = _restored(loss, alpha, reach, targets)
     reverse = covariance.marginal_gradients(
         backend.as_multiplied(problem), forward, list(grad_outputs)
@@ -239,7 +240,7 @@ def _fake_marginals(inputs: Inputs) -> Tensors:
     derivative=Derivative(marginals_backward, differentiable=_MARGINALS, saved=_STATE),
 )
 def marginals(inputs: Inputs) -> Sequence[Tensor | None]:
-    backend, problem = prepare(inputs)
+    backend, problem = prepare(inputs, "marginals")
     forward = _log_sweep(backend, problem)
     reverse = backend.reverse_sweep(problem, forward)
     return reverse.onset, reverse.offset, reverse.single, reverse.step, *_state(forward)
@@ -252,7 +253,7 @@ def _fake_probability(inputs: Inputs, candidates: Tensor) -> list[Tensor]:
 
 @operator(takes=["Tensor candidates"], returns=["probability"], fake=_fake_probability)
 def probability(inputs: Inputs, candidates: Tensor) -> list[Tensor]:
-    backend, problem = prepare(inputs)
+    backend, problem = prepare(inputs, "marginals")
     path_checks.check_candidates(candidates, inputs.lengths, problem.diag)
     candidates = candidates.to(problem.diag.device)
     forward = _log_sweep(backend, problem)
@@ -276,17 +277,24 @@ def _fake_trace(inputs: Inputs, *_: object) -> Tensors:
     return _empty_frames(inputs, torch.bool), _empty_frames(inputs, torch.bool)
 
 
+def _without_features(inputs: Inputs) -> Inputs:
+    if inputs.q is None or inputs.k is None:
+        return inputs
+    return inputs._replace(q=inputs.q[..., :0], k=inputs.k[..., :0], scale=1.0)
+
+
 @operator(
     takes=["Tensor value", "Tensor links", "Tensor? start", "bool forward"],
     returns=["visited", "singles"],
     fake=_fake_trace,
+    lighten=_without_features,
 )
 def trace(
     inputs: Inputs, value: Tensor, links: Tensor, start: Tensor | None, forward: bool
 ) -> Tensors:
     """The frames that the best path from `start` stops on, and those at which it takes [t, t]."""
-    path_checks.check_start(start, inputs.lengths, main_tensor(inputs))
     backend, problem = prepare(inputs, "best forwards" if forward else "best")
+    path_checks.check_start(start, inputs.lengths, problem.diag)
     best = Viterbi(value, links.contiguous(), margin=None)
     return _trace(backend, problem, best, start, forward)
 
@@ -329,9 +337,12 @@ def draw(inputs: Inputs, generator: torch.Generator | None) -> Tensors:
     main = main_tensor(inputs)
     if len(main) == 0:
         return _fake_sample(inputs)
-    with without_autocast(main.device):
-        backend, problem = prepare(inputs)
-        return inference.sample(backend, problem, _log_sweep(backend, problem), generator)
+    return run_query(_draw, main.device, inputs, generator)
+
+
+def _draw(inputs: Inputs, generator: torch.Generator | None) -> Tensors:
+    backend, problem = prepare(inputs, "marginals")
+    return inference.sample(backend, problem, _log_sweep(backend, problem), generator)
 
 
 def _fake_sample(inputs: Inputs, *_: object) -> Tensors:
@@ -341,7 +352,8 @@ def _fake_sample(inputs: Inputs, *_: object) -> Tensors:
 @operator(takes=["Tensor random_seed"], returns=["links", "visited", "singles"], fake=_fake_sample)
 def sample(inputs: Inputs, random_seed: Tensor) -> Tensors:
     """For exported programs, which draw the seed."""
-    generator = torch.Generator(main_tensor(inputs).device)
+    device = main_tensor(inputs).device
+    generator = torch.Generator(device if device.type == "cuda" else "cpu")
     return draw(inputs, generator.manual_seed(int(random_seed)))
 
 

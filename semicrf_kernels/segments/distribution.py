@@ -81,7 +81,8 @@ class SegmentCRF(Container[Inputs]):
             onset, offset: [..., T, C], for a segment's first and its last frame. Default 0.
             initial, final: [C] or [..., C]. Default 0.
             lengths: [...], each item's frames, 0 to T. Padding may hold anything.
-            backend: "cpu", "triton" or "reference"; by default chosen for the device.
+            backend: "cpu", "triton" or "reference"; by default that of SEMICRF_BACKEND, or else
+                the best for the device.
 
         Raises:
             TypeError: a wrong type or dtype.

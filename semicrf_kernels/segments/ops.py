@@ -76,6 +76,7 @@ def loss_backward(
 ) -> Scores:
     """Each entry's expected use less the tiling's, times `grad_output`."""
     problem = Problem.build(inputs)
+    backend = backends.select(problem)
     target = None if tiling is None else Target.of(tiling, problem)
     given = {name: x for name, x in scores_of(inputs)._asdict().items() if x is not None}
     grad_output = grad_output.to(problem.real).contiguous()
@@ -91,7 +92,7 @@ def loss_backward(
         state = State.restored(problem, total, entry, closing)
         grad_output = grad_output.masked_fill(total == -torch.inf, 0)
         grad_output = grad_output.masked_fill(total.isnan(), torch.nan)
-        counts = _expected_counts(problem, state, set(given), grad_output, target)
+        counts = _expected_counts(backend, problem, state, set(given), grad_output, target)
     gradients = {}
     for name, score in given.items():
         gradient = counts[name]
@@ -107,14 +108,18 @@ def loss_backward(
 
 
 def _expected_counts(
-    problem: Problem, state: State, names: set[str], grad_output: Tensor, target: Target | None
+    backend: Backend,
+    problem: Problem,
+    state: State,
+    names: set[str],
+    grad_output: Tensor,
+    target: Target | None,
 ) -> dict[str, Tensor]:
     wanted = names | {"label"} if "emission" in names else set(names)
     if "initial" in names:
         wanted.add("onset")
     if "final" in names:
         wanted.add("offset")
-    backend = backends.select(problem)
     found = Expectations.zeros(problem, wanted, backend)
     ends = None if target is None else target.ends
     backend.reverse(problem, state, found, grad_output, ends)
@@ -146,13 +151,13 @@ def _fake_loss(inputs: Inputs, tiling: Tensor | None, normalised: bool) -> Tenso
 def loss(inputs: Inputs, tiling: Tensor | None, normalised: bool) -> Tensors:
     """log Z if `normalised`, less the score of `tiling` if there is one; and then the state."""
     problem = Problem.build(inputs)
+    backend = backends.select(problem)
     target = None if tiling is None else Target.of(tiling, problem)
     if target is not None and not normalised:
         if target.absent:
-            target.require_impossible(backends.select(problem).forward(problem).total, problem)
+            target.require_impossible(backend.forward(problem).total, problem)
         _, total, entry, closing = _fake_loss(inputs, tiling, normalised)
         return -target.score(problem).to(problem.real), total.zero_(), entry, closing
-    backend = backends.select(problem)
     if target is None:  # log Z is right even where it is swamped; its gradient is not
         state = backend.forward(problem)
         return state.total.to(problem.real, copy=True), *state
@@ -196,10 +201,10 @@ def _fake_ends(inputs: Inputs, *_: object) -> list[Tensor]:
 def choose(inputs: Inputs, uniform: Tensor | None) -> list[Tensor]:
     """The ends of the best tiling or, with `uniform` [items, frames, 2], of a sample."""
     problem = Problem.build(inputs)
+    backend = backends.select(problem)
     if uniform is not None:
         uniform = uniform.to(problem.device, wide_dtype(problem.device))
         uniform = uniform.reshape(problem.items, problem.frames, 2).contiguous()
-    backend = backends.select(problem)
     state = _forward(backend, problem, best=uniform is None)
     ends = backend.trace(problem, state, uniform)
     total = to_array(state.total)  # the caller waits for a GPU in any case

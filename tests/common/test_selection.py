@@ -3,17 +3,19 @@
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 from unittest import mock
 
 import pytest
 import torch
 
-from semicrf_kernels import Intervals, SemiCRF
+from semicrf_kernels import Intervals, SegmentCRF, SemiCRF
 from semicrf_kernels.__main__ import main
 from semicrf_kernels.common import checks as checks_module
 from semicrf_kernels.common import library
 from semicrf_kernels.common import selection as common_selection
-from semicrf_kernels.common.selection import UnavailableError
+from semicrf_kernels.common import system as common_system
+from semicrf_kernels.common.selection import UnavailableError, UseHostKernel
 from semicrf_kernels.intervals import backends, path_checks, targets
 from semicrf_kernels.intervals.backends import cuda, selection, selfcheck
 from semicrf_kernels.intervals.backends.reference import ReferenceBackend
@@ -82,17 +84,72 @@ def test_the_next_backend_takes_over_with_one_warning(checks):
 def test_an_explicit_backend_raises():
     with pytest.raises(UnavailableError, match=r"'cuda' cannot be used.*self-check"):
         choose("cuda", DENSE)
-    with pytest.raises(UnavailableError, match="takes CPU tensors"):
-        choose("cpu", DENSE)
 
 
-def test_a_device_with_no_kernel_uses_the_reference_and_warns_once():
-    with pytest.warns(RuntimeWarning, match="reference on mps") as caught:
-        chosen = [
-            choose(None, variant._replace(device=torch.device("mps"))) for variant in (FUSED, DENSE)
-        ]
-    assert len(caught) == 1
-    assert {type(backend) for backend in chosen} == {ReferenceBackend}
+def test_a_device_with_no_kernel_takes_the_cpu_kernel_and_warns_once():
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for variant in FUSED, DENSE:
+            with pytest.raises(UseHostKernel):
+                choose(None, variant._replace(device=torch.device("mps")))
+    (warning,) = caught
+    assert "from mps to the CPU kernel and back; it has no kernel" in str(warning.message)
+
+
+@pytest.mark.parametrize(
+    ("system", "advice"), [("linux", r"kernels\[triton\]"), ("win32", "triton-windows")]
+)
+def test_a_card_without_kernels_gets_advice_for_its_system(monkeypatch, system, advice):
+    monkeypatch.setitem(selection.LOADERS, "triton", backends.triton.load)
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    monkeypatch.setattr(common_system, "sys", mock.Mock(platform=system))
+    with pytest.warns(RuntimeWarning, match=f"CPU kernel.*{advice}"), pytest.raises(UseHostKernel):
+        choose(None, FUSED)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Triton is for Linux")
+@pytest.mark.parametrize("missing", ["a C compiler", "Python.h"])
+def test_what_triton_lacks_is_named(monkeypatch, tmp_path, missing):
+    monkeypatch.setattr(Right, "log_sweep", mock.Mock(side_effect=RuntimeError("Failed to build")))
+    monkeypatch.setenv("CC", "absent" if "compiler" in missing else sys.executable)
+    monkeypatch.setattr("sysconfig.get_path", lambda name: tmp_path)
+    with pytest.warns(RuntimeWarning, match=f"needs {missing}"), pytest.raises(UseHostKernel):
+        choose(None, FUSED)
+
+
+def test_the_variable_chooses_for_callers_without_a_name(monkeypatch):
+    monkeypatch.setenv("SEMICRF_BACKEND", "reference")
+    assert type(choose(None, FUSED)) is ReferenceBackend
+    assert type(choose("triton", FUSED)) is Right
+    monkeypatch.setenv("SEMICRF_BACKEND", "cpu")
+    with warnings.catch_warnings(action="error"), pytest.raises(UseHostKernel):
+        choose(None, FUSED)
+    monkeypatch.setenv("SEMICRF_BACKEND", "cuda")
+    with pytest.raises(UnavailableError, match="which SEMICRF_BACKEND names, cannot be used"):
+        choose(None, FUSED)
+    segments = SegmentCRF.from_frames(torch.zeros(1, 2), duration=torch.zeros(1, 2))
+    assert segments.log_partition().exp().round() == 2  # it has no such backend, and chooses
+    monkeypatch.setenv("SEMICRF_BACKEND", "fast")
+    for crf in segments, SemiCRF.from_scores(torch.zeros(2, 2)):
+        with pytest.raises(ValueError, match="SEMICRF_BACKEND is 'fast'"):
+            crf.log_partition()
+
+
+def test_a_fatal_cuda_error_is_not_swallowed_and_names_the_variable(monkeypatch):
+    fault = mock.Mock(
+        side_effect=RuntimeError("CUDA error: an illegal memory access was encountered")
+    )
+    monkeypatch.setattr(Wrong, "log_sweep", fault)
+    with pytest.raises(RuntimeError, match=r"(?s)illegal memory access.*SEMICRF_BACKEND"):
+        choose(None, FUSED)  # in the self-check, with Triton at hand
+    with pytest.raises(RuntimeError, match=r"(?s)illegal memory access.*SEMICRF_BACKEND"):
+        SemiCRF.from_scores(torch.zeros(2, 2), backend="cuda").log_partition()
+
+
+def test_a_library_that_does_not_load_leaves_the_next_backend(monkeypatch):
+    monkeypatch.setattr("ctypes.CDLL", mock.Mock(side_effect=OSError("blocked by a policy")))
+    monkeypatch.setitem(selection.LOADERS, "cuda", lambda _: library.open_library(Path("a.so")))
+    with pytest.warns(RuntimeWarning, match="uses 'triton'.*does not load: blocked"):
+        assert type(choose(None, FUSED)) is Right
 
 
 def test_a_call_under_capture_leaves_the_check_to_a_later_one(checks, monkeypatch):
@@ -139,23 +196,37 @@ def test_the_check_runs_the_variant_that_was_asked_for(variant, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("query", "expected"),
+    ("query", "expected", "has_gradients"),
     [
-        (lambda crf: crf.log_prob([[(0, 2)]]).backward(), {"log_sweep", "reverse_sweep"}),
-        (lambda crf: crf.decode(), {"max_sweep", "trace"}),
+        (lambda crf: crf.log_prob([[(0, 2)]]), {"log_sweep", "reverse_sweep"}, True),
+        (lambda crf: crf.marginals(), {"log_sweep", "reverse_sweep"}, False),
+        (lambda crf: crf.decode(), {"max_sweep", "trace"}, False),
     ],
-    ids=["loss", "decode"],
+    ids=["loss", "marginals", "decode"],
 )
-def test_only_what_a_call_needs_is_checked_with_one_line(query, expected, monkeypatch, caplog):
+def test_only_what_a_call_needs_is_checked(query, expected, has_gradients, monkeypatch, caplog):
     watched = mock.Mock(wraps=Right())
     of = Variant.of
     monkeypatch.setitem(selection.LOADERS, "triton", lambda device: watched)
     monkeypatch.setattr(Variant, "of", lambda problem: of(problem)._replace(device=GPU))
-    for _ in range(2):
-        query(SemiCRF.from_scores(torch.randn(1, 5, 5, requires_grad=True), backend="triton"))
+    query(SemiCRF.from_scores(torch.randn(1, 5, 5, requires_grad=True), backend="triton"))
     assert {name for name, *_ in watched.method_calls} == expected
-    (line,) = caplog.messages
-    assert "Triton's kernels for dense scores" in line
+    assert any(len(call.args) > 2 for call in watched.reverse_sweep.mock_calls) == has_gradients
+    assert not caplog.messages  # nothing was compiled
+
+
+@pytest.mark.parametrize(("cache_hits", "lines"), [([True, True], 0), ([True, False, False], 1)])
+def test_one_line_says_when_triton_compiles(monkeypatch, caplog, cache_hits, lines):
+    knobs = pytest.importorskip("triton").knobs
+
+    def compile_kernels(*_):
+        for is_hit in cache_hits:
+            knobs.compilation.listener(cache_hit=is_hit)
+
+    monkeypatch.setattr(selfcheck, "verify", compile_kernels)
+    choose("triton", DENSE)
+    assert caplog.text.count("compiles Triton's kernels for dense scores") == lines
+    assert knobs.compilation.listener is None
 
 
 def test_a_triton_that_lacks_a_name_is_unavailable(monkeypatch):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,9 +21,10 @@ _BAND = 130
 _PATH = [[(3, 130), (130, 130)], [(0, 5)]]
 
 # Kernels that are checked, and so compiled, together. The sums include their gradients, since a
-# backward pass has to round as its forward pass did, and so run on the same backend.
-Kernels = Literal["sums", "best", "best forwards"]
-ALL_KERNELS: tuple[Kernels, ...] = get_args(Kernels)
+# backward pass has to round as its forward pass did, and so run on the same backend. The marginals
+# are the sums without the gradients.
+Kernels = Literal["sums", "marginals", "best", "best forwards"]
+ALL_KERNELS: tuple[Kernels, ...] = "sums", "best", "best forwards"
 
 
 class Variant(NamedTuple):
@@ -73,12 +74,14 @@ def _problem(variant: Variant) -> Problem:
     return Problem.build(source, draw(_TRACKS, _FRAMES - 1), terms, lengths, _BAND, variant.tf32)
 
 
-def _sums(backend: Backend, problem: Problem) -> dict[str, Tensor]:
+def _sums(backend: Backend, problem: Problem, with_gradients: bool) -> dict[str, Tensor]:
     path = Intervals.from_lists(_PATH, problem.diag.device)
     forward = backend.log_sweep(problem, path._rows())
     marginals = backend.reverse_sweep(problem, forward._replace(targets=None))
-    reverse = backend.reverse_sweep(problem, forward, torch.ones_like(forward.loss))
     results = {"alpha": forward.alpha, "loss": forward.loss, "marginals": marginals.single}
+    if not with_gradients:
+        return results
+    reverse = backend.reverse_sweep(problem, forward, torch.ones_like(forward.loss))
     terms = reverse.single, reverse.step, reverse.onset, reverse.offset, reverse.duration
     gradients = [gradient for gradient in (*reverse.factors, *terms) if gradient is not None]
     return results | {f"gradient {n}": gradient for n, gradient in enumerate(gradients)}
@@ -104,8 +107,8 @@ def solve(
     ties_are_exact = variant.scaling != "sqrt"  # whose rounding may break one either way
     results: dict[str, Tensor] = {}
     for kernels in groups:
-        if kernels == "sums":
-            results |= _sums(backend, problem)
+        if kernels in ("sums", "marginals"):
+            results |= _sums(backend, problem, with_gradients=kernels == "sums")
         else:
             results |= _best(backend, problem, kernels, ties_are_exact)
     return comparable(results)
