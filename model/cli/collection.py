@@ -35,7 +35,7 @@ class JobBar:
     """The seconds of sound that all processes have done. The main process shows them."""
 
     def __init__(self, processes: Processes) -> None:
-        self._size = processes.size
+        self.processes = processes
         self._store = processes.shared_store()
         self._own: Counter[str] = Counter()
         self._bar = tqdm(unit="s", disable=None if processes.is_main else True, leave=False)
@@ -62,7 +62,7 @@ class JobBar:
     def wait_for_the_others(self) -> None:
         """torchrun would stop the others as soon as this process ended with a failure."""
         self._set("finished", 1)
-        while self._sum("finished") < self._size:
+        while self._sum("finished") < self.processes.size:
             self._refresh()
             time.sleep(0.2)
 
@@ -118,6 +118,8 @@ def transcribe_all(
             show(0, lengths[number])
             try:
                 written = save(job, transcriber.transcribe(sound.result(), progress=show))
+            except MemoryError:
+                raise  # the next file would fare no better
             except USER_ERRORS as error:
                 log.error("semicrf: error: %s", describe(error))
                 failures += 1

@@ -24,6 +24,7 @@ from ..notes.performance import Performance, read_events
 from .main import USER_ERRORS, describe
 from .streams import STREAM, output_file, standard_input
 
+MEMORY_ADVICE = "fewer --processes, --precision bfloat16 or another --device needs less"
 _LONGEST_LATENCY = 1.0  # seconds by which labels may be late
 
 log = logging.getLogger(__name__)
@@ -174,7 +175,7 @@ def _transcribe_missing(arguments: Namespace) -> tuple[int, str]:
     jobs = [job for job in jobs if not job.output.exists()]
     refuse_unwritable(job.output for job in jobs)
     log.info("%d recordings have no estimate in %s yet", len(jobs), arguments.estimate)
-    transcriber = load_transcriber(arguments)
+    transcriber = load_transcriber(arguments, Processes())
     with closing(JobBar(Processes())) as bar:
         failures = transcribe_all(transcriber, jobs, save, bar) if jobs else 0
     return failures, transcriber.offsets

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from ..host.extras import explain_missing
+from ..host.memory import is_out_of_memory
 from ..host.system import STOP_SIGNALS
 from .arguments import build_parser
 
@@ -23,6 +24,21 @@ def describe(error: BaseException) -> str:
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}"
     return str(error) or type(error).__name__
+
+
+def _one_line(error: BaseException, memory_advice: str | None) -> str | None:
+    """The message for a fault of the input or of the machine, and None for a bug."""
+    cause = describe(error).strip().partition("\n")[0]
+    if is_out_of_memory(error):
+        message = f"out of memory ({cause.partition('. ')[0]})"
+        return f"{message}; {memory_advice}" if memory_advice else message
+    if isinstance(error, USER_ERRORS):
+        return describe(error)
+    if "SEMICRF_BACKEND" in str(error):
+        return " ".join(str(error).split())
+    if "CUDA error" in cause:  # it may show long after the kernel that caused it
+        return f"{cause}; try SEMICRF_BACKEND=cpu, cuda or triton, or else --device cpu"
+    return None
 
 
 @contextmanager
@@ -46,11 +62,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     previous = {stop: signal.signal(stop, signal.default_int_handler) for stop in STOP_SIGNALS}
     if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe's encoding may lack a name's letters
         sys.stdout.reconfigure(errors="backslashreplace")
+    command = None
     try:
         with explain_missing(), _logging_to_terminal():
-            return importlib.import_module(f".{arguments.module}", __package__).run(arguments)
-    except USER_ERRORS as error:
-        print(f"semicrf: error: {describe(error)}", file=sys.stderr)
+            command = importlib.import_module(f".{arguments.module}", __package__)
+            return command.run(arguments)
+    except (*USER_ERRORS, RuntimeError) as error:
+        message = _one_line(error, getattr(command, "MEMORY_ADVICE", None))
+        if message is None:
+            raise
+        print(f"semicrf: error: {message}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("semicrf: interrupted", file=sys.stderr)

@@ -10,12 +10,17 @@ from ..host.files import refuse_unwritable
 from ..host.memory import keep_freed_memory
 from ..host.quota import usable_cores
 from ..host.threads import set_threads
+from ..host.torchrun import is_one_of_several
+from ..network.trial import proven
 from ..training.config import PRESETS, Recipe, load_recipe
 from ..training.run import RunFolder
 from ..training.trainer import Resources, train
 from ..weights.loading import load_network
 from ..weights.transkun import is_conf as is_transkun_conf
 
+MEMORY_ADVICE = (
+    "--accumulate N, --recompute blocks, --precision bfloat16 or a smaller --batch-size needs less"
+)
 _LOADERS = 4  # processes beside a GPU
 
 log = logging.getLogger(__name__)
@@ -83,7 +88,13 @@ def run(arguments: Namespace) -> int:
     _settle_conf(arguments)
     refuse_unwritable([RunFolder(arguments.out).checkpoint])
     set_threads(arguments.threads)
-    on_cpu = resolve_device(arguments.device).type == "cpu"
+    device = resolve_device(arguments.device)
+    is_auto = arguments.device == "auto"
+    if not is_one_of_several():  # several processes could not agree on falling back
+        device = proven(device, fall_back=is_auto)
+        if is_auto and device != resolve_device("auto"):
+            arguments.device = "cpu"
+    on_cpu = device.type == "cpu"
     if on_cpu:
         keep_freed_memory(large_blocks=True)
     workers = 0 if on_cpu else min(_LOADERS, arguments.threads or usable_cores())

@@ -10,16 +10,19 @@ from pathlib import Path
 from typing import Any
 
 from ..audio.recording import check_range
-from ..host.devices import device_for
+from ..host.devices import device_for, log_device
 from ..host.files import refuse_overwrite, refuse_unwritable
 from ..host.threads import set_threads
 from ..host.torchrun import Processes, current_processes
+from ..network.trial import proven
 from ..notes.performance import WRITTEN_SUFFIXES, Performance, write_performance
 from ..transcription.transcriber import Transcriber
 from .collection import JobBar, job_seconds, transcribe_all
 from .jobs import Job, divide, plan_jobs
 from .records import Settings, check_reusable, keep_labels, settings_of, write_record
 from .streams import STREAM, output_file, standard_input
+
+MEMORY_ADVICE = "a smaller --segment-seconds, --precision bfloat16 or another --device needs less"
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +54,6 @@ def run(arguments: Namespace) -> int:
         owners = divide(seconds, processes.size)
         jobs = [job for job, owner in zip(jobs, owners, strict=True) if owner == processes.rank]
         log.info("Process %d of %d takes %d files", processes.rank, processes.size, len(jobs))
-        arguments.device = processes.own_device(device_for(arguments.device, arguments.precision))
     if skips:
         count = len(jobs)
         jobs = [j for j in jobs if not (j.output.exists() and plots.get(j, j.output).exists())]
@@ -73,6 +75,7 @@ def _transcribe(
     """With `settings`, each output gets a record of them."""
     transcriber = load_transcriber(
         arguments,
+        bar.processes,
         batch_size=arguments.batch_size,
         segment_seconds=arguments.segment_seconds,
         step_seconds=arguments.step_seconds,
@@ -123,17 +126,21 @@ def _files(jobs: list[Job], plots: dict[Job, Path]) -> list[Path]:
     return [path for job in jobs for path in (job.output, plots.get(job, STREAM)) if path != STREAM]
 
 
-def load_transcriber(arguments: Namespace, **options: Any) -> Transcriber:
+def load_transcriber(arguments: Namespace, processes: Processes, **options: Any) -> Transcriber:
     set_threads(arguments.threads)
-    return Transcriber.from_pretrained(
+    is_auto = arguments.device == "auto"
+    device = processes.own_device(device_for(arguments.device, arguments.precision))
+    transcriber = Transcriber.from_pretrained(
         arguments.weight,
         conf=arguments.conf,
-        device=arguments.device,
+        device=proven(device, fall_back=is_auto),
         precision=arguments.precision,
         tuning=arguments.tuning,
         mode=arguments.mode,
         **options,
     )
+    log_device(transcriber.device, arguments.precision, was_auto=is_auto)
+    return transcriber
 
 
 def _plan_plots(jobs: list[Job], output: Path, plot: Path | None) -> dict[Job, Path]:

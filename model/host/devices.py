@@ -3,11 +3,18 @@
 from __future__ import annotations
 
 import contextlib
+import logging
+import os
+import re
+import shutil
+import subprocess
 from typing import Any
 
 import torch
 
 PRECISIONS = ("float32", "bfloat16", "int8")
+
+log = logging.getLogger(__name__)
 
 
 def resolve_device(name: str | torch.device) -> torch.device:
@@ -31,8 +38,49 @@ def resolve_device(name: str | torch.device) -> torch.device:
         raise ValueError(f"device is {name!r}; expected auto, cpu, cuda, cuda:N or mps")
     if (device.index or 0) >= count:
         why = f"torch finds {count} such" if built else f"torch {torch.__version__} lacks support"
-        raise ValueError(f"device {name} is not available: {why}")
+        advice = _cuda_advice() if device.type == "cuda" and not count else None
+        raise ValueError(
+            f"device {name} is not available: {why}" + (f". {advice}" if advice else "")
+        )
     return device
+
+
+def log_device(device: torch.device, precision: str, was_auto: bool) -> None:
+    """Says where the network runs, and with `was_auto` whether torch is missing a card."""
+    place = str(device)
+    if device.type == "cuda":
+        place += f" ({torch.cuda.get_device_name(device)})"
+    elif device.type == "cpu":
+        threads = torch.get_num_threads()
+        place += " (1 thread)" if threads == 1 else f" ({threads} threads)"
+    log.info("Running on %s in %s", place, precision)
+    could_use_card = was_auto and precision != "int8" and not torch.cuda.is_available()
+    if could_use_card and (advice := _cuda_advice()):
+        log.warning("%s", advice)
+
+
+def _cuda_advice() -> str | None:
+    """For a torch that finds no card: what to do, if nvidia-smi finds one."""
+    program = shutil.which("nvidia-smi")
+    if program is None or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        return None
+    try:
+        listed = subprocess.run(
+            [program, "-L"], capture_output=True, timeout=10, check=False
+        ).stdout
+    except (OSError, subprocess.TimeoutExpired):
+        return None
+    card = re.search(r"GPU \d+: ([^(\r\n]+)", listed.decode(errors="replace"))
+    if card is None:
+        return None
+    if torch.version.cuda is None:
+        cause = "has no CUDA. Install a CUDA build of torch"
+    else:
+        cause = f"cannot use it. Update the driver for CUDA {torch.version.cuda}, or change torch"
+    return (
+        f"nvidia-smi finds a {card[1].strip()}, but torch {torch.__version__} {cause}, as "
+        "https://pytorch.org/get-started/locally/ shows"
+    )
 
 
 def device_for(name: str | torch.device, precision: str) -> str | torch.device:

@@ -44,6 +44,8 @@ class Processes(NamedTuple):
         """Connects the processes for training, and gives the device on which this one trains."""
         device = self.own_device(device_name)
         if self.size == 1:
+            if device.type == "cuda" and device.index is not None:
+                torch.cuda.set_device(device)  # or the loader would pin its memory through card 0
             yield device
             return
         if device.type == "mps":
@@ -83,6 +85,11 @@ class Processes(NamedTuple):
         attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
         store, *_ = next(dist.rendezvous("env://"))
         return dist.PrefixStore(attempt, store)
+
+
+def is_one_of_several() -> bool:
+    is_launched = dist.is_available() and dist.is_torchelastic_launched()
+    return is_launched and os.environ.get("WORLD_SIZE", "1") != "1"
 
 
 def processes_on_this_machine() -> int:

@@ -58,6 +58,13 @@ def event_rows(intervals: Intervals) -> Tensor:
     return torch.stack([intervals.track, intervals.onset, intervals.offset], 1)
 
 
+def _linear(layer: nn.Linear, x: Tensor) -> Tensor:
+    """`layer(x)` on the device of `x`; see `event_device`."""
+    if x.device == layer.weight.device:
+        return layer(x)
+    return nn.functional.linear(x, layer.weight.to(x.device), layer.bias.to(x.device))
+
+
 class Head(nn.Module):
     def __init__(self, config: NetworkConfig, hidden: int, outputs: int) -> None:
         super().__init__()
@@ -66,10 +73,10 @@ class Head(nn.Module):
         self.dropout = config.dropout
 
     def forward(self, features: Tensor, noise: Tensor | None) -> Tensor:
-        hidden = nn.functional.gelu(self.hidden(features))
+        hidden = nn.functional.gelu(_linear(self.hidden, features))
         if noise is not None:
             hidden = hidden * (noise >= self.dropout) / (1 - self.dropout)
-        return self.output(hidden).float()
+        return _linear(self.output, hidden).float()
 
 
 class AttributeHeads(nn.Module):
@@ -82,7 +89,7 @@ class AttributeHeads(nn.Module):
     def forward(
         self, tracks: TrackFeatures, intervals: Intervals, noise: Tensor | None = None
     ) -> AttributeLogits:
-        """One row for each of the `intervals`.
+        """One row for each of the `intervals`, on their device.
 
         `noise`, uniform and [events, sum(noise_widths)], turns dropout on. It comes from the caller
         so that a segment's dropout does not depend on which process or batch the segment is in.
@@ -93,6 +100,7 @@ class AttributeHeads(nn.Module):
         self, tracks: TrackFeatures, events: Tensor, noise: Tensor | None
     ) -> AttributeLogits:
         """As `forward`, for the result of `event_rows`."""
+        tracks = tracks.to(events.device)
         ends = tracks.at(events[:, 0].repeat_interleave(2), events[:, 1:].flatten())
         first, last = ends.view(events.shape[0], 2, ends.shape[1]).unbind(1)
         features = torch.cat([first, last, first * last], 1)

@@ -81,9 +81,12 @@ class Network(nn.Module):
         )
 
     def _log_mel(self, segments: Tensor | Sequence[Tensor]) -> Tensor:
-        """A GPU takes the batch at once. A CPU is quicker with one segment in its cache."""
+        """A GPU trains on the batch at once. A CPU is quicker with one segment in its cache.
+
+        In inference the spectra are the largest tensors, so there too a GPU takes one segment.
+        """
         spectrogram = partial(recomputed, self.spectrogram, when=self.recompute >= Recompute.CHEAP)
-        if not isinstance(segments, Tensor) and not segments[0].is_cpu:
+        if not isinstance(segments, Tensor) and not segments[0].is_cpu and torch.is_grad_enabled():
             segments = stacked(segments)
         if isinstance(segments, Tensor):
             return spectrogram(segments)

@@ -9,7 +9,6 @@ from torch.utils.checkpoint import checkpoint
 from semicrf_kernels import InnerProductScorer, SemiCRF
 
 from .config import TRACK_PITCHES, NetworkConfig
-from .placement import for_crf
 from .tracks import TrackFeatures
 
 _PAIRS = 8192  # intervals whose features exist at a time
@@ -19,12 +18,12 @@ class LinearScorer(InnerProductScorer):
     """The paper's scorer, with its three layers merged into the upsampling."""
 
     def forward(self, tracks: TrackFeatures) -> SemiCRF:  # type: ignore[override]
-        return self.distribution(lambda layer: for_crf(tracks.project(layer)), tracks.frames)
+        return self.distribution(tracks.project, tracks.frames)
 
 
 class _HiddenScorer(InnerProductScorer):
     def forward(self, hidden: Tensor, frames: int) -> SemiCRF:  # type: ignore[override]
-        return self.distribution(lambda layer: for_crf(layer(hidden)), frames)
+        return self.distribution(lambda layer: layer(hidden), frames)
 
 
 class MlpScorer(nn.Module):
@@ -77,7 +76,7 @@ class PairwiseScorer(nn.Module):
         before = h[:, :-1]
         after = h[:, 1:]
         skip = self.skip(torch.cat([before, after, before * after], -1))
-        return SemiCRF.from_scores(for_crf(scores), for_crf(skip.transpose(1, 2)))
+        return SemiCRF.from_scores(scores, skip.transpose(1, 2))
 
     def _score_pairs(self, h: Tensor, sums: Tensor, onset: Tensor, offset: Tensor) -> Tensor:
         moments = (sums[:, offset + 1] - sums[:, onset]) / (offset - onset + 1)[:, None]

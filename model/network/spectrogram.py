@@ -82,7 +82,9 @@ class Spectrogram(nn.Module):
         whole = -2, -1  # the axes of one segment
         # Samples far outside -1..1 would overflow when squared.
         peak = audio.abs().amax(whole, keepdim=True).clamp(min=1)
-        padded = nn.functional.pad(audio / peak, (before, after))
+        # Not `pad`, which on some Apple GPUs gives zeros for more than 65,536 samples.
+        zeros = audio.new_zeros(*audio.shape[:-1], before + after)
+        padded = torch.cat([zeros[..., :before], audio / peak, zeros[..., before:]], -1)
         centred = padded - self._framed(padded).mean(-1).mean(whole, keepdim=True)
         energy = self._framed(centred.square()).sum(-1).sum(whole, keepdim=True)
         deviation = (energy / (channels * frames * self.size - 1)).sqrt()

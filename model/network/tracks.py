@@ -10,6 +10,15 @@ from torch import Tensor, nn
 from .patches import FRAMES_PER_ROW
 
 
+def event_device(device: torch.device) -> torch.device:
+    """Where tensors with a row for each event belong, for a network on `device`.
+
+    Apple's GPUs compile and keep a graph for every shape, and some of their operators fail on an
+    empty tensor. The number of events changes with each segment, so there it is the CPU.
+    """
+    return torch.device("cpu") if device.type == "mps" else device
+
+
 class TrackFeatures(NamedTuple):
     """The encoder's rows, with the upsampling to frames still to be done.
 
@@ -24,6 +33,10 @@ class TrackFeatures(NamedTuple):
 
     def segments(self) -> list[TrackFeatures]:
         return [self._replace(rows=rows) for rows in self.rows.split(1)]
+
+    def to(self, device: torch.device) -> TrackFeatures:
+        rows, weight, bias = (x.to(device) for x in (self.rows, self.weight, self.bias))
+        return TrackFeatures(rows, weight, bias, self.frames)
 
     def dense(self) -> Tensor:
         """[batch, tracks, frames, track_width]"""

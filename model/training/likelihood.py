@@ -13,7 +13,6 @@ from semicrf_kernels import SemiCRF
 from ..network.attributes import AttributeLogits, event_rows
 from ..network.config import TRACK_PITCHES
 from ..network.network import Network
-from ..network.placement import crf_device
 from ..network.spectrogram import stacked
 from ..network.tracks import TrackFeatures
 from .targets import Batch
@@ -41,7 +40,6 @@ class NegativeLogLikelihood(nn.Module):
 
     def compile(self, **options: Any) -> None:
         """Makes `forward` run the whole network as one graph, for any number of events."""
-        crf_device(self.network.pitches.device)  # settled now, and not while tracing
         self._compiled = torch.compile(self._outputs, fullgraph=True, **options)
 
     def forward(self, batch: Batch) -> Tensor:
@@ -71,14 +69,15 @@ class NegativeLogLikelihood(nn.Module):
     def _loss(self, crf: SemiCRF, logits: AttributeLogits, batch: Batch) -> Tensor:
         with_presence = self.network.config.incomplete_events
         velocity, shift, presence = logits.log_likelihoods(batch.attributes, with_presence)
-        log_prob = crf.log_prob(batch.intervals.to(crf_device(velocity.device)))
+        log_prob = crf.log_prob(batch.intervals)
         intervals = log_prob[:, self._tracks].sum().to(velocity.device)
         with torch.no_grad():
-            self.terms = -torch.stack([intervals, velocity.sum(), shift.sum(), presence.sum()])
-        return -intervals - (velocity + shift + presence).sum()
+            terms = torch.stack([intervals, velocity.sum(), shift.sum(), presence.sum()])
+            self.terms = -terms.to(log_prob.device)
+        return (-intervals - (velocity + shift + presence).sum()).to(log_prob.device)
 
     def _dropout_noise(self, batch: Batch) -> Tensor:
-        device = self.network.pitches.device
+        device = batch.intervals.track.device
         width = sum(self.network.attributes.noise_widths)
         generator = torch.Generator(device)
         parts = [

@@ -14,6 +14,7 @@ from semicrf_kernels.layers import send
 
 from ..network.attributes import Attributes
 from ..network.config import TRACK_PITCHES, NetworkConfig
+from ..network.tracks import event_device
 
 _TRACK = {pitch: track for track, pitch in enumerate(TRACK_PITCHES)}
 
@@ -48,8 +49,8 @@ class Batch(NamedTuple):
     def to(self, device: torch.device) -> Batch:
         return self._replace(
             audio=[send(audio, device) for audio in self.audio],
-            intervals=self.intervals.to(device, non_blocking=True),
-            attributes=Attributes(*(send(x, device) for x in self.attributes)),
+            intervals=self.intervals.to(event_device(device), non_blocking=True),
+            attributes=Attributes(*(send(x, event_device(device)) for x in self.attributes)),
         )
 
 

@@ -15,12 +15,13 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
-from ..host.devices import autocast
+from ..host.devices import autocast, log_device
 from ..host.files import refuse_overwrite
 from ..host.memory import release_freed_memory
 from ..host.torchrun import Processes, current_processes
 from ..network.network import Network
 from ..network.recompute import Recompute
+from ..network.trial import proven
 from ..weights.loading import check_fit, find_weights, load_network, weights_digest
 from .config import Recipe
 from .footprint import free_memory, named_level, quickest_level
@@ -70,6 +71,11 @@ def train(
     with ExitStack() as stack:
         processes = current_processes()
         device = stack.enter_context(processes.joined(resources.device))
+        device = proven(device, fall_back=False)
+        if processes.is_main:
+            log_device(device, recipe.training.precision, was_auto=resources.device == "auto")
+        if resources.compile:
+            _check_compiler(device)
         passes = processes.size * resources.accumulate
         if recipe.training.batch_size % passes:
             raise ValueError(
@@ -93,6 +99,16 @@ def train(
         options = recipe.network.pedal_extension, recipe.training.latencies, resources.cores
         splits = processes.main_first(lambda: index_dataset(dataset, run.labels, *options))
         Trainer(run, recipe, resources, processes, device, splits, augment, init, conf).fit()
+
+
+def _check_compiler(device: torch.device) -> None:
+    """Fails in a line now, instead of in a traceback after the labels have been read."""
+    try:
+        torch.compile(lambda x: x.sin() + 1, fullgraph=True)(torch.zeros(3, device=device))
+    except Exception as error:  # torch's compiler raises many kinds
+        needs = "Triton and a C compiler" if device.type == "cuda" else "a C++ compiler"
+        cause = str(error).strip().partition("\n")[0]
+        raise ValueError(f"--compile needs {needs}, and does not work here: {cause}") from None
 
 
 def _allow_tf32(device: torch.device) -> None:

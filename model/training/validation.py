@@ -43,7 +43,7 @@ def batch_sums(objective: NegativeLogLikelihood, batch: Batch) -> Tensor:
     network = objective.network
     tracks = network(batch.audio)
     loss, crf = objective.of_tracks(tracks, batch)
-    decoded = crf.decode().to(loss.device)
+    decoded = crf.decode().to(batch.intervals.track.device)
     exact = torch.isin(_keys(decoded), _keys(batch.intervals)).sum().item()
     true = _notes(batch.intervals, batch.attributes.shift, network.config)
     found = _notes(decoded, network.attributes(tracks, decoded).best().shift, network.config)

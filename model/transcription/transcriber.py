@@ -16,12 +16,13 @@ from ..audio.recording import check_range, check_rate, open_recording
 from ..audio.tuning.estimation import check_tuning
 from ..host.devices import autocast, device_for, resolve_device
 from ..host.files import PathLike
-from ..host.memory import release_freed_memory
+from ..host.memory import is_out_of_memory, release_freed_memory
 from ..host.text import check_version
 from ..network.config import NetworkConfig
 from ..network.int8 import quantised
 from ..network.network import Network
 from ..network.spectrogram import frame_count
+from ..network.trial import proven
 from ..notes.events import Event, cut_from, cut_to
 from ..notes.performance import Performance
 from ..weights.loading import load_network
@@ -83,7 +84,7 @@ class Transcriber:
         check_tuning(tuning)
         self._tuning = tuning
         self._mode = mode
-        self.device = resolve_device(device_for(device, precision))
+        self.device = proven(resolve_device(device_for(device, precision)), device == "auto")
         self._network = network.to(self.device).eval()
         if precision == "int8":
             self._float_network = self._network  # for pickling
@@ -125,9 +126,11 @@ class Transcriber:
             weights: a run folder, a .safetensors file, or Transkun's checkpoint or its folder.
                 By default the released weights, which the first use fetches through pip or uv.
             conf: Transkun's configuration file, for its checkpoints.
-            device: "auto", "cpu", "cuda", "cuda:N" or "mps".
+            device: "auto", "cpu", "cuda", "cuda:N" or "mps". A GPU has to pass a short trial. If
+                it fails, "auto" takes the CPU, and a named device raises.
             precision: "float32", "bfloat16", or "int8", which is for CPUs and the quickest there.
-            batch_size: segments per pass through the network; 1 on a CPU and 4 elsewhere.
+            batch_size: segments per pass through the network; 1 on a CPU and 4 elsewhere. It is
+                halved when memory runs out.
             segment_seconds, step_seconds: the model's and the mode's own by default. In "paper"
                 mode, either is twice or half the other. Shorter segments lose notes.
             tuning: the piano's A4 in Hz, or "auto" to estimate it along each recording and
@@ -274,15 +277,33 @@ class Transcriber:
         self, segments: Iterator[Segment], batch_size: int, mode: PaperMode | Joiner
     ) -> Iterator[tuple[Segment, int | None]]:
         """Each with its place in the batch that `mode` has swept; digital silence has none."""
-        while batch := list(itertools.islice(segments, batch_size)):
+        waiting: list[Segment] = []
+        while True:
+            waiting += itertools.islice(segments, max(batch_size - len(waiting), 0))
+            batch = waiting[:batch_size]
+            if not batch:
+                return
             sounding = [n for n, segment in enumerate(batch) if segment.samples.any()]
-            if sounding:
-                audio = (torch.from_numpy(batch[n].samples.T.copy()) for n in sounding)
-                with self._inference():
-                    on_device = [send(samples, self.device) for samples in audio]
-                    mode.sweep(self._network(on_device, self._positions))
+            if sounding and not self._sweep([batch[n] for n in sounding], mode):
+                batch_size = self._batch_size = len(sounding) // 2
+                log.warning("Memory ran out, so the batch size is now %d", batch_size)
+                continue
+            del waiting[: len(batch)]
             for n, segment in enumerate(batch):
                 yield segment, sounding.index(n) if n in sounding else None
+
+    def _sweep(self, batch: list[Segment], mode: PaperMode | Joiner) -> bool:
+        """Returns False if memory ran out, and a smaller batch might fit."""
+        audio = (torch.from_numpy(segment.samples.T.copy()) for segment in batch)
+        try:
+            with self._inference():
+                on_device = [send(samples, self.device) for samples in audio]
+                mode.sweep(self._network(on_device, self._positions))
+        except (MemoryError, RuntimeError) as error:
+            if len(batch) == 1 or not is_out_of_memory(error):
+                raise
+            return False
+        return True
 
     @contextmanager
     def _inference(self) -> Iterator[None]:

@@ -16,7 +16,7 @@ from ...network.attributes import VELOCITIES, AttributeLogits
 from ...network.config import TRACK_PITCHES
 from ...network.network import Network
 from ...network.spectrogram import frame_count
-from ...network.tracks import TrackFeatures
+from ...network.tracks import TrackFeatures, event_device
 from ...notes.events import Event
 from ..segments import Segment, Segmentation
 from ..viterbi.decoding import onset_radius
@@ -61,7 +61,8 @@ class Joiner:
         marginals = self._network.scorer(tracks).marginals()
         active = torch.cat([marginals.active, marginals.active[..., -1:]], -1)
         frames = torch.stack([marginals.onset + marginals.single, active], 1)
-        self._batch = frames[..., : tracks.frames].cpu().numpy(), tracks.segments()
+        segments = tracks.to(event_device(tracks.rows.device)).segments()
+        self._batch = frames[..., : tracks.frames].cpu().numpy(), segments
         if not np.isfinite(self._batch[0]).all():
             raise FloatingPointError
 

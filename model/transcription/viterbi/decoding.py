@@ -9,7 +9,7 @@ import torch
 
 from ...network.config import TRACK_PITCHES, NetworkConfig
 from ...network.network import Network
-from ...network.tracks import TrackFeatures
+from ...network.tracks import TrackFeatures, event_device
 from ..posterior.picking import TOLERANCE
 
 
@@ -36,17 +36,18 @@ class BatchDecoder:
 
     def __init__(self, network: Network, tracks: TrackFeatures, last_frame: int) -> None:
         self._network = network
-        self._tracks = tracks
+        self._device = event_device(tracks.rows.device)
+        self._tracks = tracks.to(self._device)
         self._last_frame = last_frame
         crf = network.scorer(tracks)
         radius = onset_radius(network.config)
         self._decode = crf.decoder()
         marginals = crf.marginals()
-        starts = (marginals.onset + marginals.single).flatten(0, -2).to(tracks.rows.device)
+        starts = (marginals.onset + marginals.single).flatten(0, -2).to(self._device)
         nearby = torch.nn.functional.pad(starts, (radius, radius)).unfold(1, 2 * radius + 1, 1)
         # The expected number of events that start near each frame, at most 1.
         self._confidence = nearby.sum(2).clamp(max=1)
-        self._check = self._confidence.sum() + tracks.rows.sum(dtype=torch.float32)
+        self._check = self._confidence.sum() + self._tracks.rows.sum(dtype=torch.float32)
 
     def __len__(self) -> int:
         return len(self._tracks.rows)
@@ -61,7 +62,7 @@ class BatchDecoder:
         count = len(TRACK_PITCHES)
         starts = torch.full((len(tracks.rows), count), tracks.frames - 1)
         starts[segment] = torch.tensor(start)
-        intervals = self._decode(starts).to(tracks.rows.device)
+        intervals = self._decode(starts).to(self._device)
         best = self._network.attributes(tracks, intervals).best()
         whole = not self._network.config.incomplete_events
         columns = (

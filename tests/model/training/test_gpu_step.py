@@ -13,7 +13,6 @@ from torch.utils._pytree import tree_leaves
 from torch.utils.data._utils.pin_memory import pin_memory
 
 from semicrf_model.host.torchrun import Processes
-from semicrf_model.network import placement
 from semicrf_model.network.config import PRESETS
 from semicrf_model.network.network import Network
 from semicrf_model.network.recompute import Recompute
@@ -65,12 +64,11 @@ class Watcher(TorchDispatchMode):
 
 @pytest.fixture
 def objective(monkeypatch):
-    """The meta device has no autocast, no generator of its own, and no kernel to check."""
+    """The meta device has no autocast, and no generator of its own."""
     is_enabled, generator = torch.is_autocast_enabled, torch.Generator
     monkeypatch.setattr(torch, "autocast", lambda *_, **__: nullcontext())
     monkeypatch.setattr(torch, "is_autocast_enabled", lambda *_: is_enabled("cpu"))
     monkeypatch.setattr(torch, "Generator", lambda _: generator())
-    monkeypatch.setitem(placement._chosen, META, META)
     return NegativeLogLikelihood(Network(CONFIG).to(META)).train()
 
 
@@ -145,3 +143,9 @@ def test_a_card_is_tuned_and_bfloat16_is_named(monkeypatch, caplog, has_bfloat16
         trainer._prepare_card(Processes(), precision)
     assert torch.backends.cudnn.benchmark
     assert caplog.text.count("--precision bfloat16") == lines
+
+
+def test_inference_makes_the_spectra_a_segment_at_a_time(objective):
+    with torch.no_grad(), Watcher() as watcher:
+        objective.network(batch_of(0, channels=(2, 2, 2)).to(META).audio)
+    assert watcher.spectra == 3

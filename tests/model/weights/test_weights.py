@@ -1,6 +1,8 @@
 import hashlib
 import json
 import os
+import socketserver
+import threading
 import zipfile
 
 import numpy as np
@@ -136,6 +138,26 @@ class TestReleasedWeights:
     def test_offline_the_error_says_what_to_do(self):
         with pytest.raises(OSError, match=r"pip download --no-deps transkun==2\.0\.1.*--weight"):
             source.released_weights()
+
+    def test_a_failure_of_tls_is_named(self, monkeypatch):
+        """The index is a server of this test's, which answers HTTPS in plain text."""
+
+        class Plain(socketserver.BaseRequestHandler):
+            def handle(self):
+                self.request.recv(4096)
+                self.request.sendall(b"HTTP/1.0 400 Bad Request\r\n\r\n")
+
+        for name in list(os.environ):
+            if name.startswith("PIP_") or name.lower().endswith("_proxy"):
+                monkeypatch.delenv(name)
+        monkeypatch.setenv("PIP_CONFIG_FILE", os.devnull)
+        monkeypatch.setenv("PIP_DISABLE_PIP_VERSION_CHECK", "1")
+        with socketserver.TCPServer(("127.0.0.1", 0), Plain) as server:
+            threading.Thread(target=server.serve_forever, daemon=True).start()
+            monkeypatch.setenv("PIP_INDEX_URL", f"https://127.0.0.1:{server.server_address[1]}/")
+            with pytest.raises(OSError, match=r"SSL.*No matching distribution"):
+                source.released_weights()
+            server.shutdown()
 
     def test_a_cache_that_cannot_be_written_is_no_obstacle(self, tmp_path, monkeypatch, caplog):
         self.offer(tmp_path, b"genuine")
