@@ -46,17 +46,23 @@ def _fault_of(device: torch.device) -> str | None:
 
 @functools.cache  # of successes alone, since a card that is full now may be free later
 def _try(device: torch.device) -> None:
-    expected = _features(torch.device("cpu"))
-    error = (_features(device) - expected).norm() / expected.norm()
-    if not error <= _TOLERANCE:
-        raise RuntimeError(f"its results differ from the CPU's by {float(error):.0%}")
+    for found, expected in zip(_stages(device), _stages(torch.device("cpu")), strict=True):
+        error = (found - expected).norm() / expected.norm()
+        if not error <= _TOLERANCE:
+            raise RuntimeError(f"its results differ from the CPU's by {float(error):.0%}")
 
 
-def _features(device: torch.device) -> Tensor:
+@torch.no_grad()
+def _stages(device: torch.device) -> list[Tensor]:
+    """Spectra, patches and tracks. Each is compared, since a later one may hide a fault."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
         network = Network(_CONFIG).eval()
-        audio = torch.randn(2, _SAMPLES).cumsum(1)
-    with torch.no_grad():
-        tracks = network.to(device)([audio.to(device)])
-        return tracks.dense().float().cpu()
+        audio = torch.randn(2, _SAMPLES).cumsum(1).to(device)
+    for name, parameter in network.named_parameters():
+        if name.endswith("_scale"):
+            parameter.fill_(1)  # the residual branches start out too small to matter
+    network.to(device)
+    spectra = network.spectrogram(audio[None])
+    stages = spectra, network.patches(spectra, network.recompute), network([audio]).dense()
+    return [stage.float().cpu() for stage in stages]

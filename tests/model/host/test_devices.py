@@ -1,6 +1,7 @@
 """Choosing a device, and running out of memory. Every GPU here is a stand-in."""
 
 import logging
+import pkgutil
 import sys
 from unittest import mock
 
@@ -13,6 +14,7 @@ from semicrf_model.host import devices
 from semicrf_model.host.torchrun import Processes
 from semicrf_model.network import tracks, trial
 from semicrf_model.network.network import Network
+from semicrf_model.network.recompute import Recompute
 from semicrf_model.training import targets
 from semicrf_model.training.likelihood import NegativeLogLikelihood
 from semicrf_model.transcription import transcriber as transcriber_module
@@ -65,13 +67,21 @@ def test_each_command_falls_back_and_logs_its_device(
         assert output.count("Running on cpu (1 thread) in float32") == 1
 
 
-def test_a_device_has_to_agree_with_the_cpu(like_a_mac, monkeypatch, caplog):
+@pytest.mark.parametrize(
+    "operation",
+    ["fft.rfft", "nn.functional.group_norm", "nn.functional.scaled_dot_product_attention"],
+)
+def test_a_device_has_to_agree_with_the_cpu(like_a_mac, monkeypatch, caplog, operation):
+    right = pkgutil.resolve_name(f"torch:{operation}")
+
+    def wrong_elsewhere(x, *others, **options):
+        return right(x, *others, **options) * (1 if x.is_cpu else 0)
+
     state = torch.get_rng_state()
     with StandIn():
         assert trial.proven(DEVICE, fall_back=False) == DEVICE
         trial._try.cache_clear()
-        rfft = torch.fft.rfft
-        monkeypatch.setattr(torch.fft, "rfft", lambda x: rfft(x if x.is_cpu else x * 0))
+        monkeypatch.setattr(f"torch.{operation}", wrong_elsewhere)
         assert trial.proven(DEVICE, fall_back=True).type == "cpu"
     assert "its results differ from the CPU's" in caplog.text
     assert torch.equal(torch.get_rng_state(), state)
@@ -105,7 +115,7 @@ def test_a_mac_transcribes_as_the_cpu_does(like_a_mac, untrained, pieces, monkey
 def test_on_a_mac_the_number_of_notes_changes_no_shape(like_a_mac, untrained):
     def step(notes, device):
         network = load_network(untrained).to(device)
-        network.recompute = 0  # torch's checkpoints do not know the stand-in
+        network.recompute = Recompute.NOTHING  # torch's checkpoints do not know the stand-in
         events = np.array([[0.1, 0.2, 40 + n, 64] for n in range(notes)]).reshape(-1, 4)
         labels = targets.segment_targets(events, 0, 0.5, network.config)
         audio = torch.randn(1, 22050, generator=torch.Generator().manual_seed(0))
