@@ -117,7 +117,7 @@ def log_loss_backward(
     backend, problem = prepare(inputs)
     forward = _restored(loss, alpha, reach, targets)
     if forward.targets is None:
-        forward = swamping.checked_sums(problem, forward)
+        forward = swamping.checked_sums(problem, forward, only_warn=True)
     grad_output = grad_output.to(problem.diag.dtype).contiguous()
     return inference.gradients(problem, backend.reverse_sweep(problem, forward, grad_output))
 

@@ -13,16 +13,16 @@ import torch
 from torch import Tensor
 
 from ..common.checks import on_host, to_array
-from ..common.masks import LARGEST_FORCED_LOSS, refuse_swamped
+from ..common.masks import LARGEST_FORCED_LOSS, report_swamped
 from .backends import Forward, Problem, Viterbi
 
 
-def checked_sums(problem: Problem, forward: Forward) -> Forward:
+def checked_sums(problem: Problem, forward: Forward, only_warn: bool = False) -> Forward:
     """Raises ValueError for a swamped track on the host, and gives it NaN on a GPU."""
     if problem.skip is None:
         return forward
     if on_host(forward.alpha):
-        _refuse(problem, forward.alpha, problem.last, is_forward=True)
+        _report(problem, forward.alpha, problem.last, is_forward=True, only_warn=only_warn)
         return forward
     is_swamped = _has_cliff(problem, forward.alpha, problem.inside)
     loss = forward.loss.masked_fill(is_swamped, math.nan)
@@ -33,10 +33,12 @@ def checked_sums(problem: Problem, forward: Forward) -> Forward:
 def check_best(problem: Problem, best: Viterbi, start: Tensor, is_forward: bool) -> None:
     """Raises ValueError for a swamped track. Decoding waits for a GPU in any case."""
     if problem.skip is not None:
-        _refuse(problem, best.value, start, is_forward)
+        _report(problem, best.value, start, is_forward)
 
 
-def _refuse(problem: Problem, values: Tensor, end: Tensor, is_forward: bool) -> None:
+def _report(
+    problem: Problem, values: Tensor, end: Tensor, is_forward: bool, only_warn: bool = False
+) -> None:
     """`end` is the frame of each track at which the sweep's `values` hold its total."""
     total = to_array(values)[np.arange(len(values)), to_array(end)]
     is_low = (total < -LARGEST_FORCED_LOSS[problem.diag.dtype]) & (total > -math.inf)
@@ -48,7 +50,7 @@ def _refuse(problem: Problem, values: Tensor, end: Tensor, is_forward: bool) -> 
     else:
         is_swept = problem.inside & (frame >= end[:, None])
         has_cliff = _has_cliff(problem, values.flip(1), is_swept.flip(1))
-    refuse_swamped(is_low & to_array(has_cliff), total, "track")
+    report_swamped(is_low & to_array(has_cliff), total, "track", only_warn)
 
 
 def _has_cliff(problem: Problem, values: Tensor, is_swept: Tensor) -> Tensor:

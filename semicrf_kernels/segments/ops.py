@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..common.checks import on_host, to_array
 from ..common.dtypes import real_dtype, wide_dtype
-from ..common.masks import LARGEST_FORCED_LOSS, refuse_swamped
+from ..common.masks import LARGEST_FORCED_LOSS, report_swamped
 from ..common.operators import Derivative, Operators
 from . import backends
 from .backends import Backend, Expectations, State
@@ -47,13 +47,13 @@ def _forward(backend: Backend, problem: Problem, best: bool = False) -> State:
     return state._replace(total=_unless_swamped(state.total))
 
 
-def _unless_swamped(total: Tensor) -> Tensor:
+def _unless_swamped(total: Tensor, only_warn: bool = False) -> Tensor:
     """A total that holds a huge finite mask is an error on the host, and NaN on a GPU."""
     lowest = -LARGEST_FORCED_LOSS[total.dtype]
     if not on_host(total):
         return total.masked_fill((total < lowest) & (total > -torch.inf), torch.nan)
     values = to_array(total)
-    refuse_swamped((values < lowest) & (values > -np.inf), values, "item")
+    report_swamped((values < lowest) & (values > -np.inf), values, "item", only_warn)
     return total
 
 
@@ -88,7 +88,7 @@ def loss_backward(
             counts["spans"][taken] = -grad_output[taken[0]].to(problem.dtype)
     else:
         if target is None:
-            total = _unless_swamped(total)
+            total = _unless_swamped(total, only_warn=True)
         state = State.restored(problem, total, entry, closing)
         grad_output = grad_output.masked_fill(total == -torch.inf, 0)
         grad_output = grad_output.masked_fill(total.isnan(), torch.nan)

@@ -48,7 +48,6 @@ MAKERS |= dict.fromkeys(["frames", "spans"], segments)
 
 def queries(crf, target):
     yield lambda: crf.log_prob(target)
-    yield lambda: crf.log_partition().sum().backward()
     yield from (crf.marginals, crf.entropy, crf.decode, crf.sample)
     if isinstance(crf, SemiCRF):
         yield lambda: crf.topk(2)
@@ -69,6 +68,8 @@ def test_the_lowest_number_is_refused_or_harmless(constructor, dtype):
             masked.log_prob(target), plain.log_prob(target), atol=0.02, rtol=0
         )
         return
+    with pytest.warns(RuntimeWarning, match=f"gradient of log Z may be wrong: .*{ADVICE}"):
+        masked.log_partition().sum().backward()
     for query in queries(masked, target):
         with pytest.raises(ValueError, match=ADVICE):
             query()

@@ -134,6 +134,7 @@ def test_an_unknown_instruction_set_is_refused(monkeypatch):
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.filterwarnings("ignore:the gradient of log Z may be wrong")
 def test_every_16_bit_value_is_read_and_written_exactly(dtype):
     values = torch.arange(-(2**15), 2**15, dtype=torch.int16).view(dtype)
     values = values[values.isfinite() & (values.abs() < 1e30)]
