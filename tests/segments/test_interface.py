@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_map_only
 from torch.utils.data import default_collate
 
 from semicrf_kernels import SegmentCRF, Segments
-from semicrf_kernels.intervals.backends import UnavailableError
+from semicrf_kernels.common.selection import UnavailableError
 
 from .cases import draw, gradients, leaves, make
 

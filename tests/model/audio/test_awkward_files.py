@@ -79,7 +79,7 @@ def test_late_labels(data, semicrf, tmp_path):
 
 
 def test_an_old_checkpoint(data, semicrf, tmp_path):
-    assert list(read_checkpoint(data / "awkward/old_scheduler.pt")) == ["weight", "bias"]
+    assert list(read_checkpoint(data / "awkward/old_scheduler.pt").tensors) == ["weight", "bias"]
     output = semicrf("export", data / "awkward/old_scheduler.pt", tmp_path / "a.safetensors")[1]
     assert "do not fit the configuration" in output
 

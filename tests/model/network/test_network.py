@@ -4,8 +4,9 @@ import torch
 
 from benchmarks import workloads
 from semicrf_kernels import InnerProductScorer
+from semicrf_kernels.layers import parts
 from semicrf_kernels.layers.convolution import convolve
-from semicrf_model.network import encoder, parts
+from semicrf_model.network import encoder
 from semicrf_model.network.attributes import AttributeLogits
 from semicrf_model.network.config import PRESETS
 from semicrf_model.network.network import Network
