@@ -17,7 +17,7 @@ need binutils binutils_impl_linux-64=2.35
 check() { # CXX, what the build has to say
   rm -rf site
   CXX=$1 SEMICRF_BUILD_CUDA=0 "$BIN/pip" install --verbose --no-deps --no-cache-dir --target site \
-    "semicrf-kernels @ git+file://$repository" >log 2>&1 || { cat log; exit 1; }
+    "semicrf-kernels @ git+file://localhost$repository" >log 2>&1 || { cat log; exit 1; }
   grep "$2" log
   PYTHONPATH=$work/site "$BIN/python" -m semicrf_kernels | grep '^cpu .*ok'
   PYTHONPATH=$work/site "$BIN/python" -c "import semicrf_kernels as s; assert '$work' in s.__file__"

@@ -38,7 +38,7 @@ check "$TORCH" "$wheel[model]"
 check "${OTHER_TORCH:-torch==2.14.1}" "$wheel[model]"
 export SEMICRF_BUILD_CUDA=0 # the wheel has shown that build
 check "$TORCH" "$(echo dist/*.tar.gz)[model]"
-check "$TORCH" "semicrf-kernels[model] @ git+file://$repository"
+check "$TORCH" "semicrf-kernels[model] @ git+file://localhost$repository"
 
 echo "The README's commands:"
 "$BIN/python" -m venv readme
@@ -50,7 +50,7 @@ echo "With no compiler on PATH:"
 mkdir bare
 ln -s "$(command -v git)" bare
 install=(env PATH="$work/bare" env/bin/pip install --verbose --no-deps --no-cache-dir --force-reinstall)
-"${install[@]}" "semicrf-kernels @ git+file://$repository" 2>&1 | grep "built the CPU kernel with zig"
+"${install[@]}" "semicrf-kernels @ git+file://localhost$repository" 2>&1 | grep "built the CPU kernel with zig"
 env/bin/python -m semicrf_kernels | grep '^cpu .*ok'
 SEMICRF_BUILD_CPU=0 "${install[@]}" dist/*.tar.gz 2>&1 | grep "did not build the CPU kernel"
 env/bin/python -m semicrf_kernels | grep '^cpu .*missing'
