@@ -136,6 +136,16 @@ def _turn_rows(suite: str, top: str, bottom: str) -> Callable[[Results], Rows]:
     return rows
 
 
+def _ratio_rows(suite: str, top: str, bottom: str) -> Callable[[Results], Rows]:
+    """Without the times, for a suite whose yardstick has its time in another table."""
+
+    def rows(results: Results) -> Rows:
+        for name in results.suites.get(suite, {}):
+            yield [name, _ratio(results.ratios(suite, name, top, bottom))]
+
+    return rows
+
+
 def _growth_rows(suite: str) -> Callable[[Results], Rows]:
     def rows(results: Results) -> Rows:
         for name, *times in _turn_rows(suite, "ours", "yardstick")(results):
@@ -163,8 +173,8 @@ TABLES: dict[str, tuple[str, Callable[[Results], Rows]]] = {
         "Of the floor's time|Speed-up, memory kept|Speed-up|Our time|Our memory|Transkun's",
         _op_rows,
     ),
-    "threads": ("Two threads|One|Speed-up", _turn_rows("threads", "yardstick", "ours")),
-    "layer": ("Time|Yardstick|Ratio", _turn_rows("layer", "ours", "yardstick")),
+    "threads": ("Two threads, over one", _ratio_rows("threads", "yardstick", "ours")),
+    "layer": ("Ratio of the times", _ratio_rows("layer", "ours", "yardstick")),
     "boundaries": ("Ours|torch-struct|Speed-up", _turn_rows("boundaries", "yardstick", "ours")),
     "path": ("Ours|Transkun|Speed-up", _turn_rows("path", "yardstick", "ours")),
     "band": (_GROWTH, _growth_rows("band")),
