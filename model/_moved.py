@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import importlib
 import sys
-from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any, cast
 
 NEW_PATHS = {
     "semicrf_model.io.audio": "semicrf_model.audio.recording",
@@ -19,13 +19,19 @@ NEW_PATHS = {
 _OLD_PACKAGE = "semicrf_model.io"  # an empty package, which only holds old paths
 
 
-class _OldPaths(MetaPathFinder, Loader):
-    """Answers the import of an old path with the module at the new one."""
+class _OldPaths:
+    """A finder and loader that answers the import of an old path with the module at the new one.
+
+    It has no base from `importlib.abc`, whose import would slow `semicrf --help`.
+    """
 
     def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
-        if name == _OLD_PACKAGE:
-            return ModuleSpec(name, self, is_package=True)
-        return ModuleSpec(name, self) if name in NEW_PATHS else None
+        if name != _OLD_PACKAGE and name not in NEW_PATHS:
+            return None
+        return ModuleSpec(name, cast(Any, self), is_package=name == _OLD_PACKAGE)
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None  # Python's usual empty module
 
     def exec_module(self, placeholder: ModuleType) -> None:
         old_path = placeholder.__name__
