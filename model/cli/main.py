@@ -11,7 +11,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from ..host.extras import explain_missing
-from ..host.memory import is_out_of_memory
 from ..host.system import STOP_SIGNALS
 from .arguments import build_parser
 
@@ -28,6 +27,8 @@ def describe(error: BaseException) -> str:
 
 def _one_line(error: BaseException, memory_advice: str | None) -> str | None:
     """The message for a fault of the input or of the machine, and None for a bug."""
+    from ..host.memory import is_out_of_memory  # it brings ctypes, which `--help` does without
+
     cause = describe(error).strip().partition("\n")[0]
     if is_out_of_memory(error):
         message = f"out of memory ({cause.partition('. ')[0]})"
