@@ -22,7 +22,8 @@ def checked_sums(problem: Problem, forward: Forward, only_warn: bool = False) ->
     if problem.skip is None:
         return forward
     if on_host(forward.alpha):
-        _report(problem, forward.alpha, problem.last, is_forward=True, only_warn=only_warn)
+        if _may_be_low(problem, forward.alpha):
+            _report(problem, forward.alpha, problem.last, is_forward=True, only_warn=only_warn)
         return forward
     is_swamped = _has_cliff(problem, forward.alpha, problem.inside)
     loss = forward.loss.masked_fill(is_swamped, math.nan)
@@ -34,6 +35,16 @@ def check_best(problem: Problem, best: Viterbi, start: Tensor, is_forward: bool)
     """Raises ValueError for a swamped track. Decoding waits for a GPU in any case."""
     if problem.skip is not None:
         _report(problem, best.value, start, is_forward)
+
+
+def _may_be_low(problem: Problem, alpha: Tensor) -> bool:
+    """A first look at log Z, quick enough for a call that takes a millisecond."""
+    values = alpha.numpy()
+    if problem.lengths is None:
+        log_z = values[:, -1]
+    else:
+        log_z = values[np.arange(len(values)), problem.lengths.numpy() - 1]
+    return not log_z.min(initial=0) >= -LARGEST_FORCED_LOSS[problem.diag.dtype]
 
 
 def _report(
