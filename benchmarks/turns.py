@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from semicrf_kernels.layers import on_every_thread
+from .threads import on_every_thread
 
 Call = Callable[[], Any]
 
