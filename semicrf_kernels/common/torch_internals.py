@@ -70,6 +70,12 @@ _collate_functions = _find(
 )
 
 
+def has_hooks(module: torch.nn.Module) -> bool:
+    """Whether a call of the module runs hooks of its own. If torch does not tell, it may."""
+    kinds = "_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"
+    return any(getattr(module, kind, True) for kind in kinds)
+
+
 def compiler_is_imported() -> bool:
     return "torch._dynamo" in sys.modules
 
