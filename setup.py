@@ -62,7 +62,7 @@ def processor_definitions(compiler: Compiler) -> list[str]:
         return []
     if has_avx_vnni(compiler):
         return ["-DSEMICRF_X86", "-DSEMICRF_HAS_AVX_VNNI"]
-    say("the assembler lacks AVX-VNNI, so int8 will use plain AVX2 on processors without AVX-512")
+    say("the assembler lacks AVX-VNNI, so int16 will use plain AVX2 on processors without AVX-512")
     return ["-DSEMICRF_X86"]
 
 

@@ -15,10 +15,6 @@ extern "C" __declspec(dllimport) int __stdcall SwitchToThread(void);
 #define SEMICRF_API extern "C" __attribute__((visibility("default")))
 #endif
 
-#if defined(__aarch64__) && defined(__linux__)
-#include <sys/auxv.h>
-#endif
-
 // Static, so that no copy compiled for one instruction set can serve another.
 namespace semicrf::os {
 
@@ -60,18 +56,5 @@ static inline void advise_huge_pages([[maybe_unused]] void* data, [[maybe_unused
   if (begin < end) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
 #endif
 }
-
-#ifdef __aarch64__
-static inline bool has_arm_dot_products() {
-#if defined(__linux__)
-  constexpr unsigned long kAsimdDot = 1 << 20;
-  return getauxval(AT_HWCAP) & kAsimdDot;
-#elif defined(__APPLE__)
-  return true;  // every Apple processor for a Mac has them
-#else
-  return false;
-#endif
-}
-#endif
 
 }  // namespace semicrf::os

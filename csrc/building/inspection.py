@@ -10,7 +10,9 @@ import lief
 
 _SWEEPS = {"semicrf_log_sweep", "semicrf_max_sweep", "semicrf_reverse_sweep", "semicrf_trace"}
 _CPU_ONLY = {f"semicrf_segment_{name}" for name in ("forward", "reverse", "trace")}
-_CPU_ONLY |= {f"semicrf_int8_{name}" for name in ("linear", "attention", "runs")}
+_CPU_ONLY |= {"semicrf_layers_runs"}
+_CPU_ONLY |= {f"semicrf_{name}_forward" for name in ("block", "convolution", "group_norm")}
+_CPU_ONLY |= {f"semicrf_{name}_backward" for name in ("block", "convolution", "group_norm")}
 # What each system has of itself. The CUDA runtime is linked in, and may use the C++ one.
 _SYSTEM_LIBRARIES = {
     "linux": r"lib(c|m|dl|rt|pthread|gcc_s|stdc\+\+)\.so\.\d|ld-linux.*",

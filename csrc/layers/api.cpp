@@ -1,53 +1,63 @@
-// This folder's exports: which builds this processor runs, and the call of one.
+// This folder's exports: which builds this processor runs, and the call of a kernel.
 #include "../simd/processor.h"
 #include "kernels.h"
 
 namespace {
 
-struct Build {
-  int (*linear)(const SemicrfContext&, const SemicrfInt8Linear&);
-  int (*attention)(const SemicrfContext&, const SemicrfInt8Attention&);
-};
+using namespace semicrf;
 
-// Those that this processor cannot run stay null.
+// The builds that this processor cannot run stay null.
 const struct Builds {
-  Build at[SEMICRF_INT8_AVX512_VNNI + 1] = {};
+  const LayerKernels* at[SEMICRF_LAYERS_BUILDS] = {};
 
   Builds() {
-    using namespace semicrf;
-    [[maybe_unused]] const Processor processor = detect_processor();
-    at[SEMICRF_INT8_PORTABLE] = {int8_portable::linear, int8_portable::attention};
+    at[SEMICRF_LAYERS_PORTABLE] = layers_portable::kKernels;
 #ifdef SEMICRF_X86
-    if (processor.isa >= SEMICRF_AVX2) {
-      at[SEMICRF_INT8_AVX2] = {int8_avx2::linear, int8_avx2::attention};
-    }
-    if (processor.isa >= SEMICRF_AVX512) {
-      at[SEMICRF_INT8_AVX512] = {int8_avx512::linear, int8_avx512::attention};
-    }
-    if (processor.has_avx512_vnni) {
-      at[SEMICRF_INT8_AVX512_VNNI] = {int8_avx512_vnni::linear, int8_avx512_vnni::attention};
-    }
+    const Processor processor = detect_processor();
+    if (processor.isa >= SEMICRF_AVX2) at[SEMICRF_LAYERS_AVX2] = layers_avx2::kKernels;
+    if (processor.isa >= SEMICRF_AVX512) at[SEMICRF_LAYERS_AVX512] = layers_avx512::kKernels;
+    if (processor.has_avx512_vnni) at[SEMICRF_LAYERS_AVX512_VNNI] = layers_avx512_vnni::kKernels;
 #ifdef SEMICRF_HAS_AVX_VNNI
-    if (processor.has_avx_vnni) {
-      at[SEMICRF_INT8_AVX_VNNI] = {int8_avx_vnni::linear, int8_avx_vnni::attention};
-    }
+    if (processor.has_avx_vnni) at[SEMICRF_LAYERS_AVX_VNNI] = layers_avx_vnni::kKernels;
 #endif
-#elif defined(__aarch64__)
-    if (processor.has_arm_dot_products) {
-      at[SEMICRF_INT8_ARM_DOT] = {int8_arm_dot::linear, int8_arm_dot::attention};
-    }
 #endif
   }
 } kBuilds;
 
-}  // namespace
-
-int semicrf_int8_runs(int32_t build) { return kBuilds.at[build].linear != nullptr; }
-
-int semicrf_int8_linear(const SemicrfContext* context, const SemicrfInt8Linear* layer) {
-  return kBuilds.at[layer->build].linear(*context, *layer);
+const LayerKernels& kernels_for(SemicrfProducts products) {
+  return kBuilds.at[products.build][products.is_int16];
 }
 
-int semicrf_int8_attention(const SemicrfContext* context, const SemicrfInt8Attention* call) {
-  return kBuilds.at[call->build].attention(*context, *call);
+}  // namespace
+
+int semicrf_layers_runs(int32_t build) { return kBuilds.at[build] != nullptr; }
+
+int semicrf_block_forward(const SemicrfContext* context, const SemicrfBlock* block,
+                          const SemicrfArray* output) {
+  return kernels_for(block->products).block_forward(*context, *block, *output);
+}
+
+int semicrf_block_backward(const SemicrfContext* context, const SemicrfBlock* block,
+                           const SemicrfBlockGradients* gradients) {
+  return kernels_for(block->products).block_backward(*context, *block, *gradients);
+}
+
+int semicrf_convolution_forward(const SemicrfContext* context, const SemicrfConvolution* layer,
+                                float* output) {
+  return kernels_for(layer->products).convolution_forward(*context, *layer, output);
+}
+
+int semicrf_convolution_backward(const SemicrfContext* context, const SemicrfConvolution* layer,
+                                 const SemicrfLayerGradients* gradients) {
+  return kernels_for(layer->products).convolution_backward(*context, *layer, *gradients);
+}
+
+int semicrf_group_norm_forward(const SemicrfContext* context, const SemicrfGroupNorm* norm,
+                               float* output) {
+  return kernels_for(norm->products).group_norm_forward(*context, *norm, output);
+}
+
+int semicrf_group_norm_backward(const SemicrfContext* context, const SemicrfGroupNorm* norm,
+                                const SemicrfLayerGradients* gradients) {
+  return kernels_for(norm->products).group_norm_backward(*context, *norm, *gradients);
 }

@@ -1,192 +1,141 @@
-// softmax(query @ key^T / sqrt(width)) @ value for each head, in float32, on short sequences.
+// One head of attention on one sequence, forward and backward, in float32:
 //
-// A vector's lanes are queries, so the softmax needs no sum across lanes, and a query's result
-// depends neither on its neighbours nor on the threads.
+//   result = softmax(query @ key^T / sqrt(width)) @ value
+//
+// It takes a few vectors of queries at a time. The lanes of a vector are queries, so the softmax
+// needs no sum across lanes. Backward computes the softmax again, so forward keeps nothing.
 #pragma once
 
-#include "../simd/matmul.h"
-#include "../simd/threads.h"
-#include "interface.h"
+#include "activations.h"
+#include "product.h"
 
 namespace semicrf::SEMICRF_ISA {
 
-SEMICRF_INLINE Vec<float> higher(Vec<float> a, Vec<float> b) { return a > b ? a : b; }
+// The head's columns of each matrix, or of its gradient.
+struct Head {
+  Matrix query;  // [queries, width]
+  Matrix key;    // [keys, width]
+  Matrix value;  // [keys, width]
+  Matrix result;
+};
 
-// 2^x for x of at most 0, within 4e-6 of itself, and never so small as to make denormals.
-// The vectors go side by side, since each is one long chain of steps. NaN stays NaN.
-SEMICRF_INLINE void apply_exp2(Vec<float> (&values)[kPatchRows]) {
-  constexpr float kLeast = -60;
-  constexpr float kRounder = (3 << 22) + 127;  // leaves a float's exponent in the low bits
-  constexpr float kTerms[] = {9.61812911e-3, 5.55041087e-2, 2.40226507e-1, 6.93147181e-1, 1};
-  Vec<float> powers[kPatchRows], series[kPatchRows];
-  SEMICRF_UNROLL
-  for (int r = 0; r < kPatchRows; ++r) {
-    const Vec<float> clamped = higher(splat(kLeast), values[r]);
-    const Vec<float> shifted = clamped + kRounder;
-    values[r] = clamped - (shifted - kRounder);
-    powers[r] = Vec<float>(Words(shifted) << 23);
-    series[r] = splat(1.33335581e-3f);
-  }
-  SEMICRF_UNROLL
-  for (const float term : kTerms) {
-    SEMICRF_UNROLL
-    for (int r = 0; r < kPatchRows; ++r) series[r] = series[r] * values[r] + term;
-  }
-  SEMICRF_UNROLL
-  for (int r = 0; r < kPatchRows; ++r) values[r] = series[r] * powers[r];
-}
-
-class AttentionHead {
+class Attention {
  public:
-  explicit AttentionHead(const SemicrfInt8Attention& call)
-      : call_(call),
-        token_width_(call.heads * call.width),
-        width_(ceil_div<int64_t>(call.width, kPadding) * kPadding),
-        padded_keys_(ceil_div<int64_t>(call.keys, kPatchRows) * kPatchRows),
-        keys_(call.keys * width_),
-        values_(call.keys * width_),
-        features_(width_ * kQueries),
-        weights_(padded_keys_ * kQueries) {}
+  Attention(int64_t keys, int64_t width)
+      : scale_(1 / sqrt(double(width))),
+        keys_(keys, width),
+        values_(keys, width),
+        transposed_(kQueries, width),
+        packed_(width, kQueries),
+        weights_(keys, kQueries),
+        score_gradients_(keys, kQueries) {}
 
-  void run(int64_t sequence, int64_t head) {
-    const float* memory = call_.key_value + sequence * call_.keys * 2 * token_width_;
-    copy_rows(keys_.data(), memory + head * call_.width);
-    copy_rows(values_.data(), memory + token_width_ + head * call_.width);
-    for (int64_t first = 0; first < call_.queries; first += kQueries) {
-      const int count = lesser<int64_t>(kQueries, call_.queries - first);
-      const int64_t corner = (sequence * call_.queries + first) * token_width_ + head * call_.width;
-      read_queries(call_.query + corner, count);
-      score(count);
-      for (int column = 0; column < count; column += kWidth) exponentiate(column);
-      average_values(count);
-      write_results(call_.output + corner, count);
+  void forward(const Head& head) const {
+    const Matrix key = copied(keys_, head.key);
+    const Matrix value = copied(values_, head.value);
+    for (int64_t first = 0; first < head.query.rows; first += kQueries) {
+      const Matrix weights = find_weights(key, head.query.some_rows(first, kQueries));
+      multiply(head.result.some_rows(first, kQueries), columns_of(weights), columns_of(value));
+    }
+  }
+
+  // Reads gradient.result, and writes the three other gradients.
+  void backward(const Head& head, const Head& gradient) const {
+    const Matrix key = copied(keys_, head.key);
+    const Matrix value = copied(values_, head.value);
+    for (int64_t first = 0; first < head.query.rows; first += kQueries) {
+      const Matrix query = head.query.some_rows(first, kQueries);
+      const Matrix of_result = gradient.result.some_rows(first, kQueries);
+      const Matrix weights = find_weights(key, query);
+      const Matrix of_scores = inner_products(score_gradients_, value, of_result);
+      softmax_backward(of_scores, weights);
+
+      const Matrix value_so_far = first ? gradient.value : kNothing;
+      const Matrix key_so_far = first ? gradient.key : kNothing;
+      multiply(gradient.value, rows_of(weights), packed_.columns(of_result), value_so_far);
+      multiply(gradient.key, rows_of(of_scores), packed_.columns(query), key_so_far);
+      multiply(gradient.query.some_rows(first, kQueries), columns_of(of_scores), columns_of(key));
     }
   }
 
  private:
-  static constexpr int kWidth = kLanes<float>;
-  static constexpr int kQueries = kPatchVectors * kWidth;  // at a time
-  static constexpr int kPadding = kWidth > kPatchRows ? kWidth : kPatchRows;
+  static constexpr int64_t kQueries = 64;  // at a time
 
-  // In the tensor, a head's rows are so far apart that they would share a few sets of the cache.
-  void copy_rows(float* to, const float* from) const {
-    for (int64_t key = 0; key < call_.keys; ++key, to += width_, from += 2 * token_width_) {
-      for (int64_t n = 0; n < width_; n += kWidth) store(to + n, part_of(from, n));
+  // In the block's matrices, a head's rows are so far apart that they share a few sets of the
+  // cache. The copy has zeros up to whole vectors.
+  static Matrix copied(const Scratch& scratch, Matrix matrix) {
+    const Matrix copy = scratch.matrix(matrix.rows);
+    for (int64_t r = 0; r < matrix.rows; ++r) {
+      for (int64_t c = 0; c < matrix.columns; c += kWidth) {
+        store(copy.row(r) + c, load_first(matrix.row(r) + c, matrix.columns - c));
+      }
+    }
+    return copy;
+  }
+
+  // [keys, queries], with zeros up to whole vectors.
+  Matrix inner_products(const Scratch& scratch, Matrix by_key, Matrix by_query) const {
+    Factor<Float32> queries = transposed_.transposed_rows(by_query);
+    queries.lines = round_up(by_query.rows, kWidth);
+    multiply(scratch.matrix(by_key.rows, queries.lines), rows_of(by_key), queries);
+    return scratch.matrix(by_key.rows, by_query.rows);
+  }
+
+  Matrix find_weights(Matrix key, Matrix query) const {
+    const Matrix scores = inner_products(weights_, key, query);
+    for (int64_t column = 0; column < scores.columns; column += kWidth) {
+      softmax(scores.some_columns(column, kWidth));
+    }
+    return scores;
+  }
+
+  // In place, down each column of one vector.
+  void softmax(Matrix scores) const {
+    const Floats peak = column_peaks(scores);
+    const float exponent = scale_ * float(kLog2E);
+    Floats sum = {};
+    for (int64_t key = 0; key < scores.rows; ++key) {
+      const Floats weight = exp2_negative((load(scores.row(key)) - peak) * exponent);
+      store(scores.row(key), weight);
+      sum += weight;
+    }
+    const Floats inverse = 1 / sum;
+    for (int64_t key = 0; key < scores.rows; ++key) {
+      store(scores.row(key), load(scores.row(key)) * inverse);
     }
   }
 
-  // A vector of a head's row, with zeros after its end.
-  SEMICRF_INLINE Vec<float> part_of(const float* row, int64_t first) const {
-    return first < call_.width ? gather(row + first, 1, call_.width - first) : Vec<float>{};
+  static Floats column_peaks(Matrix scores) {
+    Floats even = load(scores.row(scores.rows - 1));
+    Floats odd = even;
+    for (int64_t key = 0; key + 1 < scores.rows; key += 2) {
+      even = higher(even, load(scores.row(key)));
+      odd = higher(odd, load(scores.row(key + 1)));
+    }
+    return higher(even, odd);
   }
 
-  void read_queries(const float* from, int count) const {
-    const float scale = float(kLog2E) / sqrtf(call_.width);
-    for (int column = 0; column < count; column += kWidth) {
-      for (int64_t first = 0; first < call_.width; first += kWidth) {
-        Vec<float> square[kWidth];
-        SEMICRF_UNROLL
-        for (int n = 0; n < kWidth; ++n) {
-          square[n] = scale * part_of(from + lesser(column + n, count - 1) * token_width_, first);
-        }
-        transpose(square);
-        SEMICRF_UNROLL
-        for (int n = 0; n < kWidth; ++n) store(feature(first + n) + column, square[n]);
+  // From the gradient of the weights to that of query @ key^T, in place.
+  void softmax_backward(Matrix gradient, Matrix weights) const {
+    for (int64_t column = 0; column < weights.columns; column += kWidth) {
+      Floats mean = {};
+      for (int64_t key = 0; key < weights.rows; ++key) {
+        mean += load(weights.row(key) + column) * load(gradient.row(key) + column);
+      }
+      for (int64_t key = 0; key < weights.rows; ++key) {
+        float* place = gradient.row(key) + column;
+        store(place, (load(place) - mean) * load(weights.row(key) + column) * scale_);
       }
     }
   }
 
-  void score(int count) {
-    Product<float> product{{}, 1, features_.data(), kQueries, call_.width};
-    for (int64_t key = 0; key < call_.keys; key += kPatchRows) {
-      for (int r = 0; r < kPatchRows; ++r) {
-        product.left[r] = keys_.data() + lesser(key + r, call_.keys - 1) * width_;
-      }
-      float* scores = weights_.data() + key * kQueries;
-      multiply(product, 0, count, idle_, [=](int r, int64_t column, Vec<float> sum) {
-        store(scores + r * kQueries + column, sum);
-      });
-    }
-    for (int64_t n = call_.keys * kQueries; n < padded_keys_ * kQueries; n += kWidth) {
-      store(weights_.data() + n, splat(-INFINITY));
-    }
-  }
-
-  // From a vector of queries' scores to their weights, and the inverse of those weights' sum.
-  void exponentiate(int column) {
-    float* first = weights_.data() + column;
-    float* end = first + padded_keys_ * kQueries;
-    Vec<float> peak = load(first);
-    for (float* place = first; place < end; place += kPatchRows * kQueries) {
-      Vec<float> highest = load(place);
-      SEMICRF_UNROLL
-      for (int r = 1; r < kPatchRows; ++r) highest = higher(highest, load(place + r * kQueries));
-      peak = higher(peak, highest);
-    }
-    Vec<float> sum = {};
-    for (float* place = first; place < end; place += kPatchRows * kQueries) {
-      Vec<float> weights[kPatchRows];
-      SEMICRF_UNROLL
-      for (int r = 0; r < kPatchRows; ++r) weights[r] = load(place + r * kQueries) - peak;
-      apply_exp2(weights);
-      SEMICRF_UNROLL
-      for (int r = 0; r < kPatchRows; ++r) {
-        store(place + r * kQueries, weights[r]);
-        sum += weights[r];
-      }
-    }
-    store(inverse_sums_ + column, 1 / sum);
-  }
-
-  void average_values(int count) {
-    Product<float> product{{}, width_, weights_.data(), kQueries, call_.keys};
-    for (int64_t first = 0; first < width_; first += kPatchRows) {
-      for (int r = 0; r < kPatchRows; ++r) product.left[r] = values_.data() + first + r;
-      multiply(product, 0, count, idle_, [&](int r, int64_t column, Vec<float> sum) {
-        store(feature(first + r) + column, sum * load(inverse_sums_ + column));
-      });
-    }
-  }
-
-  void write_results(float* to, int count) const {
-    for (int column = 0; column < count; column += kWidth) {
-      for (int64_t first = 0; first < call_.width; first += kWidth) {
-        Vec<float> square[kWidth];
-        SEMICRF_UNROLL
-        for (int n = 0; n < kWidth; ++n) square[n] = load(feature(first + n) + column);
-        transpose(square);
-        SEMICRF_UNROLL
-        for (int n = 0; n < kWidth; ++n) {
-          if (column + n >= count) break;
-          scatter(to + (column + n) * token_width_ + first, 1, call_.width - first, square[n]);
-        }
-      }
-    }
-  }
-
-  float* feature(int64_t index) const { return features_.data() + index * kQueries; }
-
-  const SemicrfInt8Attention& call_;
-  const int64_t token_width_;
-  const int64_t width_;  // a head's, padded
-  const int64_t padded_keys_;
-  Buffer<float> keys_, values_;  // [keys, width_]
-  Buffer<float> features_;       // [width_, kQueries]: of the queries, and then of the results
-  Buffer<float> weights_;        // [padded_keys_, kQueries]
-  float inverse_sums_[kQueries];
-  Prefetcher idle_;
+  const float scale_;
+  const Scratch keys_;
+  const Scratch values_;
+  const Packer<Float32> transposed_;
+  const Packer<Float32> packed_;
+  const Scratch weights_;
+  const Scratch score_gradients_;
 };
-
-int attention(const SemicrfContext& context, const SemicrfInt8Attention& call) {
-  const int64_t count = call.sequences * call.heads;
-  is_out_of_memory = false;
-  WorkQueue queue;
-  return run_on_threads(context, lesser<int64_t>(context.threads, count), [&] {
-    AttentionHead head(call);
-    for (int64_t n = queue.take(); n < count; n = queue.take()) {
-      head.run(n / call.heads, n % call.heads);
-    }
-  });
-}
 
 }  // namespace semicrf::SEMICRF_ISA

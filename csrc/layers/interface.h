@@ -1,59 +1,106 @@
-// The C interface of the transcriber's integer linear layer, and of the attention between two such
-// layers. It is no part of the op's. semicrf_kernels/layers/integer.py prepares the weights and
-// mirrors these structs.
+// The C interface of the network's kernels: an axial block, a convolution, and a group norm.
 //
-// In 8 bits, rows of either side are cut into blocks of 32 integers, and a block into two groups of
-// 16. No group's norm is over 181, so by Cauchy-Schwarz the product of two groups fits 16 bits. It
-// can then be added up in 16-bit lanes that wrap on the way, which takes half the instructions of
-// 32-bit sums. In 16 bits, a row's norm is at most 32,767 before it is rounded, and that of an
-// output's weights 64,000. With up to a million inputs, their product then fits 32 bits.
+// semicrf_kernels/layers validates every size and stride, and mirrors these structs. All values are
+// float32. A gradient's memory comes uninitialised, unless its comment says otherwise.
 #pragma once
 
 #include "../semicrf.h"
 
-// Each build of the kernel. A processor runs some of them.
+// Each build of the kernels. A processor runs some of them.
 enum {
-  SEMICRF_INT8_PORTABLE,
-  SEMICRF_INT8_ARM_DOT,
-  SEMICRF_INT8_AVX2,
-  SEMICRF_INT8_AVX_VNNI,
-  SEMICRF_INT8_AVX512,
-  SEMICRF_INT8_AVX512_VNNI,
+  SEMICRF_LAYERS_PORTABLE,
+  SEMICRF_LAYERS_AVX2,
+  SEMICRF_LAYERS_AVX_VNNI,
+  SEMICRF_LAYERS_AVX512,
+  SEMICRF_LAYERS_AVX512_VNNI,
+  SEMICRF_LAYERS_BUILDS,
 };
 
-// output = residual + gelu(bias + row's scale * scales * (row's integers @ weights))
-struct SemicrfInt8Linear {
-  int64_t rows, inputs, outputs, length;
+// How the products with weights are computed.
+struct SemicrfProducts {
   int32_t build;
-  int32_t bits;      // 8 or 16
-  int32_t rotation;  // the order of the Hadamard matrix: 4, 8, 16 or 32; or 1 for none
-  int32_t with_gelu;
-  float epsilon;  // if it is positive, each row is first divided by sqrt(its mean square + this)
-  const float* input;     // [rows, inputs]
-  const float* residual;  // [rows, outputs], or null
-  float* output;          // [rows, outputs]
-  // From here on, inputs and outputs are padded to multiples of 32.
-  // In 8 bits, [outputs / 16, inputs / 32, 9, 16] words. Word n < 8 of a block has its weights n,
-  // 8 + n, 16 + n and 24 + n. Word 8 has -128 times the sum of each of its two groups, modulo 2^16.
-  // In 16 bits, [outputs / 16, inputs / 16, 8, 16] words. Word n has the weights n and 8 + n.
-  const int32_t* weights;
-  const float *scales, *bias;
-  // The rest are null in 16 bits.
-  const float* signs;      // [inputs], by which a row is multiplied before the rotation
-  const int32_t* offsets;  // [outputs]: -128 times the sum of all of an output's weights
-  // Null, or the weights as given, [outputs / 16, inputs, 16]. Each `length` rows are then centred.
-  const float* exact;
+  int32_t is_int16;  // whether both factors are rounded to 16-bit integers
 };
 
-// Each token has `heads` runs of `width` values.
-struct SemicrfInt8Attention {
-  int64_t sequences, queries, keys, heads, width;
-  int32_t build;
-  const float* query;      // [sequences, queries, heads, width]
-  const float* key_value;  // [sequences, keys, 2, heads, width]
-  float* output;           // like `query`
+// A linear map, or its gradient.
+struct SemicrfLinear {
+  float* weight;  // [outputs, inputs]
+  float* bias;    // [outputs], or null
 };
 
-SEMICRF_API int semicrf_int8_runs(int32_t build);
-SEMICRF_API int semicrf_int8_linear(const SemicrfContext*, const SemicrfInt8Linear*);
-SEMICRF_API int semicrf_int8_attention(const SemicrfContext*, const SemicrfInt8Attention*);
+struct SemicrfBlockWeights {
+  SemicrfLinear query;
+  SemicrfLinear key_value;
+  SemicrfLinear mix;
+  SemicrfLinear expand;
+  SemicrfLinear contract;
+};
+
+// With norm as the RMS norm without a gain:
+//
+//   middle = input + mix(attention(query(norm(input)), key_value(memory)))
+//   output = middle + contract(gelu(expand(norm(middle))))
+//
+// Each array is [batch, sequences, queries or keys, width], and its last axis is contiguous.
+struct SemicrfBlock {
+  SemicrfProducts products;
+  int64_t batch, sequences, queries, keys, width, heads, hidden;
+  float epsilon;  // of the norms
+  SemicrfArray input;
+  SemicrfArray memory;  // null if the input attends to itself
+  SemicrfBlockWeights weights;
+  // Forward fills these for backward, which computes again those that are null. Each has this
+  // many values for a sequence. The second is null if the first is.
+  float* saved_attention;  // (3 * queries + 2 * keys) * width
+  float* saved_hidden;     // queries * hidden
+};
+
+struct SemicrfBlockGradients {
+  SemicrfArray output;  // given
+  SemicrfArray input;
+  SemicrfArray memory;  // null if the memory is
+  SemicrfBlockWeights weights;
+};
+
+// A convolution of images [batch, rows, columns, channels], whose last two axes are contiguous.
+// Where a window reaches past the input, it finds zeros. A linear layer is one with a size of 1.
+struct SemicrfConvolution {
+  SemicrfProducts products;
+  int64_t batch, input_rows, input_columns, inputs, output_rows, output_columns, outputs;
+  int64_t size;                       // of the square window
+  int64_t row_stride, column_stride;  // from one window to the next
+  int64_t top, left;                  // how far the first window begins before the input
+  const float* input;                 // contiguous
+  SemicrfLinear weights;              // the weight is [outputs, size, size, inputs]
+};
+
+// gelu(weight * norm(input) + bias), where each group of channels is normalised over an image.
+struct SemicrfGroupNorm {
+  SemicrfProducts products;  // for its build alone
+  int64_t batch, positions, channels, groups;
+  float epsilon;
+  const float* input;     // [batch, positions, channels], contiguous
+  SemicrfLinear weights;  // [channels] each
+  float* moments;         // [batch, 2, channels], which forward fills for backward
+};
+
+// Those of a convolution or of a group norm. All are contiguous.
+struct SemicrfLayerGradients {
+  const float* output;    // given
+  float* input;           // a convolution's comes as zeros, and is null if it is not wanted
+  SemicrfLinear weights;  // a group norm's come as zeros
+};
+
+SEMICRF_API int semicrf_layers_runs(int32_t build);
+SEMICRF_API int semicrf_block_forward(const SemicrfContext*, const SemicrfBlock*,
+                                      const SemicrfArray* output);
+SEMICRF_API int semicrf_block_backward(const SemicrfContext*, const SemicrfBlock*,
+                                       const SemicrfBlockGradients*);
+SEMICRF_API int semicrf_convolution_forward(const SemicrfContext*, const SemicrfConvolution*,
+                                            float* output);
+SEMICRF_API int semicrf_convolution_backward(const SemicrfContext*, const SemicrfConvolution*,
+                                             const SemicrfLayerGradients*);
+SEMICRF_API int semicrf_group_norm_forward(const SemicrfContext*, const SemicrfGroupNorm*,
+                                           float* output);
+SEMICRF_API int semicrf_group_norm_backward(const SemicrfContext*, const SemicrfGroupNorm*,
+                                            const SemicrfLayerGradients*);

@@ -1,5 +1,4 @@
-// The linear layer and attention for AVX2.
-#define SEMICRF_ISA int8_avx2
+// The kernels for AVX2.
+#define SEMICRF_ISA layers_avx2
 #define SEMICRF_VECTOR_BYTES 32
-#include "attention.h"
-#include "linear.h"
+#include "build.h"

@@ -1,6 +1,5 @@
-// The linear layer and attention for AVX-512 with VNNI.
-#define SEMICRF_ISA int8_avx512_vnni
+// The kernels for AVX-512 with VNNI.
+#define SEMICRF_ISA layers_avx512_vnni
 #define SEMICRF_VECTOR_BYTES 64
-#define SEMICRF_DOT_PRODUCTS
-#include "attention.h"
-#include "linear.h"
+#define SEMICRF_VNNI
+#include "build.h"

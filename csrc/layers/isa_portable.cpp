@@ -1,5 +1,4 @@
-// The linear layer and attention for 128-bit vectors: SSE2 or NEON.
-#define SEMICRF_ISA int8_portable
+// The kernels for 128-bit vectors: SSE2 or NEON.
+#define SEMICRF_ISA layers_portable
 #define SEMICRF_VECTOR_BYTES 16
-#include "attention.h"
-#include "linear.h"
+#include "build.h"

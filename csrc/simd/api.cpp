@@ -40,13 +40,7 @@ Processor detect_processor() {
   return found;
 }
 #else
-Processor detect_processor() {
-  Processor found;
-#ifdef __aarch64__
-  found.has_arm_dot_products = os::has_arm_dot_products();
-#endif
-  return found;
-}
+Processor detect_processor() { return {}; }
 #endif
 
 }  // namespace semicrf

@@ -19,7 +19,6 @@ struct Processor {
   int isa = SEMICRF_PORTABLE;  // the widest instruction set. It runs all narrower ones too
   bool has_avx_vnni = false;
   bool has_avx512_vnni = false;
-  bool has_arm_dot_products = false;
 };
 
 // Keep the result: cpuid is slow in a virtual machine.

@@ -13,6 +13,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from ..host.devices import precision_named
 from ..host.files import atomic_write, composed, file_digest, write_json
 from ..host.text import check_version, read_json
 from ..weights.loading import weights_digest
@@ -34,6 +35,7 @@ log = logging.getLogger(__name__)
 
 def settings_of(arguments: Namespace) -> Settings:
     flags = {name: getattr(arguments, name, default) for name, default in _FLAGS.items()}
+    flags["precision"] = precision_named(arguments.precision)
     return {"weight": weights_digest(arguments.weight, arguments.conf), **flags}
 
 

@@ -9,14 +9,11 @@ from .values import between, tuning
 
 
 def add_hardware(parser: ArgumentParser, precision: str | None) -> None:
-    """`precision` is the default for transcription, and None for training, which has no int8."""
-    precisions = ["float32", "bfloat16"]
-    precision_help = "the precision of the network (default: as configured)"
+    """`precision` is the default for transcription, and None for training."""
+    precisions = ["float32", "bfloat16", "int16"]
     if precision is not None:
-        precisions.append("int8")
-        precision_help = (
-            f"the network's precision (default: {precision}); int8 is quickest on a CPU"
-        )
+        precisions.append("int8")  # the older name of int16, which training never had
+    default = precision or "as configured"
     group = parser.add_argument_group("hardware")
     group.add_argument(
         "--device",
@@ -33,7 +30,7 @@ def add_hardware(parser: ArgumentParser, precision: str | None) -> None:
         "--precision",
         choices=precisions,
         default=precision,
-        help=precision_help,
+        help=f"the network's precision (default: {default}); int16 is quickest on an x86-64 CPU",
     )
 
 

@@ -12,6 +12,7 @@ from typing import Any
 from ..audio.recording import check_range
 from ..host.devices import device_for, log_device
 from ..host.files import refuse_overwrite, refuse_unwritable
+from ..host.memory import keep_freed_memory
 from ..host.threads import set_threads
 from ..host.torchrun import Processes, current_processes
 from ..network.trial import proven
@@ -130,10 +131,13 @@ def load_transcriber(arguments: Namespace, processes: Processes, **options: Any)
     set_threads(arguments.threads)
     is_auto = arguments.device == "auto"
     device = processes.own_device(device_for(arguments.device, arguments.precision))
+    device = proven(device, fall_back=is_auto)
+    if device.type == "cpu":
+        keep_freed_memory(large_blocks=True)
     transcriber = Transcriber.from_pretrained(
         arguments.weight,
         conf=arguments.conf,
-        device=proven(device, fall_back=is_auto),
+        device=device,
         precision=arguments.precision,
         tuning=arguments.tuning,
         mode=arguments.mode,

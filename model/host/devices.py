@@ -8,11 +8,15 @@ import os
 import re
 import shutil
 import subprocess
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
-PRECISIONS = ("float32", "bfloat16", "int8")
+from semicrf_kernels.layers import chosen_build, int16_caveat, int16_products
+
+PRECISIONS = ("float32", "bfloat16", "int16")
+
+Device = TypeVar("Device", bound=str | torch.device)
 
 log = logging.getLogger(__name__)
 
@@ -45,18 +49,29 @@ def resolve_device(name: str | torch.device) -> torch.device:
     return device
 
 
-def log_device(device: torch.device, precision: str, was_auto: bool) -> None:
-    """Says where the network runs, and with `was_auto` whether torch is missing a card."""
+def log_device(
+    device: torch.device, precision: str, was_auto: bool, compiled: bool = False
+) -> None:
+    """Says where and how the network runs, and with `was_auto` whether torch is missing a card."""
     place = str(device)
     if device.type == "cuda":
         place += f" ({torch.cuda.get_device_name(device)})"
     elif device.type == "cpu":
         threads = torch.get_num_threads()
         place += " (1 thread)" if threads == 1 else f" ({threads} threads)"
-    log.info("Running on %s in %s", place, precision)
-    could_use_card = was_auto and precision != "int8" and not torch.cuda.is_available()
+    precision = precision_named(precision)
+    log.info(
+        "Running on %s in %s, with %s", place, precision, _encoder(device, precision, compiled)
+    )
+    could_use_card = was_auto and precision != "int16" and not torch.cuda.is_available()
     if could_use_card and (advice := _cuda_advice()):
         log.warning("%s", advice)
+
+
+def _encoder(device: torch.device, precision: str, compiled: bool) -> str:
+    could_use_kernels = device.type == "cpu" and precision != "bfloat16" and not compiled
+    build = chosen_build() if could_use_kernels else None
+    return f"the encoder's {build} kernels" if build else "the encoder in plain PyTorch"
 
 
 def _cuda_advice() -> str | None:
@@ -83,19 +98,36 @@ def _cuda_advice() -> str | None:
     )
 
 
-def device_for(name: str | torch.device, precision: str) -> str | torch.device:
-    """int8 makes "auto" the CPU. Raises ValueError if it is asked of another device."""
-    if precision != "int8":
+def precision_named(name: str) -> str:
+    """One of `PRECISIONS`. Raises ValueError for an unknown name."""
+    precision = "int16" if name == "int8" else name  # its older name
+    if precision not in PRECISIONS:
+        raise ValueError(f"precision is {name!r}; expected one of {PRECISIONS}")
+    return precision
+
+
+def usable_precision(name: str) -> str:
+    """As `precision_named`. It also warns if int16 gains nothing on this processor."""
+    precision = precision_named(name)
+    if precision == "int16" and (caveat := int16_caveat()):
+        log.warning("%s", caveat)
+    return precision
+
+
+def device_for(name: Device, precision: str) -> Device | str:
+    """int16 makes "auto" the CPU. Raises ValueError if it is asked of another device."""
+    if precision_named(precision) != "int16":
         return name
     if str(name).partition(":")[0] not in ("auto", "cpu"):
         raise ValueError(
-            f"precision int8 has kernels for CPUs alone, and device is {name}; "
+            f"precision {precision} has kernels for CPUs alone, and device is {name}; "
             "use device cpu, or on a GPU precision bfloat16"
         )
     return "cpu"
 
 
 def autocast(device: torch.device, precision: str) -> contextlib.AbstractContextManager[Any]:
-    if precision not in PRECISIONS:
-        raise ValueError(f"precision is {precision!r}; expected one of {PRECISIONS}")
+    """The context in which the network's forward pass has this precision."""
+    if precision_named(precision) == "int16":
+        return int16_products()
     return torch.autocast(device.type, torch.bfloat16, enabled=precision == "bfloat16")

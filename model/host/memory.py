@@ -17,6 +17,7 @@ _LACK_OF_MEMORY = re.compile(
     "|Invalid buffer size|can't start new thread",
     re.IGNORECASE,
 )
+_is_kept = False
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -32,8 +33,14 @@ def release_freed_memory() -> None:
         _GLIBC.malloc_trim(0)
 
 
+def is_freed_memory_kept() -> bool:
+    return _is_kept
+
+
 def keep_freed_memory(large_blocks: bool = False) -> None:
-    """From now on. Each training step on a CPU would otherwise map its gigabytes afresh."""
+    """From now on. Each step or segment on a CPU would otherwise map its memory afresh."""
+    global _is_kept
+    _is_kept = True
     if _GLIBC is not None:
         _GLIBC.mallopt(_M_TRIM_THRESHOLD, -1)
         _GLIBC.mallopt(_M_MMAP_THRESHOLD, 32 << 20)  # the most; it no longer adapts by itself

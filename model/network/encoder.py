@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from semicrf_kernels.layers import in_parts, is_worth_dividing, rms_norm
+from semicrf_kernels.layers import BlockWeights, axial_block, products_for, rms_norm
 
 from .config import NetworkConfig
 from .recompute import Recompute, apply_after, recomputed
@@ -17,24 +16,13 @@ from .recompute import Recompute, apply_after, recomputed
 _INITIAL_SCALE = 0.01
 
 
-class BlockWeights(NamedTuple):
-    """A block's parameters as its products take them."""
-
-    query: Tensor
-    key_value: Tensor
-    mix: Tensor
-    mix_bias: Tensor
-    expand: Tensor
-    expand_bias: Tensor
-    contract: Tensor
-    contract_bias: Tensor
-
-
 def attend(query: Tensor, key_value: Tensor, heads: int) -> Tensor:
-    """[sequences, length, width] attends to [sequences, any length, 2 * width]."""
-    key, value = key_value.chunk(2, dim=2)
-    by_head = [x.unflatten(2, (heads, -1)).transpose(1, 2) for x in (query, key, value)]
-    return functional.scaled_dot_product_attention(*by_head).transpose(1, 2).flatten(2)
+    """[..., length, width] attends to [..., any length, 2 * width]."""
+    key, value = key_value.chunk(2, dim=-1)
+    sequences = [x.flatten(0, -3) for x in (query, key, value)]
+    by_head = [x.unflatten(2, (heads, -1)).transpose(1, 2) for x in sequences]
+    attended = functional.scaled_dot_product_attention(*by_head)
+    return attended.transpose(1, 2).reshape(query.shape)
 
 
 class AxialBlock(nn.Module):
@@ -79,24 +67,28 @@ class AxialBlock(nn.Module):
     def forward(
         self, x: Tensor, memory: Tensor | None = None, recompute: int = Recompute.CHEAP
     ) -> Tensor:
-        """x [sequences, length, width] attends to memory [sequences, any length, width], or to
-        itself.
-        """
-        inputs = [x] if memory is None else [x, memory]
-        is_whole = recompute >= Recompute.BLOCKS
-        within = Recompute.NOTHING if is_whole else recompute
+        """x [..., length, width] attends to memory [..., any length, width], or to itself."""
+        weights = self.weights()
+        products = products_for(x, memory, *weights)
+        if products is not None:
+            is_cheap = recompute == Recompute.CHEAP
+            return axial_block(
+                x,
+                memory,
+                weights,
+                self.heads,
+                products,
+                saves_attention=recompute < Recompute.BLOCKS,
+                saves_hidden=self.keeps_hidden or not is_cheap,
+            )
+        if recompute >= Recompute.BLOCKS:
+            return recomputed(self.plain, x, memory, weights, Recompute.NOTHING)
+        return self.plain(x, memory, weights, recompute)
 
-        def transform(*tensors: Tensor) -> Tensor:
-            sides = [side.contiguous() for side in tensors[: len(inputs)]]
-            weights = BlockWeights(*tensors[len(inputs) :])
-            return self._transform(sides[0], sides[-1], weights, within)
-
-        run = partial(recomputed, transform, when=is_whole)
-        if not is_worth_dividing(x):
-            return run(*inputs, *self.weights())
-        return in_parts(run, inputs, self.weights(), empty_across(x))
-
-    def _transform(self, x: Tensor, memory: Tensor, weights: BlockWeights, level: int) -> Tensor:
+    def plain(self, x: Tensor, memory: Tensor | None, weights: BlockWeights, level: int) -> Tensor:
+        """The block in plain PyTorch, which is what the kernel `axial_block` computes."""
+        x = x.contiguous()
+        memory = x if memory is None else memory.contiguous()
         linear = functional.linear
         query = apply_after(partial(linear, weight=weights.query), rms_norm, x, level)
         attended = attend(query, linear(memory, weights.key_value), self.heads)
@@ -109,12 +101,6 @@ class AxialBlock(nn.Module):
         if self.keeps_hidden:
             return x + apply_after(contract, functional.gelu, expand(x), level)
         return x + apply_after(contract, lambda x: functional.gelu(expand(x)), x, level)
-
-
-def empty_across(like: Tensor) -> Tensor:
-    """Contiguous along the other axis, as the next block wants it."""
-    sequences, length, width = like.shape
-    return like.new_empty(length, sequences, width).transpose(0, 1)
 
 
 class EncoderLayer(nn.Module):
@@ -130,14 +116,7 @@ class EncoderLayer(nn.Module):
 
         Both blocks take their keys and values from the layer's input, not normalised.
         """
-        batch = len(tokens)
         wanted = tokens[:, :, first_column:] if first_column else tokens
-        memory = tokens.flatten(0, 1) if first_column else None
-        x = self.frequency(wanted.flatten(0, 1), memory, recompute).unflatten(0, (batch, -1))
-        x = self.time(_columns(x), _columns(wanted), recompute)
-        return x.unflatten(0, (batch, -1)).transpose(1, 2)
-
-
-def _columns(tokens: Tensor) -> Tensor:
-    """[batch * columns, rows, width]"""
-    return tokens.transpose(1, 2).flatten(0, 1)
+        x = self.frequency(wanted, tokens if first_column else None, recompute)
+        by_column = self.time(x.transpose(1, 2), wanted.transpose(1, 2), recompute)
+        return by_column.transpose(1, 2)

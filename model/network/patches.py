@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from semicrf_kernels.layers import Convolution, convolve, is_training_on_a_cpu
+from semicrf_kernels.layers import call_layer, conv2d, norm_and_gelu
 
 from .config import NetworkConfig
 from .position import PositionEmbedding
@@ -17,14 +17,11 @@ from .recompute import Recompute, apply_after
 FRAMES_PER_ROW = 8
 MELS_PER_COLUMN = 4
 # Zeros before and after the stem's output.
-MEL_PADDING = (2, 1)
-TIME_PADDING = (4, 3)
-MERGED_SIZE = 5  # of the kernel that the stem and the next convolution make together
+_MEL_PADDING = (2, 1)
+_TIME_PADDING = (4, 3)
 _STRIDES = (2, 1), (2, 2), (2, 2), (1, 1)  # (time, frequency)
-
-
-def _activated(norm: nn.Module, x: Tensor) -> Tensor:
-    return nn.functional.gelu(norm(x))
+_MARGIN = 3  # rows or columns at each edge, where the first two convolutions cannot be merged
+_CROP = 5  # frames or mels that are enough to compute a margin
 
 
 class PatchEmbedding(nn.Module):
@@ -46,13 +43,11 @@ class PatchEmbedding(nn.Module):
         # The sums before each norm can pass float16's range. bfloat16 has float32's.
         reduced = torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) != torch.half
         with torch.autocast(kind, torch.bfloat16, enabled=reduced):
-            is_large = min(log_mel.shape[1], log_mel.shape[3]) >= MERGED_SIZE
-            is_merged = is_large and is_training_on_a_cpu(log_mel)
+            is_merged = log_mel.is_cpu and not reduced and not torch.compiler.is_compiling()
             x = self.merged_linear_part(log_mel) if is_merged else self.linear_part(log_mel)
             for convolution, norm in zip(self.convolutions[1:], self.norms, strict=False):
-                x = apply_after(
-                    partial(convolve, convolution), partial(_activated, norm), x, recompute
-                )
+                convolve = partial(call_layer, convolution)
+                x = apply_after(convolve, partial(norm_and_gelu, norm), x, recompute)
             x = self.norms[-1](x)
         return x.permute(0, 2, 3, 1)
 
@@ -60,32 +55,30 @@ class PatchEmbedding(nn.Module):
         """The stem, each mel's position and the next convolution: [batch, channels, time, mels]."""
         x = log_mel.transpose(1, 2).contiguous(memory_format=torch.channels_last)
         position = self.position(torch.arange(first_mel, first_mel + x.shape[3], device=x.device))
-        x = convolve(self.stem, x).add_(position.T[:, None])
-        x = nn.functional.pad(x, MEL_PADDING + TIME_PADDING)
-        return convolve(self.convolutions[0], x)
-
-    def merged_weight(self) -> Tensor:
-        """With nothing between them, those two convolutions are one with a quarter of the work."""
-        first: Any = self.convolutions[0]
-        return nn.functional.conv_transpose2d(first.weight, self.stem.weight)
+        x = call_layer(self.stem, x) + position.T[:, None]
+        x = nn.functional.pad(x, _MEL_PADDING + _TIME_PADDING)
+        return call_layer(self.convolutions[0], x)
 
     def merged_linear_part(self, log_mel: Tensor) -> Tensor:
-        """`linear_part` through `merged_weight`, for training on a CPU.
+        """`linear_part` with a quarter of the work, since its two convolutions make one."""
+        frames, windows, mels = log_mel.shape[1:]
+        first: Any = self.convolutions[0]
+        weight = nn.functional.conv_transpose2d(first.weight, self.stem.weight)
+        image = nn.functional.pad(log_mel.transpose(2, 3), (0, 0, *_MEL_PADDING, *_TIME_PADDING))
+        x = conv2d(image.permute(0, 3, 1, 2), weight, None, _STRIDES[0], padding=2)
+        x = x.permute(0, 2, 3, 1)  # the order in memory, which backward's copies then keep
 
-        The margins, whose windows reach past the input, are left to the two plain convolutions.
-        """
-        windows, mels = log_mel.shape[2:]
-        top = 3  # rows of margin
-        left = 4  # columns of margin
-        x = log_mel.transpose(1, 2).contiguous(memory_format=torch.channels_last)
-        inner = Convolution.apply(x, self.merged_weight(), None, _STRIDES[0], 0)
-        rows = slice(top, top + inner.shape[2])
-        silence = log_mel.new_zeros(1, MERGED_SIZE, windows, mels)
-        of_positions = self.linear_part(silence)[:, :, top, None, left:mels]  # and of both biases
-        inner.add_(of_positions)
+        def plainly(crop: Tensor, first_mel: int = 0) -> Tensor:
+            return self.linear_part(crop, first_mel).permute(0, 2, 3, 1)
 
-        low = self.linear_part(log_mel[..., :left])[:, :, rows, :left]
-        high = self.linear_part(log_mel[..., -left:], mels - left)[:, :, rows, left:]
-        early = self.linear_part(log_mel[:, :MERGED_SIZE])[:, :, :top]
-        late = self.linear_part(log_mel[:, 2 * inner.shape[2] :])[:, :, top:]
-        return torch.cat([early, torch.cat([low, inner, high], 3), late], 2)
+        silence = log_mel.new_zeros(1, _CROP, windows, mels)
+        x += plainly(silence)[:, _MARGIN, None]  # the positions and both biases
+
+        # The stem's output is cut off at its edges, which the merged convolution does not know.
+        late = max(frames - _CROP, 0) // 2 * 2  # in step with the stride
+        high = max(mels - _CROP, 0)
+        x[:, :_MARGIN] = plainly(log_mel[:, :_CROP])[:, :_MARGIN]
+        x[:, -_MARGIN:] = plainly(log_mel[:, late:])[:, -_MARGIN:]
+        x[:, :, :_MARGIN] = plainly(log_mel[..., :_CROP])[:, :, :_MARGIN]
+        x[:, :, -_MARGIN:] = plainly(log_mel[..., high:], high)[:, :, -_MARGIN:]
+        return x.permute(0, 3, 1, 2)

@@ -7,6 +7,8 @@ import math
 import torch
 from torch import Tensor, nn
 
+from semicrf_kernels.layers import call_layer
+
 from .recompute import Recompute, recomputed
 
 
@@ -22,7 +24,7 @@ class PositionEmbedding(nn.Module):
     def forward(self, *axes: Tensor, recompute: int = Recompute.CHEAP) -> Tensor:
         """The embedding of every combination of the axes' values, [*lengths, width]."""
         return recomputed(
-            lambda: self.contract(self.hidden(*axes)), when=recompute >= Recompute.CHEAP
+            lambda: call_layer(self.contract, self.hidden(*axes)), when=recompute >= Recompute.CHEAP
         )
 
     def hidden(self, *axes: Tensor) -> Tensor:
@@ -30,4 +32,4 @@ class PositionEmbedding(nn.Module):
         # Phases run into the hundreds, which 16 bits (or TF32) cannot hold to a useful precision.
         phases = (grid[..., None, :] * self.phases.weight).sum(-1) + self.phases.bias
         features = phases.cos() * math.sqrt(2 / phases.shape[-1])
-        return nn.functional.gelu(self.expand(features))
+        return nn.functional.gelu(call_layer(self.expand, features))

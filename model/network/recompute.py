@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from semicrf_kernels.layers import in_this_precision
+
 
 class Recompute(IntEnum):
     """What backward computes again. A higher level takes less memory and more time.
@@ -30,6 +32,7 @@ def recomputed(step: Callable[..., Tensor], *inputs: Any, when: bool = True) -> 
     """
     if not (when and torch.is_grad_enabled()):
         return step(*inputs)
+    step = in_this_precision(step)
     return checkpoint(step, *inputs, use_reentrant=False, preserve_rng_state=False)
 
 

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from semicrf_kernels.layers import linear
+
 from .patches import FRAMES_PER_ROW
 
 
@@ -60,5 +62,5 @@ class TrackFeatures(NamedTuple):
 
 def _upsample(rows: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     """A transposed convolution whose stride is its kernel size is one matrix product."""
-    frames = nn.functional.linear(rows, weight.flatten(0, 1), bias.repeat(FRAMES_PER_ROW))
+    frames = linear(rows, weight.flatten(0, 1), bias.repeat(FRAMES_PER_ROW))
     return frames.unflatten(-1, (FRAMES_PER_ROW, len(bias))).flatten(-3, -2)

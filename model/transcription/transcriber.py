@@ -14,12 +14,11 @@ from semicrf_kernels.layers import send
 
 from ..audio.recording import check_range, check_rate, open_recording
 from ..audio.tuning.estimation import check_tuning
-from ..host.devices import autocast, device_for, resolve_device
+from ..host.devices import autocast, device_for, resolve_device, usable_precision
 from ..host.files import PathLike
-from ..host.memory import is_out_of_memory, release_freed_memory
+from ..host.memory import is_freed_memory_kept, is_out_of_memory, release_freed_memory
 from ..host.text import check_version
 from ..network.config import NetworkConfig
-from ..network.int8 import quantised
 from ..network.network import Network
 from ..network.spectrogram import frame_count
 from ..network.trial import proven
@@ -86,10 +85,7 @@ class Transcriber:
         self._mode = mode
         self.device = proven(resolve_device(device_for(device, precision)), device == "auto")
         self._network = network.to(self.device).eval()
-        if precision == "int8":
-            self._float_network = self._network  # for pickling
-            self._network = quantised(self._network)
-        self._precision = precision
+        self._precision = usable_precision(precision)
         self._cut = _segmentation(network.config, mode, segment_seconds, step_seconds)
         if self._cut.length < network.config.segment_seconds * self._cut.rate:
             log.warning(
@@ -103,7 +99,8 @@ class Transcriber:
         self._batch_size = default if batch_size is None else batch_size
         if self._batch_size < 1:
             raise ValueError(f"batch_size is {batch_size}; expected at least 1")
-        with self._inference():
+        # They are computed once, so int16 would save nothing.
+        with self._inference() if self._precision == "bfloat16" else torch.inference_mode():
             self._positions = network.positions(frame_count(self._cut.length, self._cut.hop))
 
     @classmethod
@@ -128,7 +125,8 @@ class Transcriber:
             conf: Transkun's configuration file, for its checkpoints.
             device: "auto", "cpu", "cuda", "cuda:N" or "mps". A GPU has to pass a short trial. If
                 it fails, "auto" takes the CPU, and a named device raises.
-            precision: "float32", "bfloat16", or "int8", which is for CPUs and the quickest there.
+            precision: "float32", "bfloat16", or "int16", which is the quickest on an x86-64 CPU.
+                "int8" is the older name of "int16".
             batch_size: segments per pass through the network; 1 on a CPU and 4 elsewhere. It is
                 halved when memory runs out.
             segment_seconds, step_seconds: the model's and the mode's own by default. In "paper"
@@ -154,18 +152,11 @@ class Transcriber:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        """Integer layers are packed for one processor, so they are made again where they arrive."""
-        state = vars(self) | {"version": _PICKLE_VERSION}
-        if self._precision == "int8":
-            state["_network"] = state.pop("_float_network")
-        return state
+        return vars(self) | {"version": _PICKLE_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_version("the pickled Transcriber", state.pop("version", 1), _PICKLE_VERSION)
         vars(self).update(state)
-        if self._precision == "int8":
-            self._float_network = self._network
-            self._network = quantised(self._network)
 
     @property
     def offsets(self) -> str:
@@ -264,7 +255,7 @@ class Transcriber:
                 with self._inference():
                     events = mode.add(segment, index)
                 yield from map(sound.on_its_clock, events)
-                if count % _RELEASE_EVERY == 0:
+                if count % _RELEASE_EVERY == 0 and not is_freed_memory_kept():
                     release_freed_memory()
                 if progress is not None:
                     done = sound.clock(segment.settled * cut.hop / cut.rate) - sound.start

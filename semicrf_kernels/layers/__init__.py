@@ -4,35 +4,24 @@ These names serve `semicrf_model`, which is released with them. They are not pub
 """
 
 from ..common.system import send
-from .convolution import Convolution, convolve, is_training_on_a_cpu
-from .integer import (
-    Layer,
-    attend,
-    empty_on_huge_pages,
-    has_quick_16_bits,
-    narrow_layer,
-    quickest_build,
-    wide_layer,
-)
+from .block import BlockWeights, axial_block
+from .choice import chosen_build, in_this_precision, int16_caveat, int16_products, products_for
+from .convolution import call_layer, conv2d, linear
+from .group_norm import norm_and_gelu
 from .norm import rms_norm
-from .parts import in_parts, is_worth_dividing
-from .threads import on_every_thread, share_out
 
 __all__ = [
-    "Convolution",
-    "Layer",
-    "attend",
-    "convolve",
-    "empty_on_huge_pages",
-    "has_quick_16_bits",
-    "in_parts",
-    "is_training_on_a_cpu",
-    "is_worth_dividing",
-    "narrow_layer",
-    "on_every_thread",
-    "quickest_build",
+    "BlockWeights",
+    "axial_block",
+    "call_layer",
+    "chosen_build",
+    "conv2d",
+    "in_this_precision",
+    "int16_caveat",
+    "int16_products",
+    "linear",
+    "norm_and_gelu",
+    "products_for",
     "rms_norm",
     "send",
-    "share_out",
-    "wide_layer",
 ]

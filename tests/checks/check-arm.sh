@@ -33,19 +33,20 @@ PYTHON
 "$BIN/semicrf" transcribe chord.wav -o here.csv "${flags[@]}"
 (
   python -m semicrf_model transcribe chord.wav -o arm.csv "${flags[@]}"
-  python -m semicrf_model transcribe chord.wav -o int8.csv "${flags[@]}" --precision int8
+  SEMICRF_CPU_ISA=portable python -m semicrf_model transcribe chord.wav -o int16.csv "${flags[@]}" \
+    --precision int16
 ) &
 OMP_NUM_THREADS=1 python -m pytest -q -m "not gpu" -p no:cacheprovider -k "cpu-portable" \
   tests/intervals/conformance tests/segments --ignore tests/intervals/conformance/test_accuracy.py
 OMP_NUM_THREADS=1 python -m pytest -q -p no:cacheprovider -k "portable" tests/intervals/test_{cpu,score_bound}.py
-OMP_NUM_THREADS=1 python -m pytest -q -p no:cacheprovider tests/layers/test_integer.py
-python -c "from semicrf_kernels import layers; assert layers.quickest_build() == 'arm_dot'"
+OMP_NUM_THREADS=1 python -m pytest -q -p no:cacheprovider tests/layers
+python -c "from semicrf_kernels import layers; assert layers.chosen_build() is None"
 wait $!
 "$BIN/python" - <<'PYTHON'
 from semicrf_model import Performance
 from tests.model.agreement import agreement
-here, arm, int8 = (Performance.read(f"{name}.csv").events for name in ("here", "arm", "int8"))
+here, arm, int16 = (Performance.read(f"{name}.csv").events for name in ("here", "arm", "int16"))
 assert len(here) > 5 and agreement(arm, here) == 1, (here, arm)
-assert agreement(int8, here, seconds=0.05, velocity=3) > 0.85, (here, int8)
+assert agreement(int16, here, seconds=0.05, velocity=3) > 0.85, (here, int16)
 print(f"The aarch64 wheel works under qemu, and gives the same {len(arm)} events.")
 PYTHON

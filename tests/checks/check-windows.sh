@@ -38,6 +38,6 @@ SEMICRF_TEST_DATA=Z:$data OMP_NUM_THREADS=1 python -m pytest -q -n 2 -m "not slo
   --ignore tests/intervals/conformance/test_accuracy.py
 SEMICRF_TEST_DATA=Z:$data OMP_NUM_THREADS=1 python -m pytest -q -n 2 -m "not slow" -p no:cacheprovider \
   tests/model/audio tests/model/notes tests/model/host/test_{names,system}.py \
-  --ignore tests/model/audio/test_tuning.py tests/model/network/test_int8.py tests/layers/test_integer.py \
+  --ignore tests/model/audio/test_tuning.py tests/model/network/test_int16.py tests/layers \
   tests/checks/test_released.py
 echo "The Windows wheel works under wine."

@@ -50,7 +50,7 @@ def check_the_op(isa):
 def check_transcription():
     semicrf("synthesise piece.wav")
     piped = Path("piece.wav").read_bytes()
-    for precision in "int8", "float32":  # on a Mac, the second tries mps
+    for precision in "int16", "float32":  # on a Mac, the second tries mps
         line = f"transcribe - - --mode fast --precision {precision}"
         Path("fast.mid").write_bytes(semicrf(line, input=piped, stdout=subprocess.PIPE).stdout)
         semicrf("evaluate fast.mid piece.mid --json scores.json", stdout=subprocess.DEVNULL)

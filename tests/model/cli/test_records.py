@@ -33,7 +33,7 @@ def test_results_of_other_settings_are_refused_and_kept(data, semicrf, fill, reu
     for flags, cause in [
         ("--weight second.safetensors", "other weights"),
         ("--mode fast", "--mode paper"),
-        ("--precision int8", "--precision float32"),
+        ("--precision int16", "--precision float32"),
         ("--tuning 415", "--tuning auto"),
     ]:
         status, output = semicrf(*reuse.split(), *flags.split())

@@ -143,7 +143,7 @@ def test_a_card_that_torch_does_not_see(monkeypatch, tmp_path, caplog, cuda, adv
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     monkeypatch.setattr(torch.version, "cuda", cuda)
-    for precision, was_auto in ("int8", True), ("float32", False), ("float32", True):
+    for precision, was_auto in ("int16", True), ("float32", False), ("float32", True):
         devices.log_device(torch.device("cpu"), precision, was_auto)
     (line,) = (x.message for x in caplog.records if x.levelno == logging.WARNING)
     assert ("finds a GeForce RTX 3060," in line, advice in line) == (True, True)

@@ -4,8 +4,6 @@ import torch
 
 from benchmarks import workloads
 from semicrf_kernels import InnerProductScorer
-from semicrf_kernels.layers import parts
-from semicrf_kernels.layers.convolution import convolve
 from semicrf_model.network import encoder
 from semicrf_model.network.attributes import AttributeLogits
 from semicrf_model.network.config import PRESETS
@@ -14,20 +12,9 @@ from semicrf_model.network.patches import PatchEmbedding
 from semicrf_model.network.recompute import Recompute
 from semicrf_model.network.spectrogram import mel_filters, stacked
 from semicrf_model.training.likelihood import NegativeLogLikelihood
-from semicrf_model.training.targets import Batch, Example, segment_targets
 from semicrf_model.weights.transkun import to_transkun
 
-
-def batch_of(audio, events, config):
-    targets = segment_targets(events, 0, audio.shape[1] / config.sample_rate, config)
-    return Batch.of([Example(audio, *targets, seed=0)])
-
-
-def toy(**changes):
-    torch.manual_seed(0)
-    network = Network(PRESETS["tiny"].model_copy(update=changes))
-    events = np.array([[0.1, 0.3, 60, 80], [0.2, 9, -64, 127]])
-    return network, batch_of(torch.randn(2, 22050), events, network.config)
+from .batches import batch_of, toy
 
 
 @pytest.mark.parametrize(("preset", "count"), [("paper", 12_859_535), ("released", 13_613_711)])
@@ -113,15 +100,12 @@ def test_ablations_reach_every_parameter(changes):
 
 
 @pytest.mark.parametrize("first_column", [0, 3])
-def test_a_layer_in_parts_is_the_whole_and_has_the_right_gradient(monkeypatch, first_column):
+def test_a_plain_layer_has_the_right_gradient(first_column):
     torch.manual_seed(0)
     layer = encoder.EncoderLayer(PRESETS["tiny"].model_copy(update={"base_width": 2})).double()
     for parameter in layer.parameters():
         parameter.data.normal_(0, 0.5)
     tokens = torch.randn(2, 3, 5, 8, dtype=torch.float64, requires_grad=True)
-    whole = layer(tokens, first_column)
-    monkeypatch.setattr(parts, "PART_VALUES", 20)
-    torch.testing.assert_close(layer(tokens, first_column), whole)
     inputs = tokens, *layer.parameters()
     assert torch.autograd.gradcheck(lambda x, *_: layer(x, first_column), inputs, fast_mode=True)
 
@@ -142,8 +126,11 @@ def test_tracks_are_the_transposed_convolution(count):
     )
 
 
-def test_no_level_of_recomputation_changes_a_bit():
+@pytest.mark.parametrize("is_plain", [False, True])
+def test_no_level_of_recomputation_changes_a_bit(is_plain, monkeypatch):
     """A resumed run may find another amount of memory free. The levels were once two booleans."""
+    if is_plain:
+        monkeypatch.setattr("semicrf_kernels.layers.choice.chosen_build", lambda: None)
     network, batch = toy()
     gradients = []
     for network.recompute in *Recompute, False, True:
@@ -152,19 +139,7 @@ def test_no_level_of_recomputation_changes_a_bit():
         torch.testing.assert_close(gradients[-1], gradients[0], rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("stride", [(1, 1), (2, 1), (2, 2)])
-@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
-def test_our_convolution_has_torchs_gradients(stride, layout, monkeypatch):
-    monkeypatch.setattr("semicrf_kernels.layers.convolution._WINDOW_VALUES", 400)
-    torch.manual_seed(0)
-    layer = torch.nn.Conv2d(3, 5, 3, stride, padding=1).double()
-    x = torch.randn(2, 3, 9, 6, dtype=torch.float64).contiguous(memory_format=layout)
-    wanted = [x.requires_grad_(), *layer.parameters()]
-    ours = torch.autograd.grad(convolve(layer, x).sin().sum(), wanted)
-    torch.testing.assert_close(ours, torch.autograd.grad(layer(x).sin().sum(), wanted))
-
-
-@pytest.mark.parametrize(("frames", "mels"), [(5, 5), (6, 9), (30, 12), (31, 11)])
+@pytest.mark.parametrize(("frames", "mels"), [(1, 1), (2, 6), (5, 5), (6, 9), (30, 12), (31, 11)])
 def test_the_merged_convolutions_have_the_plain_ones_values_and_gradients(frames, mels):
     torch.manual_seed(0)
     patches = PatchEmbedding(PRESETS["tiny"]).double()

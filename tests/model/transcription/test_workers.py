@@ -9,7 +9,7 @@ import pytest
 from semicrf_model import Transcriber
 
 
-@pytest.mark.parametrize("precision", ["float32", "bfloat16", "int8"])
+@pytest.mark.parametrize("precision", ["float32", "bfloat16", "int16"])
 def test_a_transcriber_pickles_in_any_precision(untrained, pieces, precision):
     transcriber = Transcriber.from_pretrained(untrained, precision=precision, mode="fast")
     copy = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(transcriber))))
@@ -31,7 +31,7 @@ def test_the_manuals_pool_after_use(untrained, pieces, method):
         from semicrf_model import Transcriber
         weights, audio, method = sys.argv[1:]
         torch.set_num_threads(2)
-        transcriber = Transcriber.from_pretrained(weights, precision="int8", device="cpu")
+        transcriber = Transcriber.from_pretrained(weights, precision="int16", device="cpu")
         expected = len(transcriber.transcribe(audio).events)
         context = multiprocessing.get_context(method)
         with context.Pool(1, initializer=torch.set_num_threads, initargs=(1,)) as pool:
