@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from argparse import Namespace
 
-from ..host.devices import resolve_device
+from ..host.devices import device_for, resolve_device
 from ..host.files import refuse_unwritable
 from ..host.memory import keep_freed_memory
 from ..host.quota import usable_cores
@@ -88,6 +88,8 @@ def run(arguments: Namespace) -> int:
     _settle_conf(arguments)
     refuse_unwritable([RunFolder(arguments.out).checkpoint])
     set_threads(arguments.threads)
+    recipe = _recipe(arguments)
+    arguments.device = device_for(arguments.device, recipe.training.precision)
     device = resolve_device(arguments.device)
     is_auto = arguments.device == "auto"
     if not is_one_of_several():  # several processes could not agree on falling back
@@ -108,6 +110,5 @@ def run(arguments: Namespace) -> int:
         recompute=arguments.recompute,
         cores=arguments.threads,
     )
-    recipe = _recipe(arguments)
     train(arguments.dataset, arguments.out, recipe, resources, arguments.init, arguments.conf)
     return 0

@@ -13,7 +13,7 @@ from ..host.text import check_version, is_version, read_json, read_text
 from ..network.config import PRESETS as NETWORKS
 from ..network.config import NetworkConfig
 
-VERSION = 2
+VERSION = 3  # version 2 lacks the precision int16
 # Version 1 lacks these keys, and means their defaults, whichever preset it names.
 _NEW_IN_VERSION_2: Any = {
     "training": {
@@ -46,7 +46,7 @@ class TrainingConfig(Settings):
     weight_decay: float = Field(default=1e-2, ge=0)
     clip_quantile: float = Field(default=0.8, gt=0, le=1)
     clip_history: int = Field(default=10_000, ge=1)
-    precision: Literal["float32", "bfloat16"] = "float32"
+    precision: Literal["float32", "bfloat16", "int16"] = "float32"
     seed: int = Field(default=0, ge=0, lt=2**63)
     validate_every: int = Field(default=5000, ge=1)
     validation_segments: int = Field(default=512, ge=1)
@@ -87,9 +87,11 @@ class Recipe(Settings):
 
     def stored(self) -> dict[str, Any]:
         """As the earliest version that can say it."""
+        if self.training.precision == "int16":
+            return {"version": 3, **self.model_dump()}
         if self == self.as_version_1():
             return {"version": 1, **self.model_dump(exclude=_NEW_IN_VERSION_2)}
-        return {"version": VERSION, **self.model_dump()}
+        return {"version": 2, **self.model_dump()}
 
 
 _PAPER = TrainingConfig(
@@ -164,7 +166,7 @@ def load_recipe(name: str, version: int = VERSION, start: NetworkConfig | None =
     if not isinstance(values, dict):
         raise ValueError(f"{path}: expected the sections network, training and augment")
     stated = values.pop("version", 1)
-    version = 1 if is_version(stated, 1) else VERSION
+    version = next((known for known in (1, 2) if is_version(stated, known)), VERSION)
     check_version(path, stated, version)
     preset = values.pop("preset", "paper")
     if not isinstance(preset, str) or preset not in PRESETS:

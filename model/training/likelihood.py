@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 
 from semicrf_kernels import SemiCRF
 
+from ..host.devices import autocast, device_for, usable_precision
 from ..network.attributes import AttributeLogits, event_rows
 from ..network.config import TRACK_PITCHES
 from ..network.network import Network
@@ -27,19 +29,28 @@ Outputs = tuple[SemiCRF, AttributeLogits]
 class NegativeLogLikelihood(nn.Module):
     """Of a batch's intervals and their attributes, summed over segments and tracks.
 
-    `pedals` is false for labels that say nothing of them.
+    Args:
+        pedals: false for labels that say nothing of them.
+        precision: that of the network's products, "float32", "bfloat16" or "int16". "float32"
+            leaves a surrounding autocast in force. "int16" is for CPUs, without autocast or
+            `compile`, and raises ValueError elsewhere. Weights and gradients stay in float32.
     """
 
     terms: Tensor  # the last loss, divided into its `TERMS`, without a gradient
+    precision = "float32"  # for an object that was pickled without one
 
-    def __init__(self, network: Network, pedals: bool = True) -> None:
+    def __init__(
+        self, network: Network, pedals: bool = True, *, precision: str = "float32"
+    ) -> None:
         super().__init__()
         self.network = network
+        self.precision = usable_precision(precision)
         self._tracks = slice(0 if pedals else sum(pitch < 0 for pitch in TRACK_PITCHES), None)
         self._compiled: Callable[..., Outputs] | None = None
 
     def compile(self, **options: Any) -> None:
         """Makes `forward` run the whole network as one graph, for any number of events."""
+        check_compilable(self.precision)
         self._compiled = torch.compile(self._outputs, fullgraph=True, **options)
 
     def forward(self, batch: Batch) -> Tensor:
@@ -47,18 +58,31 @@ class NegativeLogLikelihood(nn.Module):
             return self.with_distribution(batch)[0]
         events = _with_spare_rows(event_rows(batch.intervals))
         noise = _with_spare_rows(self._dropout_noise(batch)) if self.training else None
-        crf, padded = self._compiled(stacked(batch.audio), events, noise)
-        logits = AttributeLogits(*(rows[:-_SPARE_EVENTS] for rows in padded))
-        return self._loss(crf, logits, batch)
+        with self._in_precision():
+            crf, padded = self._compiled(stacked(batch.audio), events, noise)
+            logits = AttributeLogits(*(rows[:-_SPARE_EVENTS] for rows in padded))
+            return self._loss(crf, logits, batch)
 
     def with_distribution(self, batch: Batch) -> tuple[Tensor, SemiCRF]:
-        return self.of_tracks(self.network(batch.audio), batch)
+        with self._in_precision():
+            tracks = self.network(batch.audio)
+        return self.of_tracks(tracks, batch)
 
     def of_tracks(self, tracks: TrackFeatures, batch: Batch) -> tuple[Tensor, SemiCRF]:
-        crf = self.network.scorer(tracks)
-        noise = self._dropout_noise(batch) if self.training else None
-        logits = self.network.attributes(tracks, batch.intervals, noise)
-        return self._loss(crf, logits, batch), crf
+        with self._in_precision():
+            crf = self.network.scorer(tracks)
+            noise = self._dropout_noise(batch) if self.training else None
+            logits = self.network.attributes(tracks, batch.intervals, noise)
+            return self._loss(crf, logits, batch), crf
+
+    def _in_precision(self) -> AbstractContextManager[Any]:
+        if self.precision == "float32":
+            return nullcontext()
+        device = next(self.network.parameters()).device
+        device_for(device, self.precision)
+        if self.precision == "int16" and torch.is_autocast_enabled("cpu"):
+            raise ValueError("precision int16 does not work under autocast; use one of the two")
+        return autocast(device, self.precision)
 
     def _outputs(
         self, audio: Tensor | Sequence[Tensor], events: Tensor, noise: Tensor | None
@@ -85,6 +109,11 @@ class NegativeLogLikelihood(nn.Module):
             for seed, count in zip(batch.seeds, batch.counts, strict=True)
         ]
         return torch.cat(parts)
+
+
+def check_compilable(precision: str) -> None:
+    if precision == "int16":
+        raise ValueError("precision int16 has kernels of its own, and cannot be compiled as well")
 
 
 def _with_spare_rows(rows: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
-from ..host.devices import autocast, log_device
+from ..host.devices import autocast, device_for, log_device
 from ..host.files import refuse_overwrite
 from ..host.memory import release_freed_memory
 from ..host.torchrun import Processes, current_processes
@@ -26,7 +26,7 @@ from ..weights.loading import check_fit, find_weights, load_network, weights_dig
 from .config import Recipe
 from .footprint import free_memory, named_level, quickest_level
 from .labels import Splits, fingerprint, index_dataset
-from .likelihood import TERMS, NegativeLogLikelihood
+from .likelihood import TERMS, NegativeLogLikelihood, check_compilable
 from .optimiser import Optimiser
 from .reporting import Reporter
 from .run import RunFolder, TrainingState
@@ -68,13 +68,15 @@ def train(
     `init` names the first weights, and `conf` their configuration if they are Transkun's.
     """
     run = RunFolder(out)
+    precision = recipe.training.precision
     with ExitStack() as stack:
         processes = current_processes()
-        device = stack.enter_context(processes.joined(resources.device))
+        device = stack.enter_context(processes.joined(device_for(resources.device, precision)))
         device = proven(device, fall_back=False)
         if processes.is_main:
-            log_device(device, recipe.training.precision, was_auto=resources.device == "auto")
+            log_device(device, precision, resources.device == "auto", compiled=resources.compile)
         if resources.compile:
+            check_compilable(precision)
             _check_compiler(device)
         passes = processes.size * resources.accumulate
         if recipe.training.batch_size % passes:
@@ -91,7 +93,7 @@ def train(
         if resources.allow_tf32:
             _allow_tf32(device)
         if device.type == "cuda":
-            _prepare_card(processes, recipe.training.precision)
+            _prepare_card(processes, precision)
         run.check(recipe)
         if processes.is_main:
             stack.enter_context(run.claim())
@@ -183,7 +185,7 @@ class Trainer:
         pedals = config.unlabelled_pedals == "up" or splits.has_pedals()
         if not pedals and processes.is_main:
             log.info("The labels hold no pedal, so the pedals are left out of the loss")
-        self.objective = NegativeLogLikelihood(self.network, pedals)
+        self.objective = NegativeLogLikelihood(self.network, pedals, precision=config.precision)
         if resources.compile:
             self.objective.compile()
         self._skipped_in_a_row = 0
@@ -309,8 +311,7 @@ class Trainer:
         for number, batch in enumerate(batches, 1):
             early = self.parallel is not None and number < self.resources.accumulate
             with self.parallel.no_sync() if self.parallel and early else nullcontext():
-                with autocast(self.device, self.config.precision):
-                    loss = model(batch)
+                loss = model(batch)
                 (loss * weight).backward()
             totals += torch.cat([loss.detach()[None], self.objective.terms])
         totals = nn.functional.pad(totals, (0, 1), value=float(self._stop.is_made))
