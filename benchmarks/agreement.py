@@ -1,4 +1,4 @@
-"""`python -m benchmarks.int8_agreement FLOAT32 INT8`: how far two folders of results agree."""
+"""`python -m benchmarks.agreement FLOAT32 INT16`: how far two folders of results agree."""
 
 from __future__ import annotations
 
@@ -30,10 +30,10 @@ def agreement(expected: Performance, found: Performance) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("float32", type=Path, help="a folder of CSV files")
-    parser.add_argument("int8", type=Path, help="another, with the same names")
+    parser.add_argument("int16", type=Path, help="another, with the same names")
     folders = parser.parse_args()
     scores = {
-        path.stem: agreement(Performance.read(path), Performance.read(folders.int8 / path.name))
+        path.stem: agreement(Performance.read(path), Performance.read(folders.int16 / path.name))
         for path in sorted(folders.float32.glob("*.csv"))
     }
     scores["Mean"] = tuple(np.mean(list(scores.values()), 0))
