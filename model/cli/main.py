@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import importlib
 import io
 import logging
 import signal
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from ..host.extras import explain_missing
 from ..host.system import STOP_SIGNALS
@@ -57,7 +59,20 @@ def _logging_to_terminal() -> Iterator[None]:
         logger.removeHandler(handler)
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Spares the garbage collector the objects that imports make, now and when the program ends."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    """Without `argv`, it is the whole program, and takes the process's own arguments."""
     arguments = build_parser().parse_args(argv)
     # Being told to stop unwinds as Ctrl-C does, so no partial file stays behind.
     previous = {stop: signal.signal(stop, signal.default_int_handler) for stop in STOP_SIGNALS}
@@ -66,7 +81,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     command = None
     try:
         with explain_missing(), _logging_to_terminal():
-            command = importlib.import_module(f".{arguments.module}", __package__)
+            with _without_collection() if argv is None else nullcontext():
+                command = importlib.import_module(f".{arguments.module}", __package__)
             return command.run(arguments)
     except (*USER_ERRORS, RuntimeError) as error:
         message = _one_line(error, getattr(command, "MEMORY_ADVICE", None))
