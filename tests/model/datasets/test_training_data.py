@@ -162,7 +162,7 @@ def test_targets_are_cut_rounded_and_merged():
         ('[training]\nsteps = "5"', "training.steps = '5': Input should be a valid integer"),
         ("[network]\nheads = 7", "heads = 7 must divide"),
         ('preset = "huge"', "preset is 'huge'"),
-        ("version = 3", "format version 3"),
+        ("version = 4", "format version 4"),
         ("[training", "not valid TOML"),
     ],
 )
