@@ -70,8 +70,8 @@ def fresh(*shape: int) -> Tensor:
 
 
 def fresh_like(tokens: Tensor) -> Tensor:
-    """As `fresh`, for [batch, sequences, length, width] in the same order of sequences and length."""
-    batch, sequences, length, width = tokens.shape
+    """As `fresh`, for [batch, sequences, length, width] with the same order of axes in memory."""
+    _, sequences, length, width = tokens.shape
     if tokens.stride(1) < tokens.stride(2):
         strides = length * sequences * width, width, sequences * width, 1
     else:

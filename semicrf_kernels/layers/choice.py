@@ -101,7 +101,7 @@ def int16_products() -> Iterator[None]:
 
 
 def in_this_precision(step: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """`step` with the present choice of `int16_products`, for a backward pass that calls it later."""
+    """`step` with the present choice of `int16_products`, for backward to call again later."""
     if torch.compiler.is_compiling() or not _is_int16.get():
         return step
     return int16_products()(step)
