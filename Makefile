@@ -71,8 +71,14 @@ check-ptx: $(VENV)/.dev
 	$(PYTEST) tests/intervals/conformance -m "not gpu" -k cuda
 	$(PYTEST_PTX) -m "not slow"
 
-# BENCH takes --model, --sweep, --avx2, --audio FILE, --device cuda and pytest's own flags.
-bench: $(VENV)/.dev
+# Only the benchmarks need this peer. Without its dependencies it has no telemetry.
+$(VENV)/.openvino: $(VENV)/.dev
+	$(PIP) --no-deps openvino
+	touch $@
+
+# BENCH takes --model, --sweep, --avx2, --release FOLDER, --audio FILE, --device cuda and pytest's
+# own flags.
+bench: $(VENV)/.openvino
 	mkdir -p build
 	$(BIN)/pytest benchmarks -q --benchmark-quiet --benchmark-json build/bench.json $(BENCH)
 	$(BIN)/python -m benchmarks.report build/bench.json

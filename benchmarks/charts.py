@@ -17,7 +17,7 @@ _AXES = {"frames": "T", "features": "D", "tracks": "tracks"}
 
 
 def draw_speed_ups(machines: list[Results], path: Path) -> None:
-    """The lowest of the machines' medians. Except in transcription, memory is kept."""
+    """The lowest of the machines' medians, with memory kept."""
     lowest = {}
     for label, benchmark in HEADLINES.items():
         found = [results.ratios(*benchmark) for results in machines]

@@ -15,7 +15,7 @@ from semicrf_kernels import patch_transkun
 from semicrf_model import Event, Transcriber
 from semicrf_model.audio.recording import open_recording
 from semicrf_model.audio.tuning.estimation import choose_tuning
-from semicrf_model.host.devices import autocast
+from semicrf_model.host.devices import PRECISIONS
 from semicrf_model.host.memory import keep_freed_memory
 from semicrf_model.network.recompute import Recompute
 from semicrf_model.training.config import load_recipe
@@ -26,31 +26,30 @@ from semicrf_model.training.segments import SegmentDataset
 from semicrf_model.training.targets import Batch, Example, segment_targets
 from semicrf_model.weights.loading import load_network
 
+from .peak import at_peak, count_operations
 from .turns import by_turns
 from .worker import Task
 from .workloads import DATA, RATE, SEGMENT_SECONDS, Music, music
 
 LOADED_SEGMENTS = 20
-TRANSCRIBED_SECONDS = 120
-STEP_FLOPS = 1140e9  # linear layers 900e9, convolutions 180e9 and attention 60e9
-_FLOOR_PRODUCTS = 8
+TRANSCRIBED_SECONDS = 60
+_PEAK_OPERATIONS = 2e11  # enough for a steady rate
 
 
 def _our_step(piece: Music, device: str, who: str) -> Callable[[Tensor], None]:
     words = who.split()
     network = load_network().to(device)
     network.recompute = next((x for x in Recompute if x.name.lower() in words), Recompute.NOTHING)
-    objective = NegativeLogLikelihood(network).train()
+    precision = next((name for name in PRECISIONS if name in words), "float32")
+    objective = NegativeLogLikelihood(network, precision=precision).train()
     if "compiled" in words:
         objective.compile()
     optimiser = Optimiser(network, load_recipe("released").training)
-    precision = "bfloat16" if "bfloat16" in words else "float32"
     place = torch.device(device)
 
     def step(audio: Tensor) -> None:
         targets = segment_targets(piece.events, 0, audio.shape[1] / RATE, network.config)
-        with autocast(place, precision):
-            loss = objective(Batch.of([Example(audio, *targets, seed=0)]).to(place))
+        loss = objective(Batch.of([Example(audio, *targets, seed=0)]).to(place))
         (loss / 50).backward()
         optimiser.step(0, loss)
 
@@ -73,30 +72,16 @@ def _their_step(piece: Music, device: str) -> Callable[[Tensor], None]:
     return step
 
 
-def _floor(device: str) -> Task:
-    """`torch.mm` on large matrices, for as many operations as a step needs."""
-    size = round((STEP_FLOPS / _FLOOR_PRODUCTS / 2) ** (1 / 3) / 64) * 64
-    rows = round(STEP_FLOPS / _FLOOR_PRODUCTS / 2 / size**2)
-    left, result = torch.randn(2, rows, size, device=device)
-    right = torch.randn(size, size, device=device)
-
-    def multiply() -> None:
-        for _ in range(_FLOOR_PRODUCTS):
-            torch.mm(left, right, out=result)
-
-    return Task(multiply)
-
-
 def training_step(
     who: str, device: str, audio: Path | None, seconds: float = SEGMENT_SECONDS
 ) -> Task:
     """Forward, backward, clipping and AdaBelief on one segment.
 
-    `who` is "floor", or "transkun" with "kept" or "patched" after it. Otherwise it is our step,
-    and may name a level of recomputation, "bfloat16" and "compiled".
+    `who` is "transkun", maybe with "patched" after it, or "peak" and a precision. Otherwise it is
+    our step, and may name a level of recomputation, a precision and "compiled".
     """
-    if who == "floor":
-        return _floor(device)
+    if who.startswith("peak"):
+        return at_peak(_PEAK_OPERATIONS, who.split()[1])
     piece = music(audio)
     if not len(piece.events):  # the user's own file: the model's transcription serves as labels
         events = Transcriber.from_pretrained().transcribe(piece.segment(), RATE).events
@@ -105,10 +90,11 @@ def training_step(
     is_ours = not who.startswith("transkun")
     if "patched" in who:
         patch_transkun()
-    if device == "cpu" and (is_ours or "kept" in who):
-        keep_freed_memory(large_blocks=True)  # as `semicrf train` does
-    if device != "cpu":
-        torch.backends.cudnn.benchmark = True  # likewise, and here for both sides
+    # As `semicrf train` does, and here for both sides.
+    if device == "cpu":
+        keep_freed_memory(large_blocks=True)
+    else:
+        torch.backends.cudnn.benchmark = True
     step = _our_step(piece, device, who) if is_ours else _their_step(piece, device)
     silence = piece.events[:, 0].min(initial=SEGMENT_SECONDS)
     segment = piece.segment()[:, : int(RATE * max(seconds, silence + 0.5))]
@@ -116,7 +102,11 @@ def training_step(
 
 
 def transcription(who: str, device: str, audio: Path | None) -> Task:
-    """From samples in memory to events. `who` is "transkun", or a mode and maybe "int8"."""
+    """From samples to events. `who` is "transkun", or a mode or "peak" and maybe a precision."""
+    if who.startswith("peak"):
+        return at_peak(_PEAK_OPERATIONS, who.split()[1])
+    if device == "cpu":
+        keep_freed_memory(large_blocks=True)  # as the command does, and here for both sides
     piece = _long_music(audio)
     if who != "transkun":
         mode, _, precision = who.partition(" ")
@@ -139,6 +129,13 @@ def transcription(who: str, device: str, audio: Path | None) -> Task:
             return [Event(n.start, n.end, n.pitch, n.velocity) for n in model.transcribe(samples)]
 
     return Task(lambda: {"events": len(transcribe()), "audio_seconds": len(piece.samples) / RATE})
+
+
+def operations(work: str, audio: Path | None) -> Task:
+    """How many operations the products of our "step", or of a mode of transcription, need."""
+    is_step = work == "step"
+    task = training_step("nothing", "cpu", audio) if is_step else transcription(work, "cpu", audio)
+    return Task(lambda: {"count": count_operations(task.run)})
 
 
 def _long_music(audio: Path | None) -> Music:

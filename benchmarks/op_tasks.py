@@ -13,11 +13,11 @@ from torch import Tensor
 from semicrf_kernels import NeuralSemiCRFInterval, SemiCRF
 from semicrf_model.host.memory import keep_freed_memory
 
+from .peak import at_peak
 from .turns import by_turns, seconds, with_denormals_flushed
 from .worker import Task
 from .workloads import Factors, random_factors, reshaped
 
-_FLOOR_SIDE = 2048  # matrices this large let torch.mm reach its best rate
 _THREAD_TURNS = 25
 
 
@@ -62,15 +62,6 @@ def dense_inputs(factors: Factors, scaling: str) -> list[Tensor]:
     return [score.permute(1, 2, 0).contiguous(), score.new_zeros(frames - 1, tracks)]
 
 
-def _floor(case: Case, device: str) -> Task:
-    """torch.mm on as many operations as the upper triangles take."""
-    rows = max(1, case.frames**2 * case.features * case.tracks // (2 * _FLOOR_SIDE**2))
-    calls = -(-rows // (2 * _FLOOR_SIDE))
-    left, right = (torch.randn(n, _FLOOR_SIDE, device=device) for n in (rows // calls, _FLOOR_SIDE))
-    out = torch.empty_like(left)
-    return Task(lambda: [torch.mm(left, right, out=out) for _ in range(calls)])
-
-
 def _layer(case: Case, who: str) -> Callable[..., Any]:
     """From the input tensors to a SemiCRF, or to an object with Transkun's methods."""
     if who == "transkun":
@@ -109,12 +100,12 @@ def _query(case: Case, who: str, factors: Factors, intervals: Any) -> Task:
 
 
 def build(case: Case, who: str, device: str, real: Path | None) -> Task:
-    """`who` is "ours", "transkun", "reference" or "floor". `real` holds the real activations."""
+    """`who` is "ours", "transkun", "reference" or "peak". `real` holds the real activations."""
     torch.set_num_threads(case.threads)
     if case.isa:
         os.environ["SEMICRF_CPU_ISA"] = case.isa
-    if who == "floor":
-        return _floor(case, device)
+    if who == "peak":  # for as many operations as it takes to score every interval once
+        return at_peak(case.frames**2 * case.features * case.tracks)
     small = Factors(*(x.to(device) for x in random_factors("small", 2, 100, case.features)))
     # Compiles the peer's TorchScript, or our GPU kernels.
     for _ in range(3 if who == "transkun" else 1):

@@ -12,21 +12,26 @@ Rows = Iterator[list[str]]
 PLAIN = "as it comes"
 _NAMES = {"log_partition": "log Z", "loss": "loss with backward", "dense": "drop-in"}
 _GROWTH = "Time|At a tenth of T|Growth of the time|Memory|Growth of the memory"
+_PEAKS = "Of float32's peak|Of int16's"
 _SIDES = {
     "transkun": "Transkun",
-    "transkun kept": "Transkun, memory kept",
-    "transkun kept patched": "Transkun, memory kept, [patched](transkun.md)",
+    "transkun patched": "Transkun, [patched](transkun.md)",
     "nothing": "Ours",
-    "fast int8": "`fast` in int8",
+    "nothing int16": "Ours in int16",
+    "fast int16": "`fast` in int16",
+    "openvino": "OpenVINO in float32",
+    "float32": "Ours",
+    "int16": "Ours in int16",
 }
 # The README's figures: a suite, a benchmark's name, the slower side and ours.
 HEADLINES = {
     "The op: loss with backward": ("kept", Case("fused", "loss", "real"), "transkun", "ours"),
     "The op: log Z": ("kept", Case("fused", "log_partition", "real"), "transkun", "ours"),
     "The op: decoding": ("kept", Case("fused", "decode", "real"), "transkun", "ours"),
-    "A training step of the transcriber": ("model", "training", "transkun kept", "nothing"),
+    "A training step": ("model", "training", "transkun", "nothing"),
+    "A training step in int16": ("model", "training", "transkun", "nothing int16"),
     "Transcription in fast mode": ("model", "transcription", "transkun", "fast"),
-    "Transcription in fast mode and int8": ("model", "transcription", "transkun", "fast int8"),
+    "Transcription in fast mode and int16": ("model", "transcription", "transkun", "fast int16"),
 }
 
 
@@ -62,6 +67,10 @@ def _ratio(ratios: list[float]) -> str:
     return f"{median} ({min(ratios):.{digits}f} to {max(ratios):.{digits}f})"
 
 
+def _share(shares: list[float]) -> str:
+    return f"{statistics.median(shares):.0%}" if shares else ""
+
+
 def _headline_rows(results: Results) -> Rows:
     for label, benchmark in HEADLINES.items():
         if ratios := results.ratios(*benchmark):
@@ -81,7 +90,7 @@ def _op_rows(results: Results) -> Rows:
             label = name_of(Case(source, query)), *[activations] * is_worst, *changes
             yield [
                 ", ".join(label).capitalize().replace("log z", "log Z").replace("frames=", "T = "),
-                _ratio(results.ratios(PLAIN, name, "ours", "floor")),
+                _share(results.ratios(PLAIN, name, "peak", "ours")),
                 _ratio(results.ratios("kept", name, "transkun", "ours")),
                 _ratio(results.ratios(PLAIN, name, "transkun", "ours")),
                 _time(results.median(PLAIN, name)),
@@ -92,7 +101,22 @@ def _op_rows(results: Results) -> Rows:
 def _sides(results: Results, name: str) -> Iterator[tuple[str, str, str]]:
     """Each side of a benchmark of the model, with its time and its peak memory."""
     for who, figures in results.figures("model", name).get("figures", {}).items():
-        yield who, _time(results.median("model", name, who)), _megabytes(figures["peak_bytes"])
+        if not who.startswith("peak"):
+            yield who, _time(results.median("model", name, who)), _megabytes(figures["peak_bytes"])
+
+
+def _shares_of_peaks(results: Results, name: str, who: str, operations: float | None) -> list[str]:
+    """The side's rate of operations over float32's peak, and over int16's if it uses int16."""
+    shares = []
+    for precision in "float32", "int16":
+        peak = f"peak {precision}"
+        figures = results.figures("model", name)["figures"].get(peak)
+        if figures and operations and (precision == "float32" or precision in who):
+            work = operations / figures["operations"]
+            shares.append(_share([work * x for x in results.ratios("model", name, peak, who)]))
+        else:
+            shares.append("")
+    return shares
 
 
 def _speed_up(results: Results, name: str, baseline: str, who: str) -> str:
@@ -107,24 +131,49 @@ def _level_rows(results: Results) -> Rows:
 
 
 def _training_rows(results: Results) -> Rows:
+    operations = results.figures("operations", "step").get("count")
     for who, time, memory in _sides(results, "training"):
-        if who == "floor":
-            yield ["The floor", "", "", "", time, ""]
-            continue
-        over_kept = (
-            "" if who == "transkun" else _speed_up(results, "training", "transkun kept", who)
-        )
-        over_plain = _speed_up(results, "training", "transkun", who)
-        of_floor = _ratio(results.ratios("model", "training", who, "floor"))
-        yield [_SIDES[who], over_kept, over_plain, of_floor, time, memory]
+        speed_up = _speed_up(results, "training", "transkun", who)
+        shares = _shares_of_peaks(results, "training", who, operations)
+        yield [_SIDES[who], time, speed_up, *shares, memory]
 
 
 def _transcription_rows(results: Results) -> Rows:
     for who, time, memory in _sides(results, "transcription"):
+        operations = results.figures("operations", who.split()[0]).get("count")
         speed_up = _speed_up(results, "transcription", "transkun", who)
-        yield [_SIDES.get(who, f"`{who}`"), time, speed_up, memory]
+        shares = _shares_of_peaks(results, "transcription", who, operations)
+        yield [_SIDES.get(who, f"`{who}`"), time, speed_up, *shares, memory]
     if seconds := results.median("model", "tuning"):
-        yield ["Estimating the tuning, which each of our modes includes", _time(seconds), "", ""]
+        yield ["Estimating the tuning, which each of our modes includes", _time(seconds), *[""] * 4]
+
+
+def _encoder_rows(results: Results) -> Rows:
+    for who, time, _ in _sides(results, "encoder"):
+        operations = results.figures("model", "encoder")["figures"]["peak float32"]["operations"]
+        speed_up = _speed_up(results, "encoder", "openvino", who)
+        yield [_SIDES[who], time, speed_up, *_shares_of_peaks(results, "encoder", who, operations)]
+
+
+def _peak_rows(results: Results) -> Rows:
+    for who, figures in results.figures("model", "training").get("figures", {}).items():
+        if who.startswith("peak"):
+            rate = figures["operations"] / statistics.median(
+                results.times("model", "training", who)
+            )
+            yield [who.split()[1], f"{rate / 1e9:.0f}"]
+
+
+def _operation_rows(results: Results) -> Rows:
+    for work, figures in results.suites.get("operations", {}).items():
+        label = "A training step" if work == "step" else f"A minute of music in `{work}` mode"
+        yield [label, f"{figures['count'] / 1e9:,.0f}"]
+
+
+def _release_rows(results: Results) -> Rows:
+    for name, *times in _turn_rows("release", "ours", "yardstick")(results):
+        memory = results.figures("release", name).get("memory", {})
+        yield [name, times[-1], *(_megabytes(memory.get(who)) for who in ("ours", "yardstick"))]
 
 
 def _turn_rows(suite: str, top: str, bottom: str) -> Callable[[Results], Rows]:
@@ -170,7 +219,7 @@ def _command_rows(results: Results) -> Rows:
 TABLES: dict[str, tuple[str, Callable[[Results], Rows]]] = {
     "headline": ("Times as fast as Transkun", _headline_rows),
     "op": (
-        "Of the floor's time|Speed-up, memory kept|Speed-up|Our time|Our memory|Transkun's",
+        "Of the peak|Speed-up, memory kept|Speed-up|Our time|Our memory|Transkun's",
         _op_rows,
     ),
     "threads": ("Two threads, over one", _ratio_rows("threads", "yardstick", "ours")),
@@ -182,11 +231,12 @@ TABLES: dict[str, tuple[str, Callable[[Results], Rows]]] = {
     "segment_growth": (_GROWTH, _growth_rows("segment growth")),
     "reading": ("Ours|soundfile alone|Ratio", _turn_rows("reading", "ours", "yardstick")),
     "levels": ("Time, relative to `nothing`|Peak memory", _level_rows),
-    "training": (
-        "Speed-up, memory kept|Speed-up|Of the floor's time|One step|Peak memory",
-        _training_rows,
-    ),
-    "transcription": ("Two minutes of music|Speed-up|Peak memory", _transcription_rows),
+    "training": (f"One step|Speed-up|{_PEAKS}|Peak memory", _training_rows),
+    "transcription": (f"A minute of music|Speed-up|{_PEAKS}|Peak memory", _transcription_rows),
+    "encoder": (f"One segment|Speed-up|{_PEAKS}", _encoder_rows),
+    "peak": ("Billions of operations a second", _peak_rows),
+    "operations": ("Billions of operations", _operation_rows),
+    "release": ("Our time, over the release's|Our peak memory|The release's", _release_rows),
     "loader": ("Segments a second", _loader_rows),
     "command": ("Peak memory of the command", _command_rows),
 }

@@ -5,7 +5,8 @@ import sys
 
 import pytest
 
-from . import model_tasks
+from . import encoder_tasks, model_tasks
+from .peak import has_peak
 from .worker import measure, measure_sides
 
 # ru_maxrss would count the process that this one was forked from.
@@ -17,6 +18,14 @@ print(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1])
 """
 
 
+PEAKS = ["peak float32", "peak int16"]
+
+
+@pytest.mark.parametrize("work", ["step", "paper", "fast", "best"])
+def test_operations(record, work, audio):
+    record("operations", work, measure, False, model_tasks.operations, work, audio)
+
+
 def test_levels_of_recomputation(record, device, audio):
     sides = ["nothing", "cheap", "blocks"]
     task = model_tasks.training_step, device, audio
@@ -24,15 +33,26 @@ def test_levels_of_recomputation(record, device, audio):
 
 
 def test_training_step_beside_transkun(record, device, audio):
-    sides = ["transkun", "transkun kept", "transkun kept patched", "nothing", "floor"]
+    sides = ["transkun", "transkun patched", "nothing"]
+    if has_peak(device):
+        sides += ["nothing int16", *PEAKS]
     task = model_tasks.training_step, device, audio
     record("model", "training", measure_sides, sides, 5, device != "cpu", *task, warm=1)
 
 
 def test_transcription(record, device, audio):
-    sides = ["transkun", "fast", "best", "paper"] + ["fast int8"] * (device == "cpu")
+    sides = ["transkun", "paper", "best", "fast"]
+    if has_peak(device):
+        sides += ["fast int16", *PEAKS]
     task = model_tasks.transcription, device, audio
     record("model", "transcription", measure_sides, sides, 5, device != "cpu", *task)
+
+
+def test_encoder_beside_openvino(record, device):
+    if not has_peak(device):
+        pytest.skip("for an x86-64 CPU")
+    sides = ["openvino", "float32", "int16", *PEAKS]
+    record("model", "encoder", measure_sides, sides, 7, False, encoder_tasks.encoder, warm=1)
 
 
 def test_tuning(record, audio):

@@ -10,6 +10,7 @@ from semicrf_kernels.common.selection import UnavailableError
 from semicrf_kernels.intervals import backends
 
 from .op_tasks import Case, build, race, thread_scaling
+from .peak import has_peak
 from .worker import measure
 
 QUERIES = "loss", "log_partition", "decode"
@@ -45,11 +46,12 @@ def sweep_cases():
     return kinds + [Case(**{axis: value}) for axis, values in AXES.items() for value in values]
 
 
-def sides_of(case, with_peer=True):
-    has_floor = case.source == "fused" and case.query in QUERIES[1:] and not case.band
+def sides_of(case, device, with_peer=True):
+    scores_once = case.source == "fused" and case.query in QUERIES[1:] and not case.band
+    with_peak = scores_once and has_peak(device) and case.isa != "portable"
     # Transkun's time and memory grow with T², and a large case would take minutes a round.
     fits = case.dense_bytes <= min(4 * Case().dense_bytes, MEMORY / 7)
-    return ["ours"] + ["transkun"] * (with_peer and fits) + ["floor"] * has_floor
+    return ["ours"] + ["transkun"] * (with_peer and fits) + ["peak"] * with_peak
 
 
 def pytest_generate_tests(metafunc):
@@ -78,23 +80,23 @@ def backend_is_there(request, device):
 
 @pytest.mark.parametrize("allocator", ["as it comes", "kept"])
 def test_standard(record, case, allocator, device, real):
-    task = race, case, sides_of(case), 5, allocator == "kept", device, real
+    task = race, case, sides_of(case, device), 5, allocator == "kept", device, real
     record(allocator, case, measure, device != "cpu", *task)
 
 
 def test_other(record, case, device, real):
-    task = race, case, sides_of(case, False), 3 if case.frames == LONG.frames else 9, False
+    task = race, case, sides_of(case, device, False), 3 if case.frames == LONG.frames else 9, False
     record("as it comes", case, measure, device != "cpu", *task, device, real)
 
 
 def test_sweep(record, case, device):
-    task = race, case, sides_of(case), 3, False, device, None
+    task = race, case, sides_of(case, device), 3, False, device, None
     record("as it comes", case, measure, device != "cpu", *task)
 
 
 def test_memory(record, case, device, real):
     def run():
-        sides = (who for who in sides_of(case) if who != "floor")
+        sides = (who for who in sides_of(case, device) if who != "peak")
         return {
             w: measure(device != "cpu", build, case, w, device, real)["working_bytes"]
             for w in sides
@@ -106,13 +108,13 @@ def test_memory(record, case, device, real):
 @pytest.mark.parametrize(
     ("name", "threaded", "who"),
     [
-        ("`torch.mm`", REAL, "floor"),
+        ("The processor's peak", REAL, "peak"),
         ("Fused loss with backward", REAL, "ours"),
         ("The same on one track of T = 6,910", LONG._replace(tracks=1), "ours"),
     ],
-    ids=["floor", "loss", "one track"],
+    ids=["peak", "loss", "one track"],
 )
 def test_threads(record, name, threaded, who, device, real):
-    if device != "cpu":
+    if device != "cpu" or (who == "peak" and not has_peak(device)):
         pytest.skip("for the CPU kernel")
     record("threads", name, measure, False, thread_scaling, threaded, who, real)
