@@ -16,6 +16,9 @@ def pytest_addoption(parser):
     parser.addoption("--audio", type=Path, help="a piano recording to take activations from")
     parser.addoption("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     parser.addoption("--avx2", action="store_true", help="hold our kernel and torch to AVX2")
+    parser.addoption(
+        "--release", type=Path, help="a folder in which an earlier release is installed"
+    )
 
 
 def pytest_configure(config):
@@ -25,6 +28,8 @@ def pytest_configure(config):
 
 
 def pytest_ignore_collect(collection_path, config):
+    if collection_path.name == "test_release.py" and not config.getoption("release"):
+        return True
     wanted = config.getoption("model") or config.getoption("sweep")
     return True if collection_path.name == "test_model.py" and not wanted else None
 
