@@ -110,8 +110,9 @@ def transcription(who: str, device: str, audio: Path | None) -> Task:
     piece = _long_music(audio)
     if who != "transkun":
         mode, _, precision = who.partition(" ")
-        transcriber = Transcriber.from_pretrained(
-            device=device, mode=mode, precision=precision or "float32"
+        network = load_network().requires_grad_(False)  # as torch's counter of operations needs
+        transcriber = Transcriber(
+            network, device=device, mode=mode, precision=precision or "float32"
         )
         warm = Transcriber.from_pretrained(device=device, segment_seconds=2, step_seconds=2)
         warm.transcribe(piece.samples[: 2 * RATE], RATE)
