@@ -67,11 +67,11 @@ def check_floating(name: str, values: Tensor) -> None:
 
 
 def check_companion(
-    name: str, values: Tensor, shape: tuple[int, ...], main_name: str, main: Tensor
+    name: str, values: Tensor, shape: tuple[int, ...] | None, main_name: str, main: Tensor
 ) -> None:
-    """Raises unless `values` has `shape`, and can be computed with beside `main`."""
+    """Raises unless `values` has `shape`, if one is given, and goes with `main`."""
     check_floating(name, values)
-    if values.shape != shape:
+    if shape is not None and values.shape != shape:
         raise ValueError(
             f"{name} has shape {tuple(values.shape)}; expected {tuple(shape)} "
             f"for {main_name} of shape {tuple(main.shape)}"

@@ -22,12 +22,14 @@ class Derivative(NamedTuple):
     """How autograd passes through an operator. The names are of its arguments and results.
 
     `operator` takes the inputs, the `saved` tensors, and the gradient of each `differentiable`
-    result. It returns a gradient for each floating tensor of the inputs.
+    result. It returns a gradient for each floating tensor of the inputs. If it `is_selective`, it
+    also takes `needed`, which says of each input whether its gradient is wanted.
     """
 
     operator: Function
     differentiable: tuple[str, ...]
     saved: tuple[str, ...]
+    is_selective: bool = False
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,8 @@ class Operators:
             all_saved = ctx.saved_tensors
             tensors = all_saved[: self.tensor_count]
             saved = all_saved[self.tensor_count :]
-            found = derivative.operator(*tensors, *ctx.options, *saved, *grad_outputs)
+            options = {"needed": ctx.needs_input_grad} if derivative.is_selective else {}
+            found = derivative.operator(*tensors, *ctx.options, *saved, *grad_outputs, **options)
             for position, gradient in enumerate(found):
                 if tensors[position] is not None:
                     gradients[position] = gradient

@@ -114,6 +114,17 @@ def _named_by_variable(family: Family) -> str | None:
     return name if name in family.loaders else None
 
 
+def runs_cpu_kernel(family: Family, name: str | None) -> bool:
+    """Whether `choose` would take the CPU kernel for tensors on the CPU."""
+    if (name or _named_by_variable(family)) not in (None, "cpu"):
+        return False
+    try:
+        family.loaders["cpu"](_HOST)
+    except UnavailableError:
+        return False
+    return True
+
+
 def choose(family: Family, name: str | None, variant: Any, kernels: str = "all") -> Any:
     """The backend that the caller names, else that of SEMICRF_BACKEND, else the best that works.
 
