@@ -19,19 +19,6 @@ inline Range share_of(int64_t count, int64_t share, int64_t shares, int64_t grai
           lesser(count, grains * (share + 1) / shares * grain)};
 }
 
-// Denormal gradients would slow Intel's processors down a hundredfold.
-class DenormalsFlushed {
-#ifdef __SSE2__
- public:
-  DenormalsFlushed() { _mm_setcsr(before_ | kFlushInputsAndResults); }
-  ~DenormalsFlushed() { _mm_setcsr(before_); }
-
- private:
-  static constexpr unsigned kFlushInputsAndResults = 0x8040;
-  const unsigned before_ = _mm_getcsr();
-#endif
-};
-
 // Calls work(worker, n) for each n under `count`. Each thread has a worker from make_worker().
 template <class MakeWorker, class Work>
 int for_each_task(const SemicrfContext& context, int64_t count, MakeWorker make_worker, Work work) {

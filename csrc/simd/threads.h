@@ -34,6 +34,19 @@ class Turns {
   int64_t done_ = 0;
 };
 
+// Denormal gradients would slow Intel's processors down a hundredfold.
+class DenormalsFlushed {
+#ifdef __SSE2__
+ public:
+  DenormalsFlushed() { _mm_setcsr(before_ | kFlushInputsAndResults); }
+  ~DenormalsFlushed() { _mm_setcsr(before_); }
+
+ private:
+  static constexpr unsigned kFlushInputsAndResults = 0x8040;
+  const unsigned before_ = _mm_getcsr();
+#endif
+};
+
 // Runs work() once on each of `threads` threads. It must allocate before it takes any work.
 template <class Work>
 int run_on_threads(const SemicrfContext& context, int64_t threads, Work work) {

@@ -148,12 +148,12 @@ SEMICRF_INLINE Vec<float> square_root(Vec<float> x) {
 
 // e^x for x up to about 80. NaN stays NaN. What lies far below the negligible becomes exactly 0,
 // so no denormal arises here or in products of two results.
-template <class Real, int kCutoff = int(Limits<Real>::kLogNegligible) - 10>
+template <class Real, int kCutoff = int(Limits<Real>::kLogNegligible) - 10,
+          int kDegree = Limits<Real>::kSingle ? 7 : 13>
 SEMICRF_INLINE Vec<Real> exp_flushed(Vec<Real> x) {
   using Bits = Vec<typename SameWidth<Real>::Bits>;
   constexpr bool kSingle = Limits<Real>::kSingle;
   constexpr int kMantissa = kSingle ? 23 : 52, kBias = kSingle ? 127 : 1023;
-  constexpr int kDegree = kSingle ? 7 : 13;
   constexpr Real kRounder = Real(3ull << (kMantissa - 1));  // adding it rounds to an integer
   constexpr Real kLn2High = 0.693145751953125, kLn2Low = 1.42860682030941723212e-6;
   const Vec<Real> cutoff = splat<Real>(kCutoff);
