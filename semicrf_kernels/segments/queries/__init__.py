@@ -1,0 +1,1 @@
+"""The queries that are built above the backends, in plain PyTorch."""
