@@ -28,21 +28,50 @@ SEMICRF_INLINE void cover(int64_t labels, Step step) {
   step(labels - kCount, kCount);
 }
 
-// Fewer values than a vector holds, and then zeros.
+// Up to `count` values, and then zeros.
 template <class Stored>
 SEMICRF_INLINE Vec<RealOf<Stored>> load_first(const Stored* from, int64_t count) {
+  if (count >= kLanes<RealOf<Stored>>) return widen(from);
 #if SEMICRF_VECTOR_BYTES >= 32
   if constexpr (sizeof(Stored) >= sizeof(float)) {
-    const auto is_wanted = count_from<Stored>(0) < Stored(count);
-    const float* words = reinterpret_cast<const float*>(from);
+    const int words = count * sizeof(Stored) / sizeof(float);
+    const float* first = reinterpret_cast<const float*>(from);
 #if SEMICRF_VECTOR_BYTES == 64
-    return Vec<Stored>(_mm512_maskz_loadu_ps(_mm512_movepi32_mask(__m512i(is_wanted)), words));
+    return Vec<Stored>(_mm512_maskz_loadu_ps((1 << words) - 1, first));
 #else
-    return Vec<Stored>(_mm256_maskload_ps(words, __m256i(is_wanted)));
+    return Vec<Stored>(_mm256_maskload_ps(first, __m256i(count_from(0) < words)));
 #endif
   }
 #endif
   return gather(from, 1, count);
+}
+
+// Up to `count` values, of which there is at least one.
+template <class Real>
+SEMICRF_INLINE void store_first(Real* to, int64_t count, Vec<Real> values) {
+  if (count >= kLanes<Real>) return store(to, values);
+#if SEMICRF_VECTOR_BYTES == 64
+  const int words = count * sizeof(Real) / sizeof(float);
+  _mm512_mask_storeu_ps(to, (1 << words) - 1, __m512(values));
+#else
+  SEMICRF_UNROLL
+  for (int n = 0; n < kLanes<Real> - 1; ++n) {
+    if (n < count) to[n] = values[n];
+  }
+#endif
+}
+
+// As `load_first`, for as many values as a vector of doubles holds.
+template <class Real>
+SEMICRF_INLINE Doubles load_doubles(const Real* from, int64_t count) {
+  return count >= kDoubles ? load_wide(from) : Wide<Real>::of(load_first(from, count)).part[0];
+}
+
+// The same, with -inf in the further lanes.
+template <class Real>
+SEMICRF_INLINE Doubles load_scores(const Real* from, int64_t count) {
+  if (count >= kDoubles) return load_wide(from);
+  return count_from<int64_t>(0) < count ? load_doubles(from, count) : splat(kImpossible);
 }
 
 // Into a padded row. Its padding stays as it is or becomes 0. The stores do not overlap, since a
@@ -72,6 +101,37 @@ SEMICRF_INLINE void write_row(Stored* to, const RealOf<Stored>* from, int64_t la
                                 });
 }
 
+// From a padded row.
+template <class Real>
+SEMICRF_INLINE void write_rounded(Real* to, const double* from, int64_t labels) {
+  for (int64_t c = 0; c < labels; c += kLanes<Real>) {
+    store_first(to + c, labels - c, Wide<Real>::at(from + c).rounded());
+  }
+}
+
+inline void add_values(double* to, const double* from, int64_t count) {
+  int64_t n = 0;
+  for (; n + kDoubles <= count; n += kDoubles) store(to + n, load(to + n) + load(from + n));
+  for (; n < count; ++n) to[n] += from[n];
+}
+
+template <class T>
+void scale_values(T* values, int64_t count, T factor) {
+  int64_t n = 0;
+  for (; n + kLanes<T> <= count; n += kLanes<T>) store(values + n, load(values + n) * factor);
+  for (; n < count; ++n) values[n] *= factor;
+}
+
+inline void clear_padding(const SemicrfSegmentProblem& problem, const SemicrfSegmentState& state,
+                          int64_t item) {
+  const int64_t length = problem.lengths[item];
+  const int64_t first = (item * problem.frames + length) * problem.labels;
+  const size_t bytes = (problem.frames - length) * problem.labels * sizeof(double);
+  memset(state.entry + first, 0, bytes);
+  memset(state.closing + first, 0, bytes);
+  if (problem.tail.data) memset(state.longer + first, 0, bytes);
+}
+
 template <class T>
 SEMICRF_INLINE void accumulate(T* to, Vec<T> values) {
   store(to, load(to) + values);
@@ -87,10 +147,13 @@ template <class T>
 class Rows {
  public:
   Rows(int64_t count, int64_t width) : count_(count), width_(width), buffer_(count * width) {
-    if (buffer_.data()) clear();
+    clear();
   }
 
-  void clear() { memset(buffer_.data(), 0, count_ * width_ * sizeof(T)); }
+  void clear() {
+    if (buffer_.data()) memset(buffer_.data(), 0, count_ * width_ * sizeof(T));
+  }
+
   T* operator[](int64_t row) const { return buffer_.data() + row * width_; }
   T* data() const { return buffer_.data(); }
 

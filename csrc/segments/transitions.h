@@ -27,14 +27,14 @@ class Transitions {
         width_(padded_width<Real>(labels)),
         scores_(width_, width_),
         peaks_(1, width_),
-        totals_(counting * width_, width_),
         factors_(width_, width_),
         transposed_(counting * width_, width_),
         unreachable_(1, width_),
         sums_(1, width_),
         weights_(counting ? kRecent : 1, width_),
         shares_(counting * kRecent, width_),
-        sources_(width_ / kCount) {}
+        sources_(width_ / kCount),
+        targets_(width_ / kCount) {}
 
   void read(const SemicrfArray& transition, int64_t item) {
     const Real* matrix = row_of<Real>(transition, item);
@@ -47,6 +47,7 @@ class Transitions {
       }
     }
     for (int64_t c = 0; c < width_; c += kCount) prepare(c);
+    find_targets();
     for (int64_t p = 0; p < width_ && transposed_.data(); ++p) {
       for (int64_t c = 0; c < width_; ++c) {
         transposed_.data()[place(c, p)] = factors_.data()[place(p, c)];
@@ -61,7 +62,7 @@ class Transitions {
   void enter(double* entry, const double* closed) {
     const Scores base = Scores::all(weigh(weights_.data(), closed));
     Real* sums = sums_.data();
-    multiply(sums, weights_.data(), factors_);
+    multiply(sums, weights_.data(), factors_, sources_);
     for (int64_t c = 0; c < width_; c += kCount) {
       if (is_trusted(load(sums + c), c)) {
         (base + Scores::at(peaks_.data() + c) + log_wide<Real>(load(sums + c))).put(entry + c);
@@ -80,7 +81,7 @@ class Transitions {
     Real* shares = shares_[recent_];
     ++recent_;
     weigh(weights, closed);
-    multiply(sums_.data(), weights, factors_);
+    multiply(sums_.data(), weights, factors_, sources_);
     double entropy = 0;
     fill<Real>(ending, width_, 0);
     for (int64_t c = 0; c < width_; c += kCount) {
@@ -91,26 +92,37 @@ class Transitions {
       if (is_quick) continue;
       entropy += pass_back_in_logs(ending, mass, closed, Scores::at(entry + c).base(), c);
     }
-    multiply(sums_.data(), shares, transposed_);
+    multiply(sums_.data(), shares, transposed_, targets_);
     for (int64_t p = 0; p < width_; p += kCount) {
       accumulate(ending + p, flushed<Real>(load(sums_.data() + p)) * load(weights + p));
     }
     return entropy;
   }
 
-  // The expected number of each transition, [previous, next], unless `to` is null.
-  void take_totals(double* to) {
-    count_recent();
-    for (int64_t p = 0; p < labels_ && to; ++p) {
-      for (int64_t c = 0; c < labels_; ++c) to[p * labels_ + c] = totals_.data()[place(p, c)];
+  // Where the expected number of each transition is added up: padded [previous, next], or null.
+  void count_in(double* totals) { totals_ = totals; }
+
+  // totals[p, c] += factors[p, c] * the sum over the recent frames of weights[p] * shares[c]
+  void count_recent() {
+    for (int64_t c = 0; c < width_ && totals_; c += kCount) {
+      const Labels sources = sources_[c / kCount];
+      for (int64_t p = sources.begin / kCount * kCount; p < sources.end; p += kCount) {
+        count_square(p, c);
+      }
     }
-    totals_.clear();
+    recent_ = 0;
   }
 
  private:
-  // The range of the labels that one vector of labels may follow. It is short in an alignment.
-  struct Sources {
+  // The labels that one vector of labels may follow, or precede. A sparse matrix has few.
+  struct Labels {
     int64_t begin, end;
+
+    Labels joined(Labels other) const {
+      if (other.begin == other.end) return *this;
+      if (begin == end) return other;
+      return {lesser(begin, other.begin), greater(end, other.end)};
+    }
   };
 
   // A matrix is stored as panels of one vector of columns, each of which a loop reads in order.
@@ -122,14 +134,24 @@ class Transitions {
     return Scores::at(scores_.data() + c * width_ + p * kCount);
   }
 
-  Sources find_sources(int64_t c) const {
+  Labels find_sources(int64_t c) const {
     const auto is_source = [&](int64_t p) {
       return lanes_of(score(p, c).rounded() != -Limits<Real>::kInfinity) != 0;
     };
-    Sources sources = {0, labels_};
+    Labels sources = {0, labels_};
     while (sources.begin < sources.end && !is_source(sources.begin)) ++sources.begin;
     while (sources.begin < sources.end && !is_source(sources.end - 1)) --sources.end;
     return sources;
+  }
+
+  void find_targets() {
+    for (int64_t p = 0; p < width_; p += kCount) targets_[p / kCount] = {0, 0};
+    for (int64_t c = 0; c < width_; c += kCount) {
+      const Labels sources = sources_[c / kCount];
+      for (int64_t vector = sources.begin / kCount; vector * kCount < sources.end; ++vector) {
+        targets_[vector] = targets_[vector].joined({c, lesser(c + kCount, labels_)});
+      }
+    }
   }
 
   void prepare(int64_t c) {
@@ -157,20 +179,25 @@ class Transitions {
     return base.part[0][0];
   }
 
-  // product = row times matrix
-  void multiply(Real* product, const Real* row, const Rows<Real>& matrix) const {
+  // product = row times matrix. `used` has the rows in which each panel is not 0.
+  void multiply(Real* product, const Real* row, const Rows<Real>& matrix,
+                const Buffer<Labels>& used) const {
     int64_t c = 0;
-    for (; c + 3 * kCount <= width_; c += 3 * kCount) multiply_panels<3>(product, row, matrix, c);
-    if (c + 2 * kCount == width_) multiply_panels<2>(product, row, matrix, c);
-    if (c + kCount == width_) multiply_panels<1>(product, row, matrix, c);
+    for (; c + 3 * kCount <= width_; c += 3 * kCount) {
+      multiply_panels<3>(product, row, matrix, used, c);
+    }
+    if (c + 2 * kCount == width_) multiply_panels<2>(product, row, matrix, used, c);
+    if (c + kCount == width_) multiply_panels<1>(product, row, matrix, used, c);
   }
 
   template <int kPanels>
   SEMICRF_INLINE void multiply_panels(Real* product, const Real* row, const Rows<Real>& matrix,
-                                      int64_t c) const {
+                                      const Buffer<Labels>& used, int64_t c) const {
+    Labels rows = used[c / kCount];
+    for (int panel = 1; panel < kPanels; ++panel) rows = rows.joined(used[c / kCount + panel]);
     const Real* panels = matrix.data() + c * width_;
     Vec<Real> sums[kPanels][kChains] = {};
-    for (int64_t first = 0; first < width_; first += kChains) {
+    for (int64_t first = rows.begin / kChains * kChains; first < rows.end; first += kChains) {
       SEMICRF_UNROLL
       for (int n = 0; n < kChains; ++n) {
         const int64_t p = first + n;
@@ -192,14 +219,6 @@ class Transitions {
     return !lanes_of(sums + load(unreachable_.data() + c) < kTrusted);
   }
 
-  // totals[p, c] += factors[p, c] * the sum over the recent frames of weights[p] * shares[c]
-  void count_recent() {
-    for (int64_t c = 0; c < width_; c += kCount) {
-      for (int64_t p = 0; p < width_; p += kCount) count_square(p, c);
-    }
-    recent_ = 0;
-  }
-
   SEMICRF_INLINE void count_square(int64_t p, int64_t c) {
     Vec<Real> sums[kCount] = {};
     for (int frame = 0; frame < recent_; ++frame) {
@@ -208,17 +227,17 @@ class Transitions {
       for (int n = 0; n < kCount; ++n) sums[n] += weights_[frame][p + n] * shares;
     }
     const Real* factors = factors_.data() + place(p, c);
-    double* totals = totals_.data() + place(p, c);
+    double* totals = totals_ + p * width_ + c;
     SEMICRF_UNROLL
     for (int n = 0; n < kCount; ++n) {
       const Scores counts = Scores::of(sums[n] * load(factors + n * kCount));
-      (Scores::at(totals + n * kCount) + counts).put(totals + n * kCount);
+      (Scores::at(totals + n * width_) + counts).put(totals + n * width_);
     }
   }
 
   Scores best(const double* closed, int64_t c) const {
     Scores peaks[2] = {Scores::all(kImpossible), Scores::all(kImpossible)};
-    const Sources sources = sources_[c / kCount];
+    const Labels sources = sources_[c / kCount];
     for (int64_t p = sources.begin / 2 * 2; p < sources.end; p += 2) {
       peaks[0] = peaks[0].max(Scores::all(closed[p]) + score(p, c));
       peaks[1] = peaks[1].max(Scores::all(closed[p + 1]) + score(p + 1, c));
@@ -228,7 +247,7 @@ class Transitions {
 
   Scores log_sum(const double* closed, int64_t c) const {
     const Scores base = best(closed, c).base();
-    const Sources sources = sources_[c / kCount];
+    const Labels sources = sources_[c / kCount];
     Vec<Real> sums = {};
     for (int64_t p = sources.begin; p < sources.end; ++p) {
       sums += exp_flushed<Real>((Scores::all(closed[p]) + score(p, c) - base).rounded());
@@ -238,13 +257,15 @@ class Transitions {
 
   double pass_back_in_logs(Real* ending, Vec<Real> mass, const double* closed, Scores entry,
                            int64_t c) {
-    const Sources sources = sources_[c / kCount];
+    const Labels sources = sources_[c / kCount];
     Vec<Real> entropy = {};
     for (int64_t p = sources.begin; p < sources.end; ++p) {
       const Vec<Real> log_share = (Scores::all(closed[p]) + score(p, c) - entry).rounded();
       const Vec<Real> probability = mass * exp_flushed<Real>(log_share);
-      double* total = totals_.data() + place(p, c);
-      (Scores::at(total) + Scores::of(probability)).put(total);
+      if (totals_) {
+        double* total = totals_ + p * width_ + c;
+        (Scores::at(total) + Scores::of(probability)).put(total);
+      }
       ending[p] += sum_lanes<Real>(probability);
       entropy += surprise<Real>(probability, log_share);
     }
@@ -253,11 +274,12 @@ class Transitions {
 
   const int64_t labels_, width_;
   const Real* matrix_ = nullptr;
-  Rows<double> scores_, peaks_, totals_;
+  Rows<double> scores_, peaks_;
   Rows<Real> factors_, transposed_;
   Rows<Real> unreachable_, sums_;
   Rows<Real> weights_, shares_;  // of the recent frames
-  Buffer<Sources> sources_;
+  Buffer<Labels> sources_, targets_;
+  double* totals_ = nullptr;
   int recent_ = 0;
 };
 

@@ -10,6 +10,28 @@ namespace semicrf::SEMICRF_ISA {
 
 constexpr double kImpossible = -Limits<double>::kInfinity;
 
+using Doubles = Vec<double>;
+constexpr int kDoubles = kLanes<double>;
+
+// If either argument is NaN, these two return the second.
+SEMICRF_INLINE Doubles larger(Doubles a, Doubles b) { return a > b ? a : b; }
+SEMICRF_INLINE Doubles smaller(Doubles a, Doubles b) { return a < b ? a : b; }
+
+// With 0 for -inf, so that subtracting it leaves -inf as it is, and makes no NaN.
+SEMICRF_INLINE Doubles base_of(Doubles peak) { return peak == kImpossible ? Doubles{} : peak; }
+
+// Of lanes that are not NaN.
+template <int kCount = kDoubles>
+SEMICRF_INLINE double largest_lane(typename Pack<double, kCount>::Type values) {
+  if constexpr (kCount == 2) {
+    return greater(values[0], values[1]);
+  } else {
+    typename Pack<double, kCount / 2>::Type halves[2];
+    memcpy(halves, &values, sizeof values);
+    return largest_lane<kCount / 2>(halves[0] > halves[1] ? halves[0] : halves[1]);
+  }
+}
+
 template <class Real>
 struct Wide {
   static constexpr int kParts = sizeof(double) / sizeof(Real);
@@ -75,9 +97,8 @@ struct Wide {
     return each([&](int n) { return other.part[n] > part[n] ? other.part[n] : part[n]; });
   }
 
-  // With 0 for -inf, so that subtracting it leaves -inf as it is, and makes no NaN.
   SEMICRF_INLINE Wide base() const {
-    return each([&](int n) { return part[n] == kImpossible ? Vec<double>{} : part[n]; });
+    return each([&](int n) { return base_of(part[n]); });
   }
 
   SEMICRF_INLINE double largest() const {
@@ -162,6 +183,22 @@ SEMICRF_INLINE Wide<Real> log_wide(Vec<Real> x) {
   const Vec<Real> otherwise = x - Limits<Real>::kInfinity;  // -inf for 0, and NaN for NaN
   const Vec<Real> rest = x > 0 ? z * series : otherwise;
   return Wide<Real>::of(exponent) * Wide<Real>::all(kLn2) + Wide<Real>::of(rest);
+}
+
+// The score of two ways together: their logaddexp or, with `best`, the larger.
+SEMICRF_INLINE Doubles either(Doubles a, Doubles b, bool best) {
+  const Doubles peak = larger(b, a);
+  if (best) return peak;
+  const Doubles base = base_of(peak);
+  const Doubles sum = exp_flushed<double>(a - base) + exp_flushed<double>(b - base);
+  return base + log_wide<double>(sum).part[0];
+}
+
+SEMICRF_INLINE double either(double a, double b, bool best) {
+  const double peak = greater(b, a);
+  const double gap = fabs(a - b);
+  if (best || a + b == kImpossible || gap > -Limits<double>::kLogNegligible) return peak;
+  return peak + log1p(exp(-gap));
 }
 
 // A probability that is too small to matter becomes 0, so that no product of it is denormal.

@@ -10,6 +10,44 @@
 
 namespace semicrf::SEMICRF_ISA {
 
+template <int kCount, class Real, class Visit>
+SEMICRF_INLINE void visit_shares(const double* scores, int64_t first, Wide<Real> base,
+                                 Visit visit) {
+  Vec<Real> log_shares[kCount], shares[kCount];
+  SEMICRF_UNROLL
+  for (int n = 0; n < kCount; ++n) {
+    log_shares[n] = (Wide<Real>::at(scores + (first + n) * kLanes<Real>) - base).rounded();
+  }
+  // Mostly the long segments of a label all lose to its short ones. A NaN is not negligible.
+  bool matters = false;
+  SEMICRF_UNROLL
+  for (int n = 0; n < kCount; ++n) {
+    matters |= any_reaches(log_shares[n], splat(Limits<Real>::kLogNegligible));
+  }
+  if (!matters) return;
+  exp_each<Real>(shares, log_shares);
+  SEMICRF_UNROLL
+  for (int n = 0; n < kCount; ++n) visit(first + n, log_shares[n], shares[n]);
+}
+
+// For a vector of scores for each of `count` lengths, calls visit(n, log_share, share) with each
+// less `base`, and its exponential. Some that are negligible are left out.
+template <class Real, class Visit>
+SEMICRF_INLINE void for_shares(const double* scores, int64_t count, Wide<Real> base, Visit visit) {
+  int64_t n = 0;
+  for (; n + kChains <= count; n += kChains) visit_shares<kChains>(scores, n, base, visit);
+  for (; n < count; ++n) visit_shares<1>(scores, n, base, visit);
+}
+
+template <class Real>
+SEMICRF_INLINE Vec<Real> sum_of_shares(const double* scores, int64_t count, Wide<Real> base) {
+  Vec<Real> sum = {};
+  const auto add = [&](int64_t, Vec<Real>, Vec<Real> share)
+                       __attribute__((always_inline)) { sum += share; };
+  for_shares(scores, count, base, add);
+  return sum;
+}
+
 template <class Real>
 class SegmentWindow {
   using Scores = Wide<Real>;
@@ -81,15 +119,14 @@ class SegmentWindow {
 
   Scores shortest() const { return Scores::at(scores_.data()); }
 
-  // After `score`, calls visit(n, log_share, share) with each score less `base`, and its
-  // exponential. Some that are negligible are left out.
-  template <class Visit>
-  SEMICRF_INLINE void for_shares(Scores base, Visit visit) const {
-    const double* scores = scores_.data();
-    const int64_t count = count_;
-    int64_t n = 0;
-    for (; n + kChains <= count; n += kChains) visit_shares<kChains>(scores, n, base, visit);
-    for (; n < count; ++n) visit_shares<1>(scores, n, base, visit);
+  // Those of the last call of `score`, a vector for each length.
+  const double* by_length() const { return scores_.data(); }
+
+  // The score of the longest of those segments, for a vector of doubles.
+  SEMICRF_INLINE Doubles longest(int64_t label) const {
+    Doubles emitted = {};
+    for (int64_t n = 0; n < count_; ++n) emitted += load(emission(frame_ - n) + label);
+    return load(opened(frame_ - count_ + 1) + label) + load(table_[count_ - 1] + label) + emitted;
   }
 
   Ring ring() const { return ring_; }
@@ -104,26 +141,6 @@ class SegmentWindow {
   }
 
  private:
-  template <int kCount, class Visit>
-  static SEMICRF_INLINE void visit_shares(const double* scores, int64_t first, Scores base,
-                                          Visit visit) {
-    Vec<Real> log_shares[kCount], shares[kCount];
-    SEMICRF_UNROLL
-    for (int n = 0; n < kCount; ++n) {
-      log_shares[n] = (Scores::at(scores + (first + n) * kLanes<Real>) - base).rounded();
-    }
-    // Mostly the long segments of a label all lose to its short ones. A NaN is not negligible.
-    bool matters = false;
-    SEMICRF_UNROLL
-    for (int n = 0; n < kCount; ++n) {
-      matters |= any_reaches(log_shares[n], splat(Limits<Real>::kLogNegligible));
-    }
-    if (!matters) return;
-    exp_each<Real>(shares, log_shares);
-    SEMICRF_UNROLL
-    for (int n = 0; n < kCount; ++n) visit(first + n, log_shares[n], shares[n]);
-  }
-
   // With -inf in the padding, so that no segment or transition is found there.
   void add_term(double* to, const double* from, const SemicrfArray& term, int64_t frame) {
     if (term.data) read_row(term_.data(), row_of<Real>(term, item_, frame), labels);
