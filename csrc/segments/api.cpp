@@ -13,17 +13,21 @@ const semicrf::SegmentKernels& kernels([[maybe_unused]] const SemicrfContext* co
 }  // namespace
 
 int semicrf_segment_forward(const SemicrfContext* context, const SemicrfSegmentProblem* problem,
-                            const SemicrfSegmentState* state, int32_t best) {
-  return kernels(context).forward(*context, *problem, *state, best);
+                            const SemicrfSegmentState* state, int32_t kind) {
+  return kernels(context).forward(*context, *problem, *state, kind);
 }
 
 int semicrf_segment_reverse(const SemicrfContext* context, const SemicrfSegmentProblem* problem,
-                            const SemicrfSegmentState* state,
-                            const SemicrfSegmentMarginals* marginals) {
-  return kernels(context).reverse(*context, *problem, *state, *marginals);
+                            const SemicrfSegmentState* state, const SemicrfSegmentCounts* counts) {
+  return kernels(context).reverse(*context, *problem, *state, *counts);
 }
 
 int semicrf_segment_trace(const SemicrfContext* context, const SemicrfSegmentProblem* problem,
                           const SemicrfSegmentState* state, const double* uniform, int32_t* ends) {
   return kernels(context).trace(*context, *problem, *state, uniform, ends);
+}
+
+int semicrf_segment_score(const SemicrfContext* context, const SemicrfSegmentProblem* problem,
+                          const int32_t* ends, double* scores) {
+  return kernels(context).score(*context, *problem, ends, scores);
 }

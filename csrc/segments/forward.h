@@ -1,13 +1,14 @@
 // The forward sweep of one item, with logsumexp or, for the best tiling, with max:
 //
 //   entry[0] = initial
-//   closing[t] = logsumexp over n of score(t, n)       see window.h and scaled_window.h
+//   closing[t] = logsumexp over n of score(t, n)       see window.h, scaled_window.h and tail.h
 //   closed[t] = closing[t] + offset[t]
 //   entry[t + 1] from closed[t]                        see transitions.h
 //   total = logsumexp over the labels of closed[last] + final
 #pragma once
 
 #include "scaled_window.h"
+#include "tail.h"
 #include "transitions.h"
 #include "window.h"
 
@@ -24,6 +25,7 @@ class ForwardSweep {
         is_best_(best),
         window_(problem),
         scaled_(problem, !best),
+        tail_(problem, window_, best),
         transitions_(problem.labels, false),
         entry_(1, window_.width),
         closing_(1, window_.width),
@@ -34,6 +36,7 @@ class ForwardSweep {
     const int64_t length = problem_.lengths[item], labels = problem_.labels;
     window_.start(item);
     scaled_.start(item);
+    if (problem_.tail.data) tail_.start(item);
     transitions_.read(problem_.transition, item);
     read_row(entry_.data(), row_of<Real>(problem_.initial, item), labels);
     for (int64_t frame = 0; frame < length; ++frame) {
@@ -46,10 +49,13 @@ class ForwardSweep {
         choose_length(count);
       } else {
         scaled_.end_on(frame, count);
-        sum_over_lengths();
+        sum_over_lengths(count);
+      }
+      const int64_t place = (item * problem_.frames + frame) * labels;
+      if (problem_.tail.data) {
+        write_row(state_.longer + place, tail_.include(closing_.data(), frame), labels);
       }
       window_.close(closed_.data(), closing_.data(), frame);
-      const int64_t place = (item * problem_.frames + frame) * labels;
       write_row(state_.entry + place, entry_.data(), labels);
       write_row(state_.closing + place, closing_.data(), labels);
     }
@@ -70,7 +76,7 @@ class ForwardSweep {
     }
   }
 
-  void sum_over_lengths() {
+  void sum_over_lengths(int64_t count) {
     double* closing = closing_.data();
     for (int64_t c = 0; c < window_.width; c += kLanes<Real>) {
       if (scaled_.weigh(c)) {
@@ -79,21 +85,13 @@ class ForwardSweep {
       } else {
         const Scores base = window_.score(c).base();
         base.put(closing + c);
-        store(sums_.data() + c, sum_shares(base));
+        store(sums_.data() + c, sum_of_shares(window_.by_length(), count, base));
       }
     }
     // In a loop of their own, the logarithms run side by side.
     for (int64_t c = 0; c < window_.width; c += kLanes<Real>) {
       (Scores::at(closing + c) + log_wide<Real>(load(sums_.data() + c))).put(closing + c);
     }
-  }
-
-  SEMICRF_INLINE Vec<Real> sum_shares(Scores base) const {
-    Vec<Real> sum = {};
-    const auto add = [&](int64_t, Vec<Real>, Vec<Real> share)
-                         __attribute__((always_inline)) { sum += share; };
-    window_.for_shares(base, add);
-    return sum;
   }
 
   double total(const Real* final) const {
@@ -112,6 +110,7 @@ class ForwardSweep {
   const bool is_best_;
   SegmentWindow<Real> window_;
   ScaledWindow<Real, Direction::kForward> scaled_;
+  ForwardTail<Real> tail_;
   Transitions<Real> transitions_;
   Rows<double> entry_, closing_, closed_;
   Rows<Real> sums_;

@@ -7,11 +7,13 @@ namespace semicrf {
 
 struct SegmentKernels {
   int (*forward)(const SemicrfContext&, const SemicrfSegmentProblem&, const SemicrfSegmentState&,
-                 bool best);
+                 int kind);
   int (*reverse)(const SemicrfContext&, const SemicrfSegmentProblem&, const SemicrfSegmentState&,
-                 const SemicrfSegmentMarginals&);
+                 const SemicrfSegmentCounts&);
   int (*trace)(const SemicrfContext&, const SemicrfSegmentProblem&, const SemicrfSegmentState&,
                const double* uniform, int32_t* ends);
+  int (*score)(const SemicrfContext&, const SemicrfSegmentProblem&, const int32_t* ends,
+               double* scores);
 };
 
 // Namespaces of their own, since the shared headers keep a flag for each translation unit.

@@ -9,7 +9,9 @@
 // label[t] sums to 1. Dividing by its computed sum keeps rounding from adding up along the frames.
 #pragma once
 
+#include "counts.h"
 #include "scaled_window.h"
+#include "tail.h"
 #include "transitions.h"
 #include "window.h"
 
@@ -22,12 +24,14 @@ class ReverseSweep {
 
  public:
   ReverseSweep(const SemicrfSegmentProblem& problem, const SemicrfSegmentState& state,
-               const SemicrfSegmentMarginals& results)
+               Counts<Real>& counts)
       : problem_(problem),
         state_(state),
-        results_(results),
+        counts_(counts),
+        results_(counts.results),
         window_(problem),
-        scaled_(problem, !results.entropy),
+        scaled_(problem, !results_.entropy),
+        tail_(problem, window_),
         transitions_(problem.labels, true),
         labels_(problem.labels),
         width_(window_.width),
@@ -42,12 +46,13 @@ class ReverseSweep {
 
   void run(int64_t item) {
     const int64_t last = problem_.lengths[item] - 1, reach = problem_.durations - 1;
-    if (last < 0 || state_.total[item] == kImpossible) return;
     item_ = item;
     used_rows_.clear();
     window_.start(item);
     scaled_.start(item);
+    tail_.past.clear();
     transitions_.read(problem_.transition, item);
+    transitions_.count_in(counts_.table(SEMICRF_TRANSITION));
     for (int64_t frame = last; frame > last - reach && frame >= 0; --frame) admit(frame);
     read_closed(last);
     double entropy = end_the_item();
@@ -55,14 +60,14 @@ class ReverseSweep {
       if (frame >= reach) admit(frame - reach);
       const int64_t count = window_.end_on(frame);
       scaled_.end_on(frame, count);
+      if (problem_.tail.data) entropy += step_the_tail(frame);
       entropy += spread(frame, count);
       if (problem_.spans.data) write_spans(frame, count);
       normalise(frame);
       if (frame > 0) entropy += step_back(frame);
       if (frame % kSettleEvery == 0) settle();
     }
-    double* counts = results_.transition;
-    transitions_.take_totals(counts ? counts + item * labels_ * labels_ : nullptr);
+    transitions_.count_recent();
     if (results_.entropy) results_.entropy[item] = entropy;
   }
 
@@ -92,7 +97,7 @@ class ReverseSweep {
     window_.close(closed_.data(), closing_.data(), frame);
   }
 
-  // This and the next two return the entropy of their choice.
+  // This and the next three return the entropy of their choice.
   double end_the_item() {
     const Real* final = row_of<Real>(problem_.final, item_);
     double entropy = 0;
@@ -106,26 +111,46 @@ class ReverseSweep {
     return entropy;
   }
 
+  double step_the_tail(int64_t frame) {
+    const double* longer = state_.longer + place(frame);
+    const double entropy = tail_.step(frame, longer, closing_.data(), ending_.data());
+    if (double* counts = counts_.table(SEMICRF_TAIL))
+      add_values(counts, tail_.past.data(), labels_);
+    return entropy;
+  }
+
   // Shares out the probability of ending on this frame among the segments that do.
   double spread(int64_t frame, int64_t count) {
+    const bool has_tail = problem_.tail.data;
     double entropy = 0;
     for (int64_t c = 0; c < width_; c += kLanes<Real>) {
       const Vec<Real> mass = flushed<Real>(load(ending_.data() + c));
       int64_t& used = used_rows_.data()[c / kLanes<Real>];
       const bool has_mass = lanes_of(mass != 0);
       if (has_mass && scaled_.weigh(c)) {
-        used = greater(used, scaled_.share_out(mass, tally(frame, c)));
+        const Vec<Real> within = has_tail ? rounded(tail_.within, c) : mass;
+        used = greater(used, scaled_.share_out(within, tally(frame, c)));
       } else if (has_mass) {
-        entropy += spread_in_logs(mass, frame, c);
+        entropy += spread_in_logs(mass, frame, count, c);
         used = count;
       }
-      store(label_.data() + c, covering(frame, used, c));
+      Vec<Real> past = {};
+      if (has_tail) {
+        tally(frame, c)(count - 1, rounded(tail_.full, c));
+        used = count;
+        past = rounded(tail_.past, c);
+      }
+      store(label_.data() + c, covering(frame, used, c) + past);
       used = greater<int64_t>(used - 1, 0);
     }
     return entropy;
   }
 
-  SEMICRF_INLINE double spread_in_logs(Vec<Real> mass, int64_t frame, int64_t c) {
+  static SEMICRF_INLINE Vec<Real> rounded(const Rows<double>& row, int64_t c) {
+    return Scores::at(row.data() + c).rounded();
+  }
+
+  SEMICRF_INLINE double spread_in_logs(Vec<Real> mass, int64_t frame, int64_t count, int64_t c) {
     const auto add = tally(frame, c);
     const bool with_entropy = results_.entropy;
     Vec<Real> entropy = {};
@@ -135,7 +160,7 @@ class ReverseSweep {
                              if (with_entropy) entropy += surprise<Real>(mass * share, log_share);
                            };
     window_.score(c);
-    window_.for_shares(Scores::at(closing_.data() + c).base(), visit);
+    for_shares(window_.by_length(), count, Scores::at(closing_.data() + c).base(), visit);
     return sum_lanes<Real>(entropy);
   }
 
@@ -172,14 +197,21 @@ class ReverseSweep {
     for (int64_t c = 0; c < width_; c += kLanes<Real>) {
       store(starting + c, load(starting + c) * factor);
     }
-    write(results_.label, frame, label_.data(), factor);
+    write(results_.emission, frame, label_.data(), factor);
     write(results_.offset, frame, ending_.data(), factor);
     write(results_.onset, frame, starting, 1);
+    if (frame == 0) add_to(SEMICRF_INITIAL, starting, 1);
+    if (frame == problem_.lengths[item_] - 1) add_to(SEMICRF_FINAL, ending_.data(), factor);
+  }
+
+  void add_to(int table, const Real* row, Real factor) const {
+    double* counts = counts_.table(table);
+    for (int64_t c = 0; c < labels_ && counts; ++c) counts[c] += row[c] * factor;
   }
 
   void write(void* result, int64_t frame, const Real* row, Real factor) const {
     if (!result) return;
-    Real* to = static_cast<Real*>(result) + place(frame);
+    Real* to = counts_.row(result, frame);
     fetch_earlier(to);
     write_row(to, row, labels_, factor);
   }
@@ -187,7 +219,6 @@ class ReverseSweep {
   // The target is subtracted before anything is rounded to the spans' dtype.
   void write_spans(int64_t frame, int64_t count) {
     if (!results_.spans) return;
-    const Real grad_output = static_cast<const Real*>(results_.grad_output)[item_];
     const int32_t code = results_.target ? results_.target[item_ * problem_.frames + frame] : -1;
     if (code >= 0 && code < count * labels_) by_length_[code / labels_][code % labels_] -= 1;
     with_dtype<BFloat16, Float16>(problem_.dtype, [&](auto stored) {
@@ -196,7 +227,7 @@ class ReverseSweep {
         for (int64_t n = 0; n < count; ++n) {
           const int64_t row = place(frame - n) * problem_.durations + n * labels_;
           write_row(static_cast<Stored*>(results_.spans) + row, by_length_[n], labels_,
-                    grad_output);
+                    counts_.weight());
         }
       }
       return 0;
@@ -206,18 +237,20 @@ class ReverseSweep {
 
   // Moves the recent counts into the totals, before single precision loses any of them.
   void settle() {
-    for (int64_t n = 0; n < problem_.durations && results_.duration; ++n) {
-      double* totals = results_.duration + (item_ * problem_.durations + n) * labels_;
-      for (int64_t c = 0; c < labels_; ++c) totals[c] += by_length_[n][c];
+    double* totals = counts_.table(SEMICRF_DURATION);
+    for (int64_t n = 0; n < problem_.durations * width_ && totals; n += kDoubles) {
+      accumulate(totals + n, load_wide(by_length_.data() + n));
     }
     by_length_.clear();
   }
 
   const SemicrfSegmentProblem& problem_;
   const SemicrfSegmentState& state_;
-  const SemicrfSegmentMarginals& results_;
+  Counts<Real>& counts_;
+  const SemicrfSegmentCounts& results_;
   SegmentWindow<Real> window_;
   ScaledWindow<Real, Direction::kBackward> scaled_;
+  ReverseTail<Real> tail_;
   Transitions<Real> transitions_;
   const int64_t labels_, width_;
   int64_t item_ = 0;

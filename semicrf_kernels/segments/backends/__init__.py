@@ -10,10 +10,10 @@ from ...common.triton import require_triton
 from ..problem import Problem
 from . import selfcheck
 from .cpu import CpuBackend
-from .interface import Backend, Expectations, State
+from .interface import Backend, State
 from .reference import ReferenceBackend
 
-__all__ = ["FAMILY", "NAMES", "Backend", "Expectations", "State", "select"]
+__all__ = ["FAMILY", "NAMES", "Backend", "ReferenceBackend", "State", "select"]
 
 
 def _load_triton(device: torch.device) -> Backend:

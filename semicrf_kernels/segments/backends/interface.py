@@ -1,11 +1,18 @@
-"""The three primitives that every backend offers for labelled segments, and what they give.
+"""The primitives that every backend offers for labelled segments, and what they give.
 
 With score(t, n) for the segment of n + 1 frames that ends on frame t, onset term included:
 
     entry[0] = initial
-    closing[t] = logsumexp over n of entry[t - n] + score(t, n)
+    closing[t] = logsumexp over n of entry[t - n] + score(t, n), and of longer[t]
     entry[t + 1, next] = logsumexp over c of closing[t, c] + offset[t, c] + transition[c, next]
     total = logsumexp over c of closing[last, c] + offset[last, c] + final[c]
+
+`longer` is for the segments of more than K frames. It exists with a tail, from frame K on:
+
+    full[t] = entry[t - K + 1] + score(t, K - 1)
+    longer[t + 1] = logaddexp(full[t], longer[t]) + emission[t + 1] + tail
+
+With transcripts, only the tilings that have those labels count.
 """
 
 from __future__ import annotations
@@ -18,69 +25,56 @@ import torch
 from torch import Tensor
 
 from ...common.dtypes import wide_dtype
+from ..inputs import BY_FRAME, Scores
 from ..problem import Problem
 
 
 class State(NamedTuple):
-    """Contiguous, in the wide dtype, and 0 in the padding."""
+    """Contiguous, in the wide dtype, and 0 in the padding. An alignment's has no frames."""
 
     total: Tensor  # [items]: log Z, or the best score; 0 for an item of no frames
     entry: Tensor  # [items, frames, labels]
     closing: Tensor
+    longer: Tensor  # with no frames unless there is a tail
+    is_scaled: Tensor  # bool [items]: whether the CPU kernel has left a form of its own there
 
     @classmethod
     def blank(cls, problem: Problem, backend: Backend) -> State:
         """For a kernel to fill."""
-        shape = problem.frames, problem.labels
-        wide = wide_dtype(problem.device)
-        entry = backend.empty(problem, shape, wide)
-        closing = backend.empty(problem, shape, wide)
-        if problem.items and int(problem.host_lengths.min()) < problem.frames:
-            entry.zero_()
-            closing.zero_()
-        return cls(entry.new_empty(problem.items), entry, closing)
+        return cls._make(backend.empty(problem, *layout) for layout in _state_layouts(problem))
 
     @classmethod
     def restored(cls, problem: Problem, *tensors: Tensor) -> State:
         """From what autograd has saved. Raises ValueError if that is of another problem."""
-        by_frame = problem.items, problem.frames, problem.labels
-        for tensor, shape in zip(tensors, [by_frame[:1], by_frame, by_frame], strict=True):
-            found = tuple(tensor.shape), tensor.dtype, tensor.device
-            expected = shape, wide_dtype(problem.device), problem.device
-            if found != expected:
+        device = problem.device
+        for tensor, (shape, dtype) in zip(tensors, _state_layouts(problem), strict=True):
+            if tensor.shape != shape or tensor.dtype != dtype or tensor.device != device:
+                found = tuple(tensor.shape), tensor.dtype, tensor.device
+                expected = shape, dtype, device
                 raise ValueError(f"a kernel was handed a state of {found}; expected {expected}")
-        return cls(*(tensor.contiguous() for tensor in tensors))
+        return cls._make(tensor.contiguous() for tensor in tensors)
 
 
-class Expectations(NamedTuple):
-    """What the reverse sweep finds, in contiguous tensors. Those that are not wanted are None."""
+def _state_layouts(problem: Problem) -> list[tuple[tuple[int, ...], torch.dtype]]:
+    wide = wide_dtype(problem.device)
+    frames = problem.frames if problem.transcripts is None else 0
+    by_frame = problem.items, frames, problem.labels
+    longer = problem.items, 0 if problem.tail is None else frames, problem.labels
+    by_item = (problem.items,)
+    return [
+        (by_item, wide),
+        (by_frame, wide),
+        (by_frame, wide),
+        (longer, wide),
+        (by_item, torch.bool),
+    ]
 
-    label: Tensor | None  # real [items, frames, labels]
-    onset: Tensor | None  # real [items, frames, labels]
-    offset: Tensor | None  # real [items, frames, labels]
-    transition: Tensor | None  # wide [items, labels, labels]: expected counts
-    duration: Tensor | None  # wide [items, durations, labels]: expected counts
-    entropy: Tensor | None  # wide [items]
-    spans: Tensor | None  # of their dtype: grad_output * (probability - [is a target])
 
-    @classmethod
-    def zeros(cls, problem: Problem, wanted: Collection[str], backend: Backend) -> Expectations:
-        wide = wide_dtype(problem.device)
-        frames = problem.frames
-        durations = problem.durations
-        labels = problem.labels
-        by_frame = (frames, labels), problem.real
-        layouts = (
-            *[by_frame] * 3,
-            ((labels, labels), wide),
-            ((durations, labels), wide),
-            ((), wide),
-            ((frames, durations, labels), problem.dtype),
-        )
-        return cls._make(
-            backend.empty(problem, shape, dtype).zero_() if name in wanted else None
-            for name, (shape, dtype) in zip(cls._fields, layouts, strict=True)
-        )
+def shape_of_counts(problem: Problem, name: str) -> tuple[int, ...]:
+    """For one item. The scores by frame have counts even where they were not given."""
+    if name in BY_FRAME:
+        return problem.frames, problem.labels
+    return getattr(problem, name).shape[1:]
 
 
 def no_ends(problem: Problem) -> Tensor:
@@ -90,31 +84,50 @@ def no_ends(problem: Problem) -> Tensor:
 
 class Backend(ABC):
     def empty(self, problem: Problem, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-        """[items, *shape], for a kernel's results."""
-        return problem.initial.new_empty((problem.items, *shape), dtype=dtype)
+        """For a kernel's results."""
+        return problem.initial.new_empty(shape, dtype=dtype)
 
     @abstractmethod
-    def forward(self, problem: Problem, best: bool = False) -> State:
-        """The recursion above or, with `best`, the same with max for logsumexp."""
+    def forward(self, problem: Problem, best: bool = False, for_counts: bool = False) -> State:
+        """The recursion above or, with `best`, the same with max for logsumexp.
+
+        With `for_counts`, the state serves only `counts`, and may be quicker to make.
+        """
 
     @abstractmethod
-    def reverse(
+    def counts(
         self,
         problem: Problem,
-        state: State,
-        found: Expectations,
-        grad_output: Tensor | None = None,
+        state: State | None,
+        wanted: Collection[str],
+        weights: Tensor | None = None,
         target: Tensor | None = None,
-    ) -> None:
-        """Fills the zeros of `found`, except for an item with no possible tiling.
+        summed: Collection[str] = (),
+    ) -> Scores:
+        """weights * (each wanted score's expected use - the target's use), in the score's dtype.
 
-        `grad_output` [items], and the `target`'s ends if there is one, are for `found.spans` alone.
+        An item with no possible tiling gets zeros, and one with a total of NaN gets NaN.
+
+        Args:
+            state: without it, the expected use counts as 0.
+            weights: real [items]; ones by default.
+            target: a tiling's ends.
+            summed: the tables whose counts are added up over the items, to [1, ...].
         """
+
+    @abstractmethod
+    def entropy(self, problem: Problem, state: State) -> Tensor:
+        """Wide [items]. It is not for an alignment."""
+
+    @abstractmethod
+    def score(self, problem: Problem, ends: Tensor) -> Tensor:
+        """A tiling's, wide [items]. An item that has frames but no segments scores -inf."""
 
     @abstractmethod
     def trace(self, problem: Problem, state: State, uniform: Tensor | None) -> Tensor:
         """The ends of the tiling found by walking back through a forward sweep's choices.
 
         The segment that ends on frame t takes the first best label, and then the first best
-        length. With `uniform` [items, frames, 2], it draws the two with uniform[t] instead.
+        length. With `uniform` [items, frames, 2], it draws the two with uniform[t] instead. An
+        alignment has no draws.
         """
