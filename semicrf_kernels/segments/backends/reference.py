@@ -1,135 +1,212 @@
-"""The recursions in plain PyTorch, one frame at a time: slow, readable, and on any device."""
+"""The recursions in plain PyTorch, one frame at a time: slow, readable, and on any device.
+
+Each value of the recursion is a choice among ways. The ways' scores are sums, and lie along axis 1.
+A subclass may choose among them in another manner.
+"""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...common.dtypes import wide_dtype
 from ..problem import Problem
-from .interface import Backend, Expectations, State, no_ends
+from .interface import State, no_ends
+from .sweeps import Expectations, SweepBackend
 
 
-def _reduce(scores: Tensor, best: bool) -> Tensor:
-    return scores.amax(1) if best else scores.logsumexp(1)
-
-
-def _share_out(mass: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
-    """Divides `mass` among the choices along axis 1. Also gives the entropy of that, [items]."""
-    total = scores.logsumexp(1, keepdim=True)
-    log_share = scores - total.masked_fill(total == -torch.inf, 0)
-    # Where there is no mass the scores may be padding, and so anything.
-    probability = torch.where(mass == 0, 0, mass * log_share.exp())
-    surprise = torch.where(probability == 0, 0, -probability * log_share)
-    return probability, surprise.flatten(1).sum(1)
-
-
-def _segment_scores(problem: Problem, entry: Tensor, frame: int) -> Tensor:
-    """entry[t - n] + score(t, n) for t = `frame`, [items, n, labels]."""
+def _lengths_ending(problem: Problem, state: State, frame: int) -> Tensor:
+    """entry[t - n] + score(t, n) for t = `frame`, and then any longer[t]: [items, ways, labels]."""
     extra = torch.arange(min(frame + 1, problem.durations), device=problem.device)
     onsets = frame - extra
-    scores = entry[:, onsets]
+    scores = state.entry[:, onsets]
     if problem.onset is not None:
         scores = scores + problem.onset[:, onsets]
     if problem.spans is not None:
-        return scores + problem.spans[:, onsets, extra]
-    assert problem.emission is not None
-    assert problem.duration is not None
-    emitted = problem.emission[:, onsets].to(entry.dtype).cumsum(1)
-    return scores + problem.duration[:, extra] + emitted
+        scores = scores + problem.spans[:, onsets, extra]
+    if problem.duration is not None:
+        scores = scores + problem.duration[:, extra]
+    if problem.emission is not None:
+        scores = scores + problem.emission[:, onsets].to(scores.dtype).cumsum(1)
+    if problem.tail is None or frame < problem.durations:
+        return scores
+    return torch.cat([scores, state.longer[:, frame, None]], 1)
 
 
-def _closed(problem: Problem, closing: Tensor, frame: int) -> Tensor:
-    """[items, labels]"""
+def _may_go_on(problem: Problem, frame: int) -> bool:
+    """Whether a segment can reach K frames here, and then take the next frame too."""
+    return problem.tail is not None and problem.durations <= frame + 1 < problem.frames
+
+
+def _closed(problem: Problem, state: State, frame: int) -> Tensor:
     if problem.offset is None:
-        return closing[:, frame]
-    return closing[:, frame] + problem.offset[:, frame]
+        return state.closing[:, frame]
+    return state.closing[:, frame] + problem.offset[:, frame]
 
 
-def _pick(scores: Tensor, uniform: Tensor | None) -> Tensor:
-    """For each item, the first best of `scores` [items, choices], or a draw."""
-    best = scores.argmax(1)
-    if uniform is None:
-        return best
-    sums = (scores - scores.amax(1, keepdim=True)).exp().cumsum(1)
-    is_past = sums > uniform[:, None] * sums[:, -1:]
-    return torch.where(is_past.any(1), is_past.int().argmax(1), best)
+def _last_labels(problem: Problem, state: State, frame: int) -> Tensor:
+    """[items, labels, 1], for an item that ends on this frame."""
+    return (_closed(problem, state, frame) + problem.final)[..., None]
 
 
-class ReferenceBackend(Backend):
-    def forward(self, problem: Problem, best: bool = False) -> State:
-        wide = wide_dtype(problem.device)
-        entry, closing = (problem.zeros(problem.frames, dtype=wide) for _ in range(2))
-        total = entry.new_zeros(problem.items)
-        entry[:, 0] = problem.initial
+def _steps_after(problem: Problem, state: State, frame: int) -> Tensor:
+    """[items, ways, labels], into the segments that start on the next frame."""
+    closed = _closed(problem, state, frame)
+    if not problem.is_banded:
+        return closed[:, :, None] + problem.transition
+    band = problem.transition.shape[1]
+    shifted = pad(closed, (band, 0), value=-torch.inf).unfold(1, problem.labels, 1)[:, :band]
+    return shifted + problem.transition
+
+
+def _by_previous_label(problem: Problem, steps: Tensor) -> Tensor:
+    if not problem.is_banded:
+        return steps.sum(2)
+    band = steps.shape[1]
+    padded = pad(steps, (0, band))
+    rows = [padded[:, row, band - row :][:, : problem.labels] for row in range(band)]
+    return torch.stack(rows).sum(0)
+
+
+class ReferenceBackend(SweepBackend):
+    def reduce(self, ways: Tensor, best: bool) -> Tensor:
+        return ways.amax(1) if best else ways.logsumexp(1)
+
+    def share_out(self, mass: Tensor, ways: Tensor) -> tuple[Tensor, Tensor]:
+        """Divides `mass` [items, labels] among the ways. Also gives the entropy of that."""
+        total = ways.logsumexp(1, keepdim=True)
+        log_share = ways - total.masked_fill(total == -torch.inf, 0)
+        # Where there is no mass the scores may be padding, and so anything.
+        probability = torch.where(mass[:, None] == 0, 0, mass[:, None] * log_share.exp())
+        surprise = torch.where(probability == 0, 0, -probability * log_share)
+        return probability, surprise.flatten(1).sum(1)
+
+    def whole_mass(self, state: State) -> Tensor:
+        """[items, 1]: what the reverse sweep has to share out."""
+        return (state.total != -torch.inf)[:, None].to(state.total.dtype)
+
+    def pick(self, ways: Tensor, label: Tensor, is_due: Tensor, uniform: Tensor | None) -> Tensor:
+        """The first best way to each item's label, or a draw. It counts only where `is_due`."""
+        scores = ways[torch.arange(len(ways), device=ways.device), :, label]
+        best = scores.argmax(1)
+        if uniform is None:
+            return best
+        sums = (scores - scores.amax(1, keepdim=True)).exp().cumsum(1)
+        is_past = sums > uniform[:, None] * sums[:, -1:]
+        return torch.where(is_past.any(1), is_past.int().argmax(1), best)
+
+    def sweep(self, problem: Problem, best: bool) -> State:
+        state = State._make(tensor.zero_() for tensor in State.blank(problem, self))
+        total = state.total
+        state.entry[:, 0] = problem.initial
         for frame in range(problem.frames):
-            closing[:, frame] = _reduce(_segment_scores(problem, entry, frame), best)
-            closed = _closed(problem, closing, frame)
-            is_last = problem.lengths == frame + 1
-            total = torch.where(is_last, _reduce(closed + problem.final, best), total)
+            lengths = _lengths_ending(problem, state, frame)
+            state.closing[:, frame] = self.reduce(lengths, best)
+            if_last = self.reduce(_last_labels(problem, state, frame), best)[:, 0]
+            total = torch.where(problem.lengths == frame + 1, if_last, total)
             if frame + 1 < problem.frames:
-                entry[:, frame + 1] = _reduce(closed[:, :, None] + problem.transition, best)
-        padding = torch.arange(problem.frames, device=problem.device) >= problem.lengths[:, None]
-        return State(total, *(x.masked_fill(padding[..., None], 0) for x in (entry, closing)))
+                state.entry[:, frame + 1] = self.reduce(_steps_after(problem, state, frame), best)
+            if _may_go_on(problem, frame):
+                assert problem.emission is not None
+                assert problem.tail is not None
+                reached = self.reduce(lengths[:, problem.durations - 1 :], best)
+                step = problem.emission[:, frame + 1].to(reached.dtype) + problem.tail
+                state.longer[:, frame + 1] = reached + step
+        is_padding = ~problem.inside()[..., None]
+        for values in state.entry, state.closing, state.longer:
+            values.masked_fill_(is_padding[:, : values.shape[1]], 0)
+        return state._replace(total=total)
 
     def reverse(
         self,
         problem: Problem,
         state: State,
         found: Expectations,
-        grad_output: Tensor | None = None,
-        target: Tensor | None = None,
+        weights: Tensor,
+        target: Tensor | None,
     ) -> None:
-        label, starting, ending = (torch.zeros_like(state.entry) for _ in range(3))
-        entropy = torch.zeros_like(state.total)
-        is_possible = state.total != -torch.inf
+        durations = problem.durations
+        starting = torch.zeros_like(state.entry)
+        # The probability that the frame lies past the K-th of its segment.
+        past = problem.zeros(dtype=wide_dtype(problem.device))
+
+        def share_out(mass: Tensor, ways: Tensor) -> Tensor:
+            probability, nats = self.share_out(mass, ways)
+            found.entropy.add_(nats)
+            return probability
+
         for frame in reversed(range(problem.frames)):
             # A segment that ends here is its item's last, or another starts on the next frame.
-            closed = _closed(problem, state.closing, frame)
-            is_last = is_possible & (problem.lengths == frame + 1)
-            ending[:, frame], nats = _share_out(is_last[:, None], closed + problem.final)
-            entropy += nats
+            if_last = self.whole_mass(state) * (problem.lengths == frame + 1)[:, None]
+            ending = share_out(if_last, _last_labels(problem, state, frame))[..., 0]
             if frame + 1 < problem.frames:
-                moves = closed[:, :, None] + problem.transition
-                moves, nats = _share_out(starting[:, None, frame + 1], moves)
-                ending[:, frame] += moves.sum(2)
-                entropy += nats
-                if found.transition is not None:
-                    found.transition.add_(moves)
+                steps = share_out(starting[:, frame + 1], _steps_after(problem, state, frame))
+                ending = ending + _by_previous_label(problem, steps)
+                found.transition.add_(steps)
+            found.offset[:, frame] = ending
 
-            scores = _segment_scores(problem, state.entry, frame)
-            segments, nats = _share_out(ending[:, None, frame], scores)
-            entropy += nats
+            lengths = _lengths_ending(problem, state, frame)
+            segments = share_out(ending, lengths)
+            if _may_go_on(problem, frame):
+                segments[:, durations - 1 :] += share_out(past, lengths[:, durations - 1 :])
+            past = segments[:, durations:].sum(1)
+            segments = segments[:, :durations]
+            found.tail.add_(past)
+
             extra = torch.arange(segments.shape[1], device=problem.device)
             starting[:, frame - extra] += segments
             # So far, `starting` holds only the segments that reach this frame.
-            label[:, frame] = starting[:, frame - extra].sum(1)
-            if found.duration is not None:
-                found.duration[:, extra] += segments
-            if found.spans is not None and grad_output is not None:
+            found.label[:, frame] = starting[:, frame - extra].sum(1) + past
+            found.duration[:, extra] += segments
+            if found.spans is not None:
                 if target is not None:
                     codes = torch.arange(segments.shape[1] * problem.labels, device=problem.device)
-                    segments -= (codes == target[:, frame, None]).view_as(segments).int()
-                gradient = segments * grad_output[:, None, None]
+                    segments = segments - (codes == target[:, frame, None]).view_as(segments).int()
+                gradient = segments * weights[:, None, None]
                 found.spans[:, frame - extra, extra] = gradient.to(problem.dtype)
+        found.onset.copy_(starting)
 
-        results = found.label, found.onset, found.offset, found.entropy
-        for result, values in zip(results, (label, starting, ending, entropy), strict=True):
-            if result is not None:
-                result.copy_(values)
-
-    def trace(self, problem: Problem, state: State, uniform: Tensor | None) -> Tensor:
+    def walk_back(self, problem: Problem, state: State, uniform: Tensor | None) -> Tensor:
         ends = no_ends(problem)
+        durations = problem.durations
         item = torch.arange(problem.items, device=problem.device)
-        # Each item's next segment back ends on `due`, and is followed by these scores.
-        due = torch.where(state.total == -torch.inf, -1, problem.lengths - 1)
-        following = problem.final
+        # Each item's segment in hand: its last frame, its label, and whether it is being traced.
+        offset = torch.where(state.total == -torch.inf, -1, problem.lengths - 1).long()
+        label = torch.zeros_like(offset)
+        is_longer = torch.zeros_like(offset, dtype=torch.bool)
         for frame in reversed(range(problem.frames)):
             draws = (None, None) if uniform is None else uniform[:, frame].unbind(1)
-            label = _pick(_closed(problem, state.closing, frame) + following, draws[0])
-            extra = _pick(_segment_scores(problem, state.entry, frame)[item, :, label], draws[1])
-            is_due = due == frame
-            ends[:, frame] = torch.where(is_due, extra * problem.labels + label, -1)
-            due = torch.where(is_due, frame - extra - 1, due)
-            following = torch.where(is_due[:, None], problem.transition[item, :, label], following)
+            is_due = offset == frame
+            label = self._pick_label(problem, state, frame, label, is_due, draws[0])
+            lengths = _lengths_ending(problem, state, frame)
+            extra = self.pick(lengths, label, is_due, draws[1])
+            if _may_go_on(problem, frame):
+                choice = self.pick(lengths[:, durations - 1 :], label, is_longer, draws[1])
+                extra = torch.where(is_longer, durations - 1 + choice, extra)
+            is_found = (is_due | is_longer) & (extra < durations)
+            is_longer = (is_due | is_longer) & ~is_found
+            onset = frame - extra
+            code = ((offset - onset) * problem.labels + label).int()
+            place = item, offset.clamp(min=0)
+            ends[place] = torch.where(is_found, code, ends[place])
+            offset = torch.where(is_found, onset - 1, offset)
         return ends
+
+    def _pick_label(
+        self,
+        problem: Problem,
+        state: State,
+        frame: int,
+        following: Tensor,
+        is_due: Tensor,
+        uniform: Tensor | None,
+    ) -> Tensor:
+        """Of the segment that ends on this frame where `is_due`, and `following` elsewhere."""
+        is_last = is_due & (problem.lengths == frame + 1)
+        last = self.pick(_last_labels(problem, state, frame), 0 * following, is_last, uniform)
+        steps = _steps_after(problem, state, frame)
+        previous = self.pick(steps, following, is_due & ~is_last, uniform)
+        if problem.is_banded:
+            previous = (following - steps.shape[1] + previous).clamp(min=0)
+        return torch.where(is_last, last, torch.where(is_due, previous, following))

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ...common.dtypes import real_dtype
 from ...common.selection import comparable, compare
-from ..inputs import Inputs
+from ..inputs import Inputs, Scores
 from ..problem import Problem
-from .interface import Backend, Expectations
+from .interface import Backend
 from .reference import ReferenceBackend
 
 _ITEMS = 2
@@ -31,11 +31,20 @@ class Variant(NamedTuple):
     dtype: torch.dtype
     spans: bool
     block: int = 16
+    tail: bool = False
+    aligned: bool = False
 
     @classmethod
     def of(cls, problem: Problem) -> Variant:
-        has_spans = problem.spans is not None
-        return cls(problem.device, problem.dtype, has_spans, label_block(problem.labels))
+        places = None if problem.transcripts is None else problem.transcripts.shape[1]
+        return cls(
+            device=problem.device,
+            dtype=problem.dtype,
+            spans=problem.spans is not None,
+            block=label_block(places or problem.labels),
+            tail=problem.tail is not None,
+            aligned=places is not None,
+        )
 
     def __str__(self) -> str:
         return f"labelled {'spans' if self.spans else 'frames'} in {self.dtype}"
@@ -63,6 +72,18 @@ def _problem(variant: Variant) -> Problem:
         )
     lengths = torch.tensor([_FRAMES, 4], device="cpu")
     inputs = inputs._replace(transition=draw(labels), initial=draw(), final=draw(), lengths=lengths)
+    if variant.tail:
+        inputs = inputs._replace(tail=draw().clamp(min=0) + 1)  # enough for long segments to count
+    if variant.aligned:  # an optional label, but for every fourth place
+        place = torch.arange(labels, device="cpu")
+        codes = torch.where(place % 4 == 0, 2 * place, 3).repeat(_ITEMS, 1)
+        codes[1, 5:] = -1
+        finite = {
+            name: x.clamp(min=-2)
+            for name, x in inputs._asdict().items()
+            if name in Scores._fields and x is not None
+        }
+        inputs = inputs._replace(**finite, transcripts=codes)
     return Problem.build(inputs)
 
 
@@ -71,11 +92,12 @@ def solve(backend: Backend, variant: Variant) -> dict[str, Tensor]:
     problem = _problem(variant)
     best = backend.trace(problem, backend.forward(problem, best=True), None)
     state = backend.forward(problem)
-    unused = "duration" if variant.spans else "spans"
-    found = Expectations.zeros(problem, set(Expectations._fields) - {unused}, backend)
-    backend.reverse(problem, state, found, problem.initial.new_ones(_ITEMS), best)
-    results = found._asdict() | {"log Z": state.total, "the best path": best}
+    wanted = [name for name in Scores._fields if getattr(problem, name) is not None]
+    counts = backend.counts(problem, state, wanted, target=None if variant.aligned else best)
+    results = counts._asdict() | {"log Z": state.total, "the best path": best}
     results["gradient of the spans"] = results.pop("spans")
+    if not variant.aligned:
+        results["entropy"] = backend.entropy(problem, state)
     return comparable(results)
 
 

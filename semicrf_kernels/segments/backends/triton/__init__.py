@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ....common.triton import Launcher, aligned, launch_options
 from ...problem import Problem
-from ..interface import Backend, Expectations, State, no_ends
+from ..interface import State, no_ends
 from ..selfcheck import label_block
+from ..sweeps import Expectations, SweepBackend
 from .forward import forward
 from .item import run
 from .reverse import reverse
 from .trace import trace
 
 
-class TritonBackend(Launcher, Backend):
+class TritonBackend(Launcher, SweepBackend):
     def _stage(
         self, body: Any, problem: Problem, state: State, tensors: list[Any], flags: int
     ) -> None:
@@ -30,25 +32,31 @@ class TritonBackend(Launcher, Backend):
         onset = problem.zeros(problem.frames) if problem.onset is None else problem.onset
         offset = problem.zeros(problem.frames) if problem.offset is None else problem.offset
         scores = source, duration, onset, offset, problem.transition, problem.initial, problem.final
+        # These two have stand-ins as well.
+        tail = problem.initial if problem.tail is None else problem.tail
+        longer = state.closing if problem.tail is None else state.longer
         self.launch(
             run,
             problem.initial,
             (problem.items,),
-            _prepared(*scores, problem.lengths),
-            _prepared(*state),
+            _prepared(*scores, tail, problem.lengths),
+            _prepared(state.total, state.entry, state.closing, longer),
             _prepared(*tensors),
             problem.frames,
             problem.durations,
             problem.labels,
+            problem.transition.shape[1],
             flags,
             BODY=body,
             SPANS=problem.spans is not None,
+            TAIL=problem.tail is not None,
+            BANDED=problem.is_banded,
             BLOCK=label_block(problem.labels),
             **launch_options(warps=4),
         )
 
-    def forward(self, problem: Problem, best: bool = False) -> State:
-        state = State.blank(problem, self)
+    def sweep(self, problem: Problem, best: bool) -> State:
+        state = State._make(tensor.zero_() for tensor in State.blank(problem, self))
         self._stage(forward, problem, state, [state.total], int(best))
         return state
 
@@ -57,24 +65,18 @@ class TritonBackend(Launcher, Backend):
         problem: Problem,
         state: State,
         found: Expectations,
-        grad_output: Tensor | None = None,
-        target: Tensor | None = None,
+        weights: Tensor,
+        target: Tensor | None,
     ) -> None:
-        # The sweep works in the tensors of the frames and reads back the counts, wanted or not.
-        missing = {name for name, x in found._asdict().items() if x is None and name != "spans"}
-        spare = Expectations.zeros(problem, missing, self)
-        results = [own if given is None else given for given, own in zip(found, spare, strict=True)]
-        if found.spans is None:
-            results[-1] = problem.initial.new_zeros(1, dtype=problem.dtype)
-        if grad_output is None:
-            grad_output = problem.initial.new_zeros(problem.items)
+        with_spans = found.spans is not None
+        if not with_spans:
+            found = found._replace(spans=problem.initial.new_zeros(1, dtype=problem.dtype))
         if target is None:
             target = no_ends(problem)
-        self._stage(
-            reverse, problem, state, [*results, grad_output, target], int(found.spans is not None)
-        )
+        past = torch.zeros_like(found.tail)
+        self._stage(reverse, problem, state, [*found, past, weights, target], int(with_spans))
 
-    def trace(self, problem: Problem, state: State, uniform: Tensor | None) -> Tensor:
+    def walk_back(self, problem: Problem, state: State, uniform: Tensor | None) -> Tensor:
         ends = no_ends(problem)
         draws = state.total if uniform is None else uniform
         self._stage(trace, problem, state, [draws, ends], int(uniform is not None))

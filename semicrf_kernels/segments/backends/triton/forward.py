@@ -10,6 +10,9 @@ from .item import (
     base_of,
     closed_on,
     exp_of,
+    full_on,
+    log_add,
+    longer_on,
     move_scores,
     segment_scores,
     wide,
@@ -37,11 +40,11 @@ def _result(peak, sums, is_best):
 
 
 @triton.jit
-def _enter(item, frame, label, is_best, BLOCK: tl.constexpr):
+def _enter(item, frame, label, is_best, BANDED: tl.constexpr, BLOCK: tl.constexpr):
     peak, sums = _nothing(item, BLOCK)
-    for first in range(0, item.labels, ROWS):
-        previous = first + tl.arange(0, ROWS)[:, None]
-        peak, sums = _include(item, peak, sums, move_scores(item, frame - 1, previous, label))
+    for first in range(0, item.ways, ROWS):
+        way = first + tl.arange(0, ROWS)[:, None]
+        peak, sums = _include(item, peak, sums, move_scores(item, frame - 1, way, label, BANDED))
     return _result(peak, sums, is_best)
 
 
@@ -57,6 +60,20 @@ def _close(item, frame, label, is_best, SPANS: tl.constexpr, BLOCK: tl.constexpr
 
 
 @triton.jit
+def _with_longer(item, frame, label, closing, is_best):
+    """Includes the segments of more than K frames, and stores those of the next frame."""
+    longer = longer_on(item, frame, label)
+    full = full_on(item, frame, label)
+    reached = tl.where(is_best, tl.maximum(full, longer), log_add(full, longer))
+    is_long = (frame + 1 >= item.durations) & (frame + 1 < item.length)
+    goes_on = label < tl.where(is_long, item.labels, 0)
+    following = at(item, frame + 1, label)
+    step = wide(item.source + following, goes_on, 0.0) + wide(item.tail + label, goes_on, 0.0)
+    tl.store(item.longer + following, reached + step, mask=goes_on)
+    return tl.where(is_best, tl.maximum(closing, longer), log_add(closing, longer))
+
+
+@triton.jit
 def _total(item, is_best):
     peak, sums = _nothing(item, 1)
     for first in range(0, item.labels, ROWS):
@@ -67,7 +84,10 @@ def _total(item, is_best):
 
 
 @triton.jit
-def forward(item, tensors, is_best, SPANS: tl.constexpr, BLOCK: tl.constexpr):
+def forward(
+    item, tensors, is_best,
+    SPANS: tl.constexpr, TAIL: tl.constexpr, BANDED: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
     frame = item.length * 0
     while frame < item.length:
         for first in range(0, item.labels, BLOCK):
@@ -75,12 +95,14 @@ def forward(item, tensors, is_best, SPANS: tl.constexpr, BLOCK: tl.constexpr):
             if frame == 0:
                 entry = wide(item.initial + label, label < item.labels, 0.0)
             else:
-                entry = _enter(item, frame, label, is_best, BLOCK)
+                entry = _enter(item, frame, label, is_best, BANDED, BLOCK)
             tl.store(item.entry + at(item, frame, label), entry, mask=label < item.labels)
         tl.debug_barrier()
         for first in range(0, item.labels, BLOCK):
             label = first + tl.arange(0, BLOCK)[None, :]
             closing = _close(item, frame, label, is_best, SPANS, BLOCK)
+            if TAIL:
+                closing = _with_longer(item, frame, label, closing, is_best)
             tl.store(item.closing + at(item, frame, label), closing, mask=label < item.labels)
         tl.debug_barrier()
         frame += 1

@@ -24,24 +24,28 @@ class Item(NamedTuple):
     transition: Any
     initial: Any
     final: Any
+    tail: Any
     total: Any
     entry: Any
     closing: Any
+    longer: Any
     number: Any
     length: Any
     frames: Any
     durations: Any
     labels: Any
+    ways: Any  # the rows of the transitions: the labels, or the width of their band
 
 
-@triton.jit(do_not_specialize=["frames", "durations", "labels", "flag"])
+@triton.jit(do_not_specialize=["frames", "durations", "labels", "ways", "flag"])
 def run(
     scores, state, tensors,
-    frames: tl.int32, durations: tl.int32, labels: tl.int32, flag: tl.int32,
-    BODY: tl.constexpr, SPANS: tl.constexpr, BLOCK: tl.constexpr,
+    frames: tl.int32, durations: tl.int32, labels: tl.int32, ways: tl.int32, flag: tl.int32,
+    BODY: tl.constexpr, SPANS: tl.constexpr, TAIL: tl.constexpr, BANDED: tl.constexpr,
+    BLOCK: tl.constexpr,
 ):  # fmt: skip
-    source, duration, onset, offset, transition, initial, final, lengths = scores
-    total, entry, closing = state
+    source, duration, onset, offset, transition, initial, final, tail, lengths = scores
+    total, entry, closing, longer = state
     number = tl.program_id(0).to(tl.int64)
     row = number * labels
     by_frame = row * frames
@@ -50,19 +54,22 @@ def run(
         duration + row * durations,
         onset + by_frame,
         offset + by_frame,
-        transition + row * labels,
+        transition + row * ways,
         initial + row,
         final + row,
+        tail + row,
         total + number,
         entry + by_frame,
         closing + by_frame,
+        longer + by_frame,
         number,
         tl.load(lengths + number),
         frames,
         durations,
         labels,
+        ways,
     )
-    BODY(item, tensors, flag != 0, SPANS, BLOCK)
+    BODY(item, tensors, flag != 0, SPANS, TAIL, BANDED, BLOCK)
 
 
 @triton.jit
@@ -92,19 +99,22 @@ def exp_of(item, difference):
 
 @triton.jit
 def closed_on(item, frame, label):
-    """closing + offset, and -inf past the last label."""
+    """closing + offset, and -inf where there is no such label."""
     place = at(item, frame, label)
-    is_label = label < item.labels
+    is_label = (label >= 0) & (label < item.labels)
     closing = wide(item.closing + place, is_label, IMPOSSIBLE)
     return closing + wide(item.offset + place, is_label, 0.0)
 
 
 @triton.jit
-def move_scores(item, frame, previous, label):
-    """closed[frame, previous] + transition[previous, label], for indices that broadcast."""
-    is_pair = (previous < item.labels) & (label < item.labels)
-    transition = wide(item.transition + previous * item.labels + label, is_pair, IMPOSSIBLE)
-    return closed_on(item, frame, previous) + transition
+def move_scores(item, frame, way, label, BANDED: tl.constexpr):
+    """closed[frame, previous] + transition[way, label], for indices that broadcast."""
+    if BANDED:
+        way, label = tl.broadcast(way, label)
+    is_pair = (way >= 0) & (way < item.ways) & (label < item.labels)
+    transition = wide(item.transition + way * item.labels + label, is_pair, IMPOSSIBLE)
+    previous = label - item.ways + way if BANDED else way
+    return tl.where(is_pair, closed_on(item, frame, previous) + transition, IMPOSSIBLE)
 
 
 @triton.jit
@@ -127,3 +137,30 @@ def segment_scores(item, frame, extra, label, emitted, SPANS: tl.constexpr):
         scores = opened + duration + (emitted + tl.cumsum(emission, 0))
         emitted += tl.sum(emission, 0, keep_dims=True)
     return scores, emitted
+
+
+@triton.jit
+def longer_on(item, frame, label):
+    """The segments of more than K frames that end on this frame."""
+    frame, label = tl.broadcast(frame, label)
+    exists = (label < item.labels) & (frame >= item.durations)
+    return wide(item.longer + at(item, frame, label), exists, IMPOSSIBLE)
+
+
+@triton.jit
+def full_on(item, frame, label):
+    """The segment of just K frames that ends on this frame, for a row of labels."""
+    emitted = tl.zeros(label.shape, tl.float64)
+    full = tl.zeros(label.shape, tl.float64)
+    for first in range(0, item.durations, ROWS):
+        extra = first + tl.arange(0, ROWS)[:, None]
+        scores, emitted = segment_scores(item, frame, extra, label, emitted, False)
+        full += tl.sum(tl.where(extra == item.durations - 1, scores, 0.0), 0, keep_dims=True)
+    return full
+
+
+@triton.jit
+def log_add(first, second):
+    """In float64, since one segment may take this step on every frame."""
+    base = base_of(tl.maximum(first, second))
+    return base + tl.log(tl.exp(first - base) + tl.exp(second - base))

@@ -16,6 +16,9 @@ from .item import (
     base_of,
     closed_on,
     exp_of,
+    full_on,
+    log_add,
+    longer_on,
     move_scores,
     segment_scores,
     wide,
@@ -30,6 +33,8 @@ class Results(NamedTuple):
     ending: Any
     transition: Any
     duration: Any
+    tail: Any
+    past: Any  # the probability that the frame lies past the K-th of its segment
     spans: Any
     grad_output: Any
     target: Any
@@ -66,7 +71,29 @@ def _end_the_item(item, results, BLOCK: tl.constexpr):
 
 
 @triton.jit
-def _spread(item, results, frame, label, with_spans, SPANS: tl.constexpr, BLOCK: tl.constexpr):
+def _step_the_tail(item, results, frame, label, mass, closing):
+    """As tail.h does. Returns the probabilities `full` and `past`, and the entropy."""
+    is_label = label < item.labels
+    going_on = tl.load(results.past + label, mask=is_label, other=0.0)
+    of_longer = longer_on(item, frame, label)
+    of_full = full_on(item, frame, label)
+    reached = base_of(log_add(of_full, of_longer))
+    full = going_on * tl.exp(of_full - reached)
+    still_past = going_on * tl.exp(of_longer - reached)
+    ends_longer = mass.to(tl.float64) * tl.exp(of_longer - closing)
+    entropy = _surprise(full, of_full - reached) + _surprise(still_past, of_longer - reached)
+    entropy += _surprise(ends_longer, of_longer - closing)
+    past = still_past + ends_longer
+    _add(results.tail + label, past, is_label)
+    tl.store(results.past + label, past, mask=is_label)
+    return full.to(mass.dtype), past.to(mass.dtype), entropy
+
+
+@triton.jit
+def _spread(
+    item, results, frame, label, with_spans,
+    SPANS: tl.constexpr, TAIL: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
     """Shares the probability of ending on this frame out among the lengths.
 
     Returns the entropy of that choice, and the probability of covering the frame.
@@ -77,6 +104,8 @@ def _spread(item, results, frame, label, with_spans, SPANS: tl.constexpr, BLOCK:
     entropy = tl.zeros([], tl.float64)
     emitted = tl.zeros([1, BLOCK], tl.float64)
     covering = tl.zeros_like(mass)
+    if TAIL:
+        full, covering, entropy = _step_the_tail(item, results, frame, label, mass, closing)
     count = tl.minimum(frame + 1, item.durations)
     for first in range(0, count, ROWS):
         extra = first + tl.arange(0, ROWS)[:, None]
@@ -84,6 +113,8 @@ def _spread(item, results, frame, label, with_spans, SPANS: tl.constexpr, BLOCK:
         scores, emitted = segment_scores(item, frame, extra, label, emitted, SPANS)
         probability = mass * exp_of(item, scores - closing)
         entropy += _surprise(probability, scores - closing)
+        if TAIL:
+            probability += tl.where(extra == item.durations - 1, full, 0.0)
         started = _add(results.starting + at(item, frame - extra, label), probability, is_segment)
         covering += tl.sum(started, 0, keep_dims=True)
         code = extra * item.labels + label
@@ -114,12 +145,36 @@ def _step_back(item, results, frame, BLOCK: tl.constexpr):
             is_label = label < item.labels
             mass = tl.load(results.starting + at(item, frame, label), mask=is_label, other=0.0)
             entry = base_of(wide(item.entry + at(item, frame, label), is_label, 0.0))
-            log_share = move_scores(item, frame - 1, previous, label) - entry
+            log_share = move_scores(item, frame - 1, previous, label, False) - entry
             probability = mass * exp_of(item, log_share)
             entropy += _surprise(probability, log_share)
             ending += tl.sum(probability, 1, keep_dims=True)
             counts = results.transition + previous * item.labels + label
             _add(counts, probability.to(tl.float64), is_label & (previous < item.labels))
+        place = at(item, frame - 1, previous)
+        tl.store(results.ending + place, ending, mask=previous < item.labels)
+    return entropy
+
+
+@triton.jit
+def _step_back_in_band(item, results, frame, BLOCK: tl.constexpr):
+    """As `_step_back`, with the previous labels along the tile's columns."""
+    entropy = tl.zeros([], tl.float64)
+    for first_previous in range(0, item.labels, BLOCK):
+        previous = first_previous + tl.arange(0, BLOCK)[None, :]
+        ending = tl.zeros([1, BLOCK], item.initial.dtype.element_ty)
+        for first in range(0, item.ways, ROWS):
+            way = first + tl.arange(0, ROWS)[:, None]
+            label = previous + item.ways - way
+            is_pair = (way < item.ways) & (label < item.labels)
+            mass = tl.load(results.starting + at(item, frame, label), mask=is_pair, other=0.0)
+            entry = base_of(wide(item.entry + at(item, frame, label), is_pair, 0.0))
+            log_share = move_scores(item, frame - 1, way, label, True) - entry
+            probability = mass * exp_of(item, log_share)
+            entropy += _surprise(probability, log_share)
+            ending += tl.sum(probability, 0, keep_dims=True)
+            counts = results.transition + way * item.labels + label
+            _add(counts, probability.to(tl.float64), is_pair)
         place = at(item, frame - 1, previous)
         tl.store(results.ending + place, ending, mask=previous < item.labels)
     return entropy
@@ -142,18 +197,24 @@ def _normalise(item, results, frame, total, BLOCK: tl.constexpr):
 
 
 @triton.jit
-def reverse(item, tensors, with_spans, SPANS: tl.constexpr, BLOCK: tl.constexpr):
-    covering, starting, ending, transition, duration, entropies, spans, grad_outputs, target = (
-        tensors
-    )
+def reverse(
+    item, tensors, with_spans,
+    SPANS: tl.constexpr, TAIL: tl.constexpr, BANDED: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    (
+        covering, starting, ending, transition, duration, tail, entropies, spans,
+        past, grad_outputs, target,
+    ) = tensors  # fmt: skip
     row = item.number * item.labels
     by_frame = row * item.frames
     results = Results(
         covering + by_frame,
         starting + by_frame,
         ending + by_frame,
-        transition + row * item.labels,
+        transition + row * item.ways,
         duration + row * item.durations,
+        tail + row,
+        past + row,
         spans + by_frame * item.durations,
         tl.load(grad_outputs + item.number),
         target + item.number * item.frames,
@@ -166,13 +227,16 @@ def reverse(item, tensors, with_spans, SPANS: tl.constexpr, BLOCK: tl.constexpr)
             total = tl.zeros([], item.initial.dtype.element_ty)
             for first in range(0, item.labels, BLOCK):
                 label = first + tl.arange(0, BLOCK)[None, :]
-                nats, covered = _spread(item, results, frame, label, with_spans, SPANS, BLOCK)
+                nats, covered = _spread(item, results, frame, label, with_spans, SPANS, TAIL, BLOCK)
                 entropy += nats
                 total += covered
             tl.debug_barrier()
             _normalise(item, results, frame, total, BLOCK)
             tl.debug_barrier()
             if frame > 0:
-                entropy += _step_back(item, results, frame, BLOCK)
+                if BANDED:
+                    entropy += _step_back_in_band(item, results, frame, BLOCK)
+                else:
+                    entropy += _step_back(item, results, frame, BLOCK)
             frame -= 1
         tl.store(entropies + item.number, entropy)

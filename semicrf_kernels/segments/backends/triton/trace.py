@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from .item import IMPOSSIBLE, closed_on, segment_scores, wide
+from .item import IMPOSSIBLE, closed_on, longer_on, move_scores, segment_scores, wide
 
 _CHOICES = tl.constexpr(128)  # taken at a time
 
@@ -17,6 +17,30 @@ def _label_scores(item, frame, label, following, emitted, SPANS: tl.constexpr):
     else:
         after = wide(item.transition + label * item.labels + following, is_label, 0.0)
     return closed_on(item, frame, label) + after, emitted
+
+
+@triton.jit
+def _place_scores(item, frame, label, following, emitted, SPANS: tl.constexpr):
+    """The same where the transitions are a band."""
+    if following < 0:
+        scores, _ = _label_scores(item, frame, label, following, emitted, SPANS)
+    else:
+        scores = move_scores(item, frame, label - following + item.ways, following, True)
+    return scores, emitted
+
+
+@triton.jit
+def _length_scores(item, frame, extra, label, emitted, SPANS: tl.constexpr):
+    """With a tail, the choice K means a longer segment."""
+    scores, emitted = segment_scores(item, frame, extra, label, emitted, SPANS)
+    return tl.where(extra == item.durations, longer_on(item, frame, label), scores), emitted
+
+
+@triton.jit
+def _long_scores(item, frame, extra, label, emitted, SPANS: tl.constexpr):
+    """The same within a longer segment, where this frame is the K-th or lies past that."""
+    scores, emitted = _length_scores(item, frame, extra, label, emitted, SPANS)
+    return tl.where(extra >= item.durations - 1, scores, IMPOSSIBLE), emitted
 
 
 @triton.jit
@@ -53,15 +77,42 @@ def _choose(
 
 
 @triton.jit
-def trace(item, tensors, is_drawn, SPANS: tl.constexpr, BLOCK: tl.constexpr):
-    uniform, ends = tensors
+def _choose_onset(item, frame, label, uniforms, is_drawn, SPANS: tl.constexpr, TAIL: tl.constexpr):
+    uniform = uniforms + 2 * frame + 1
+    if TAIL:
+        count = tl.minimum(frame, item.durations) + 1
+        extra = _choose(item, frame, label, count, uniform, is_drawn, _length_scores, SPANS)
+        while extra == item.durations:
+            frame -= 1
+            uniform -= 2
+            count = tl.minimum(frame, item.durations) + 1
+            extra = _choose(item, frame, label, count, uniform, is_drawn, _long_scores, SPANS)
+    else:
+        count = tl.minimum(frame + 1, item.durations)
+        extra = _choose(item, frame, label, count, uniform, is_drawn, segment_scores, SPANS)
+    return frame - extra
+
+
+@triton.jit
+def trace(
+    item, tensors, is_drawn,
+    SPANS: tl.constexpr, TAIL: tl.constexpr, BANDED: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    uniforms, ends = tensors
+    uniforms += 2 * item.number * item.frames
+    ends += item.number * item.frames
     frame = tl.where(tl.load(item.total) == IMPOSSIBLE, -1, item.length - 1)
     label = frame * 0 - 1
     while frame >= 0:
-        place = item.number * item.frames + frame
-        draws = uniform + 2 * place
-        label = _choose(item, frame, label, item.labels, draws, is_drawn, _label_scores, SPANS)
-        count = tl.minimum(frame + 1, item.durations)
-        extra = _choose(item, frame, label, count, draws + 1, is_drawn, segment_scores, SPANS)
-        tl.store(ends + place, extra * item.labels + label)
-        frame -= extra + 1
+        uniform = uniforms + 2 * frame
+        if BANDED:
+            label = _choose(
+                item, frame, label, item.labels, uniform, is_drawn, _place_scores, SPANS
+            )
+        else:
+            label = _choose(
+                item, frame, label, item.labels, uniform, is_drawn, _label_scores, SPANS
+            )
+        onset = _choose_onset(item, frame, label, uniforms, is_drawn, SPANS, TAIL)
+        tl.store(ends + frame, (frame - onset) * item.labels + label)
+        frame = onset - 1
