@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,11 +17,13 @@ from ..common.checks import (
     check_floating,
     checked_lengths,
     flatten_leading,
+    frame_mask,
     is_outside,
+    require_integers,
 )
 from ..common.dtypes import real_dtype
 from .backends import NAMES
-from .inputs import MAX_DURATIONS, MAX_LABELS, Inputs
+from .inputs import MAX_CELLS, MAX_DURATIONS, MAX_LABELS, Inputs
 
 
 class MainArgument(NamedTuple):
@@ -33,20 +35,55 @@ class MainArgument(NamedTuple):
 
 
 def frames(
-    emission: Tensor, duration: Tensor, onset: Tensor | None, offset: Tensor | None
+    emission: Tensor,
+    duration: Tensor,
+    onset: Tensor | None,
+    offset: Tensor | None,
+    tail: Tensor | None,
+    mask: Tensor | None,
 ) -> tuple[Inputs, MainArgument]:
     main = _main("emission", emission, "T, C")
     check_floating("duration", duration)
     if duration.dim() < 2:
         raise ValueError(f"duration has shape {tuple(duration.shape)}; expected [K, C]")
     _check_limit("duration", "K", duration.shape[-2], MAX_DURATIONS)
+    if tail is not None:
+        _check_cells(emission)
     inputs = Inputs(
         emission=flatten_leading(emission, main.leading),
         onset=_per_frame("onset", onset, main),
         offset=_per_frame("offset", offset, main),
         duration=_table("duration", duration, main, duration.shape[-2]),
+        tail=_table("tail", tail, main),
+        mask=_mask(mask, emission),
     )
     return inputs, main
+
+
+def of_layer(
+    emission: Tensor, mask: Tensor | None, **tables: Tensor | None
+) -> tuple[Inputs, torch.Size]:
+    """The inputs and the leading dimensions, for a module's own tables, which fit each other.
+
+    Without a `duration`, it is a linear chain.
+    """
+    main = _main("emission", emission, "T, C")
+    initial = tables["initial"]
+    assert initial is not None
+    if emission.shape[-1] != initial.shape[0]:
+        expected = f"[..., T, {initial.shape[0]}]"
+        raise ValueError(f"emission has shape {tuple(emission.shape)}; expected {expected}")
+    check_companion("the module's parameter", initial, None, "emission", emission)
+    flat = flatten_leading(emission, main.leading)
+    items, _, labels = flat.shape
+    expanded: dict[str, Any] = {
+        name: _copied(table).expand(items, *table.shape)
+        for name, table in tables.items()
+        if table is not None
+    }
+    if "duration" not in expanded:
+        expanded["duration"] = expanded["initial"].new_zeros(labels).expand(items, 1, labels)
+    return Inputs(emission=flat, mask=_mask(mask, emission), **expanded), main.leading
 
 
 def spans(scores: Tensor) -> tuple[Inputs, MainArgument]:
@@ -65,6 +102,8 @@ def complete(
     backend: str | None,
 ) -> Inputs:
     """Adds the arguments that both sources share."""
+    if lengths is not None and inputs.mask is not None:
+        raise ValueError("lengths and mask are both given; the mask can leave out the padding too")
     size = main.tensor.shape[: len(main.leading) + 1]
     lengths = checked_lengths(lengths, size, main.tensor.device, "item")
     check_backend_name(backend, NAMES)
@@ -75,6 +114,15 @@ def complete(
         lengths=lengths,
         backend=backend,
     )
+
+
+def frame_labels(labels: Tensor, leading: torch.Size, main: Tensor) -> Tensor:
+    """[items, T], for the flat scores `main`."""
+    require_integers("labels", labels)
+    expected = *leading, main.shape[1]
+    if labels.shape != expected:
+        raise ValueError(f"labels has shape {tuple(labels.shape)}; expected {expected}")
+    return flatten_leading(labels, leading)
 
 
 def _main(name: str, values: Tensor, axes: str) -> MainArgument:
@@ -95,6 +143,19 @@ def _check_limit(name: str, axis: str, size: int, limit: int) -> None:
         raise ValueError(f"{name} has {axis} = {size}; expected 1 to {limit}")
 
 
+def _check_cells(emission: Tensor) -> None:
+    cells = emission.shape[-2] * emission.shape[-1]
+    if is_outside(cells, 1, MAX_CELLS):
+        raise ValueError(f"T times C is {cells}; with a tail or a mask it may be up to {MAX_CELLS}")
+
+
+def _mask(mask: Tensor | None, emission: Tensor) -> Tensor | None:
+    if mask is None:
+        return None
+    _check_cells(emission)
+    return frame_mask("mask", mask, emission.shape[:-1], emission.device)
+
+
 def _per_frame(name: str, values: Tensor | None, main: MainArgument) -> Tensor | None:
     if values is None:
         return None
@@ -106,16 +167,20 @@ def _table(name: str, values: Tensor | None, main: MainArgument, *rows: int) -> 
     """[items, *rows, C], from one table for all items or one for each."""
     if values is None:
         return None
-    check_floating(name, values)
-    check_companion(name, values, values.shape, main.name, main.tensor)
+    check_companion(name, values, None, main.name, main.tensor)
     shared = (*rows, main.tensor.shape[-1])
     each = (*main.leading, *shared)
-    if values.shape != shared and values.shape != each:
+    if values.shape not in (shared, each):
         raise ValueError(
             f"{name} has shape {tuple(values.shape)}; expected {shared} or {each} "
             f"for {main.name} of shape {tuple(main.tensor.shape)}"
         )
-    # A copy, since FSDP frees a parameter's memory as soon as `forward` returns. And a shared
-    # table's gradient is a sum over items, which should not be made in 16 bits.
-    table = values.to(real_dtype(values.dtype), copy=True)
-    return flatten_leading(table.expand(each), main.leading)
+    return flatten_leading(_copied(values).expand(*each), main.leading)
+
+
+def _copied(table: Tensor) -> Tensor:
+    """In the real dtype, since a shared table's gradient is a sum over the items.
+
+    It is a copy, since FSDP frees a parameter's memory as soon as `forward` returns.
+    """
+    return table.clone() if table.dtype == real_dtype(table.dtype) else table.float()

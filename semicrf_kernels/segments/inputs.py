@@ -12,10 +12,12 @@ from ..common.dtypes import DTYPES, real_dtype
 
 MAX_DURATIONS = 2**16
 MAX_LABELS = 2**12
+# Of T times C where a segment may span all frames, and of T times a transcript's places.
+MAX_CELLS = 2**31 - 1
 
 
 class Scores(NamedTuple):
-    """Either `spans`, or `emission` and `duration`, are given. Any other may be None, for zeros.
+    """Either `spans`, or `emission` and `duration`, are given. Any other may be None.
 
     Leading dimensions are flattened into items. Gradients come in this form too.
     """
@@ -28,13 +30,11 @@ class Scores(NamedTuple):
     transition: Tensor | None = None  # [items, previous, next]
     initial: Tensor | None = None  # [items, C]
     final: Tensor | None = None  # [items, C]
+    tail: Tensor | None = None  # [items, C]; without it, no segment is longer than K
 
 
 class Inputs(NamedTuple):
-    """The fields of `Scores`, and two more.
-
-    Exported programs store these fields by name, so none may be added, moved or renamed.
-    """
+    """The fields of `Scores`, and a few more. Stored objects and programs have them by name."""
 
     spans: Tensor | None = None
     emission: Tensor | None = None
@@ -44,11 +44,17 @@ class Inputs(NamedTuple):
     transition: Tensor | None = None
     initial: Tensor | None = None
     final: Tensor | None = None
-    lengths: Tensor | None = None
+    tail: Tensor | None = None
+    lengths: Tensor | None = None  # [items]
+    mask: Tensor | None = None  # bool [items, T]
+    # [items, places]: twice each label, 1 more where it is optional, and then -1.
+    transcripts: Tensor | None = None
     backend: str | None = None
 
 
-TENSOR_FIELDS = (*Scores._fields, "lengths")
+BY_FRAME = "emission", "onset", "offset"
+TABLES = "duration", "transition", "initial", "final", "tail"
+TENSOR_FIELDS = Inputs._fields[:-1]
 SCHEMA = ", ".join([*(f"Tensor? {name}" for name in TENSOR_FIELDS), "str? backend"])
 
 
@@ -70,7 +76,7 @@ def check_consistent(inputs: Inputs) -> None:
     Raises:
         ValueError: the tensors do not fit each other.
     """
-    if not _fits(inputs):
+    if not (_scores_fit(inputs) and _others_fit(inputs)):
         named = zip(TENSOR_FIELDS, inputs, strict=False)
         found = [
             f"{name} {tuple(x.shape)} on {x.device}" for name, x in named if torch.is_tensor(x)
@@ -81,10 +87,10 @@ def check_consistent(inputs: Inputs) -> None:
         )
 
 
-def _fits(inputs: Inputs) -> bool:
+def _scores_fit(inputs: Inputs) -> bool:
     if inputs.spans is not None and inputs.spans.dim() == 4:
         items, frames, durations, labels = inputs.spans.shape
-        if any(x is not None for x in (inputs.emission, inputs.duration)):
+        if any(x is not None for x in (inputs.emission, inputs.duration, inputs.tail, inputs.mask)):
             return False
     elif inputs.emission is not None and inputs.duration is not None and inputs.spans is None:
         if (inputs.emission.dim(), inputs.duration.dim()) != (3, 3):
@@ -94,14 +100,28 @@ def _fits(inputs: Inputs) -> bool:
     else:
         return False
     main = main_tensor(inputs)
-    rows = {"duration": (durations,), "transition": (labels,), "initial": (), "final": ()}
+    device = main.device
+    real = real_dtype(main.dtype)
+    rows = dict.fromkeys(BY_FRAME, (frames,)) | {"duration": (durations,), "transition": (labels,)}
     for name, term in zip(Scores._fields[1:], inputs[1:], strict=False):
         if isinstance(term, Tensor):
-            shape = items, *rows.get(name, (frames,)), labels
-            if (term.shape, term.device) != (shape, main.device) or term.dtype not in DTYPES:
+            if term.shape != (items, *rows.get(name, ()), labels) or term.device != device:
                 return False
-            if real_dtype(term.dtype) != real_dtype(main.dtype):
+            if term.dtype not in DTYPES or real_dtype(term.dtype) != real:
                 return False
     is_within = 0 < frames <= MAX_FRAMES and 0 < durations <= MAX_DURATIONS
-    has_lengths = inputs.lengths is None or inputs.lengths.shape == (items,)
-    return is_within and 0 < labels <= MAX_LABELS and has_lengths and main.dtype in DTYPES
+    return is_within and 0 < labels <= MAX_LABELS and main.dtype in DTYPES
+
+
+def _others_fit(inputs: Inputs) -> bool:
+    items, frames, *_, labels = main_tensor(inputs).shape
+    if inputs.lengths is not None and (inputs.lengths.shape != (items,) or inputs.mask is not None):
+        return False
+    mask = inputs.mask
+    if mask is not None and (mask.shape != (items, frames) or mask.dtype != torch.bool):
+        return False
+    if inputs.transcripts is not None:
+        shape = inputs.transcripts.shape
+        if len(shape) != 2 or shape[0] != items or not 0 < frames * shape[1] <= MAX_CELLS:
+            return False
+    return (inputs.tail is None and inputs.mask is None) or frames * labels <= MAX_CELLS

@@ -36,7 +36,8 @@ class Segments(Columns):
     """Closed, labelled segments, sorted by item and onset.
 
     An item's first segment starts on frame 0, and each further one on the frame after the last
-    one's offset. Leading dimensions are flattened into `item`, row-major.
+    one's offset. Only the results of a distribution with a mask have gaps, on masked frames.
+    Leading dimensions are flattened into `item`, row-major.
 
     Attributes:
         item, onset, offset, label: integer tensors of one length, on one device.
@@ -127,10 +128,13 @@ class Segments(Columns):
         needed = int(self.offset.max()) + 1 if len(self) else 0
         frames = needed if frames is None else whole_number("frames", frames, needed)
         sizes = self.offset - self.onset + 1
-        lengths = sizes.new_zeros(self.num_items).index_add_(0, self.item, sizes)
-        inside = torch.arange(frames, device=sizes.device) < lengths[:, None]
-        labels = sizes.new_full(inside.shape, padding)
-        return labels.masked_scatter_(inside, self.label.repeat_interleave(sizes))
+        segment = torch.repeat_interleave(sizes)
+        within = (
+            torch.arange(len(segment), device=sizes.device) - (sizes.cumsum(0) - sizes)[segment]
+        )
+        labels = sizes.new_full((self.num_items, frames), padding)
+        labels[self.item[segment], self.onset[segment] + within] = self.label[segment]
+        return labels
 
     def tolist(self) -> list[list[tuple[int, int, int]]]:
         """One list of `(onset, offset, label)` tuples for each item."""
@@ -145,10 +149,12 @@ class Segments(Columns):
         return self._unchecked([move(values) for values in self._columns()], self.num_items)
 
 
-def rows_of_lists(lists: SegmentLists, shape: Sequence[int] | None = None) -> tuple[Tensor, int]:
-    """Sorted rows on the CPU, and the number of items. Nested lists have to follow `shape`."""
+def rows_of_lists(
+    lists: SegmentLists, shape: Sequence[int] | None = None, sort: bool = True
+) -> tuple[Tensor, int]:
+    """Rows on the CPU, and the number of items. Nested lists have to follow `shape`."""
     items = flatten_lists(lists, SEGMENT_LISTS, shape)
-    return to_rows(items, SEGMENT_LISTS, sort=True), len(items)
+    return to_rows(items, SEGMENT_LISTS, sort=sort), len(items)
 
 
 def refuse(bad: NDArray[np.bool_], rows: Rows, reason: str) -> None:
@@ -160,19 +166,29 @@ def refuse(bad: NDArray[np.bool_], rows: Rows, reason: str) -> None:
         raise ValueError(f"item {rows[0, n]}: segment {segment} {reason.format(previous=previous)}")
 
 
-def check_tiling(rows: Rows, num_items: int) -> None:
-    """Raises ValueError unless each item's segments follow one another from frame 0."""
+def check_segments(rows: Rows, num_items: int) -> None:
+    """Raises ValueError for the first row that is no segment."""
     item, onset, offset, label = rows
     refuse((item < 0) | (item >= num_items), rows, f"is of no item: there are {num_items}")
     refuse(onset < 0, rows, "starts before frame 0")
     refuse(offset < onset, rows, "ends before it starts")
     refuse(label < 0, rows, "has a label out of range: it is negative")
+
+
+def check_tiling(rows: Rows, num_items: int, shown: Rows | None = None) -> None:
+    """Raises ValueError unless each item's segments follow one another from frame 0.
+
+    The error quotes `shown`, which has the same segments in the caller's frame numbers.
+    """
+    shown = rows if shown is None else shown
+    check_segments(shown, num_items)
+    item, onset, offset, _ = rows
     step = np.diff(item, prepend=-1)
-    refuse(step < 0, rows, "comes after one of a later item; sort by item and onset")
-    refuse((step > 0) & (onset > 0), rows, "leaves a gap: an item starts on frame 0")
+    refuse(step < 0, shown, "comes after one of a later item; sort by item and onset")
+    refuse((step > 0) & (onset > 0), shown, "leaves a gap: an item starts on its first frame")
     gap = (onset - 1 - np.roll(offset, 1)) * (step == 0)
-    refuse(gap < 0, rows, "overlaps {previous}")
-    refuse(gap > 0, rows, "leaves a gap after {previous}")
+    refuse(gap < 0, shown, "overlaps {previous}")
+    refuse(gap > 0, shown, "leaves a gap after {previous}")
 
 
 def join(batch: Sequence[Segments]) -> Segments:
