@@ -1,4 +1,4 @@
-"""A given tiling: its checks, its score, and its part in the gradients.
+"""A given tiling or given labels, checked and in the form that the backends take.
 
 Kernels and traces describe a tiling by its `ends`, int32 [items, frames]. That holds
 (frames - 1) * C + label on each segment's last frame, and -1 elsewhere.
@@ -6,111 +6,143 @@ Kernels and traces describe a tiling by its `ends`, int32 [items, frames]. That 
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.checks import to_array
-from ..common.dtypes import wide_dtype
+from ..common.checks import on_host, to_array
 from ..common.system import send
 from .problem import Problem
 from .sets import Rows, check_tiling, refuse
 
-_REPEATING = "duration", "transition"  # a tiling may take one of their entries many times
 
+def ends_of_tiling(tiling: Tensor, problem: Problem) -> tuple[Tensor, list[int]]:
+    """Its ends, and the items that have frames but no segments. It is checked on the host.
 
-class Target(NamedTuple):
-    """On the scores' device."""
-
-    ends: Tensor
-    # For each score that was given, the indices of the entries that the tiling takes: item first.
-    taken: dict[str, tuple[Tensor, ...]]
-    # For each of those entries, a frame that no other entry of its item and score has.
-    frames: dict[str, Tensor]
-    absent: list[int]  # the items that have frames but no segments
-
-    @classmethod
-    def of(cls, tiling: Tensor, problem: Problem) -> Target:
-        """Raises ValueError for the first segment that does not fit. It is checked on the host."""
-        rows = to_array(tiling)
-        lengths = problem.host_lengths.numpy()
-        check_tiling(rows, problem.items)
-        _check_fit(rows, lengths, problem)
-        item, onset, offset, label = rows
-        extra = offset - onset
-        first = onset == 0
-        last = offset == lengths[item] - 1
-        # Each score's frames, and then its indices.
-        entries = {
-            "spans": (onset, item, onset, extra, label),
-            "onset": (onset, item, onset, label),
-            "offset": (onset, item, offset, label),
-            "duration": (onset, item, extra, label),
-            "transition": (onset[~first], item[~first], np.roll(label, 1)[~first], label[~first]),
-            "initial": (onset[first], item[first], label[first]),
-            "final": (onset[last], item[last], label[last]),
-        }
-        if problem.emission is not None:
-            sizes = extra + 1
-            frame = np.arange(sizes.sum()) - np.repeat(sizes.cumsum() - sizes - onset, sizes)
-            entries["emission"] = frame, np.repeat(item, sizes), frame, np.repeat(label, sizes)
-        taken = {}
-        frames = {}
-        for name, columns in entries.items():
-            if getattr(problem, name) is not None:
-                sent = send(torch.from_numpy(np.stack(columns)), problem.device)
-                frames[name] = sent[0]
-                taken[name] = sent[1:].unbind()
-        ends = np.full((problem.items, problem.frames), -1, np.int32)
-        ends[item, offset] = extra * problem.labels + label
-        is_absent = (lengths > 0) & (np.bincount(item, minlength=problem.items) == 0)
-        sent = send(torch.from_numpy(ends), problem.device)
-        return cls(sent, taken, frames, np.flatnonzero(is_absent).tolist())
-
-    def score(self, problem: Problem) -> Tensor:
-        """[items], in the wide dtype, and summed in one order whatever the number of threads."""
-        by_frame = self.ends.new_zeros(self.ends.shape, dtype=wide_dtype(problem.device))
-        for name, indices in self.taken.items():
-            by_frame[indices[0], self.frames[name]] += getattr(problem, name)[indices]
-        score = by_frame.cumsum(1)[:, -1]
-        if self.absent:
-            score[self.absent] = -torch.inf
-        return score
-
-    def subtract_from(self, name: str, counts: Tensor) -> None:
-        """Takes the tiling's use of each entry of one score from its expected use, in place."""
-        indices = self.taken[name]
-        if name not in _REPEATING:
-            counts[indices] -= 1
-            return
-        # Whole numbers add up exactly in any order.
-        used = torch.zeros_like(counts).index_put_(indices, counts.new_ones(()), accumulate=True)
-        counts.sub_(used)
-
-    def require_impossible(self, log_z: Tensor, problem: Problem) -> None:
-        """Only an item with no possible tiling may have no segments, as `decode` gives it."""
-        for item, value in zip(self.absent, log_z[self.absent].tolist(), strict=True):
-            if value != -torch.inf:
-                frames = problem.host_lengths[item]
-                raise ValueError(
-                    f"item {item} has no segment, which leaves a gap of {frames} frames"
-                )
-
-
-def _check_fit(rows: Rows, lengths: np.ndarray, problem: Problem) -> None:
+    Raises:
+        ValueError: a segment does not fit.
+    """
+    given = to_array(tiling)
+    rows = closed_up_rows(given, problem)
+    check_tiling(rows, problem.items, shown=given)
     item, onset, offset, label = rows
-    refuse(label >= problem.labels, rows, f"has a label out of range: C is {problem.labels}")
-    last_frame = lengths[item] - 1
-    is_last = np.diff(item, append=-1) != 0
-    for bad, fault in (
-        (offset > last_frame, "is out of range"),
-        (is_last & (offset < last_frame), "leaves a gap at the end"),
-    ):
-        if bad.any():
-            refuse(bad, rows, f"{fault}: the item has {last_frame[bad][0] + 1} frames")
-    refuse(offset - onset >= problem.durations, rows, f"is longer than K = {problem.durations}")
+    lengths = to_array(problem.given_lengths)
+    check_inside(rows, problem, shown=given)
+    is_short = (np.diff(item, append=-1) != 0) & (offset < lengths[item] - 1)
+    if is_short.any():
+        frames = lengths[item[is_short][0]]
+        refuse(is_short, given, f"leaves a gap at the end: the item has {frames} frames")
+    if problem.tail is None:
+        is_long = offset - onset >= problem.durations
+        refuse(is_long, given, f"is longer than K = {problem.durations}")
+    ends = np.full((problem.items, problem.frames), -1, np.int32)
+    ends[item, offset] = (offset - onset) * problem.labels + label
+    is_absent = (lengths > 0) & (np.bincount(item, minlength=problem.items) == 0)
+    return send(torch.from_numpy(ends), problem.device), np.flatnonzero(is_absent).tolist()
+
+
+def closed_up_rows(rows: Rows, problem: Problem) -> Rows:
+    """Segments in our frame numbers. Raises ValueError if a mask leaves out an end of one."""
+    if problem.order is None:
+        return rows
+    item, onset, offset, label = rows
+    refuse((item < 0) | (item >= problem.items), rows, f"is of no item: there are {problem.items}")
+    both = np.stack([onset, offset])
+    is_outside = ((both < 0) | (both >= problem.frames)).any(0)
+    refuse(is_outside, rows, f"is out of range: T is {problem.frames}")
+    ours = to_array(problem.order).argsort(1)[item, both]
+    is_masked = ours.max(0) >= to_array(problem.given_lengths)[item]
+    refuse(is_masked, rows, "starts or ends on a frame that the mask leaves out")
+    return np.stack([item, *ours, label])
+
+
+def check_inside(rows: Rows, problem: Problem, shown: Rows) -> None:
+    """Raises ValueError for a segment that passes its item's end, or the last label."""
+    item, _, offset, label = rows
+    refuse(label >= problem.labels, shown, f"has a label out of range: C is {problem.labels}")
+    lengths = to_array(problem.given_lengths)[item]
+    is_past = offset >= lengths
+    if is_past.any():
+        refuse(is_past, shown, f"is out of range: the item has {lengths[is_past][0]} frames")
+
+
+def require_impossible(absent: list[int], log_z: Tensor, problem: Problem) -> None:
+    """Only an item with no possible tiling may have no segments, as `decode` gives it."""
+    for item, value in zip(absent, log_z[absent].tolist(), strict=True):
+        if value != -torch.inf:
+            frames = problem.given_lengths[item]
+            raise ValueError(f"item {item} has no segment, which leaves a gap of {frames} frames")
+
+
+def known_labels(labels: Tensor, problem: Problem) -> Tensor:
+    """int32 [items, frames] in our frame numbers, with -1 for the unknown and in the padding.
+
+    Raises:
+        ValueError: a label on the host is out of range. One on a device makes its item impossible.
+    """
+    if labels.shape != (problem.items, problem.frames):
+        raise ValueError(f"labels has shape {tuple(labels.shape)}, which the scores do not")
+    if not on_host(problem.lengths):
+        ours = problem.closed_up(send(labels, problem.device).long()).clamp(-1, problem.labels)
+        return ours.masked_fill(~problem.inside(), -1).int()
+    values = to_array(problem.closed_up(labels.cpu())).astype(np.int64, copy=False)
+    is_known = (values >= 0) & (np.arange(problem.frames) < to_array(problem.lengths)[:, None])
+    known = np.where(is_known, values, -1)
+    if known.size and known.max() >= problem.labels:
+        item = known.max(1).argmax()
+        raise ValueError(
+            f"labels has {known.max()} in item {item}, which is out of range: C is {problem.labels}"
+        )
+    return torch.from_numpy(known.astype(np.int32, order="C"))
+
+
+def are_ends(known: Tensor, problem: Problem) -> bool:
+    """Whether these labels are the ends of one tiling, as far as that shows without waiting."""
+    if not problem.is_chain or not on_host(known):
+        return False
+    return np.count_nonzero(to_array(known) >= 0) == to_array(problem.lengths).sum()
+
+
+def agreeing_with(known: Tensor, problem: Problem) -> Problem:
+    """The problem in which every other label is masked on the known frames."""
+    label = torch.arange(problem.labels, device=problem.device)
+    is_forbidden = (known[..., None] >= 0) & (known[..., None] != label)
+    if problem.emission is not None:
+        return replace(problem, emission=problem.emission.masked_fill(is_forbidden, -torch.inf))
+    assert problem.spans is not None
+    padded = torch.nn.functional.pad(is_forbidden, (0, 0, 0, problem.durations - 1))
+    by_length = padded.unfold(1, problem.durations, 1).mT
+    spans = problem.spans.masked_fill(by_length.cummax(2).values, -torch.inf)
+    return replace(problem, spans=spans.contiguous())
+
+
+def covering_ends(ends: Tensor) -> tuple[Tensor, Tensor]:
+    """For each frame, the last frame of its segment and the code there, or -1 for that code."""
+    frames = ends.shape[1]
+    frame = torch.arange(frames, device=ends.device)
+    last = torch.where(ends >= 0, frame, frames - 1).flip(1).cummin(1).values.flip(1)
+    return last, ends.gather(1, last).long()
+
+
+def labels_of_ends(ends: Tensor, problem: Problem) -> Tensor:
+    """int64 [items, frames] in the caller's frame numbers."""
+    if problem.is_chain:
+        return problem.spread_out(ends.long())
+    _, code = covering_ends(ends)
+    return problem.spread_out(torch.where(code < 0, -1, code % problem.labels))
+
+
+def spread_out_ends(ends: Tensor, problem: Problem) -> Tensor:
+    """In the caller's frame numbers, in which a segment spans the masked frames within it."""
+    if problem.order is None:
+        return ends
+    frame = torch.arange(problem.frames, device=ends.device)
+    onset = frame - ends.clamp(min=0) // problem.labels
+    extra = problem.order - problem.order.gather(1, onset)
+    code = torch.where(ends < 0, -1, extra * problem.labels + ends % problem.labels)
+    return problem.spread_out(code.int())
 
 
 def rows_of_ends(ends: Tensor, labels: int) -> tuple[Tensor, ...]:
