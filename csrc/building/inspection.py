@@ -9,8 +9,8 @@ from typing import Any
 import lief
 
 _SWEEPS = {"semicrf_log_sweep", "semicrf_max_sweep", "semicrf_reverse_sweep", "semicrf_trace"}
-_CPU_ONLY = {f"semicrf_segment_{name}" for name in ("forward", "reverse", "trace")}
-_CPU_ONLY |= {"semicrf_layers_runs"}
+_CPU_ONLY = {f"semicrf_segment_{name}" for name in ("forward", "reverse", "trace", "score")}
+_CPU_ONLY |= {"semicrf_tagging_log_prob", "semicrf_tagging_decode", "semicrf_layers_runs"}
 _CPU_ONLY |= {f"semicrf_{name}_forward" for name in ("block", "convolution", "group_norm")}
 _CPU_ONLY |= {f"semicrf_{name}_backward" for name in ("block", "convolution", "group_norm")}
 # What each system has of itself. The CUDA runtime is linked in, and may use the C++ one.
