@@ -10,7 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from semicrf_kernels import SegmentCRF, Segments
+from semicrf_kernels import SegmentCRF, SegmentHead, Segments
 
 # Each phase's level on the sensor, and its usual frames.
 PHASES = {"fill": (1.0, 8), "mix": (0.0, 14), "heat": (0.0, 6), "drain": (-1.0, 10)}
@@ -39,14 +39,10 @@ class Segmenter(nn.Module):
     def __init__(self, longest: int) -> None:
         super().__init__()
         self.emit = nn.Linear(1, len(PHASES))
-        self.transition = nn.Parameter(torch.zeros(len(PHASES), len(PHASES)))
-        self.duration = nn.Parameter(torch.zeros(longest, len(PHASES)))
-        self.initial = nn.Parameter(torch.zeros(len(PHASES)))
+        self.head = SegmentHead(len(PHASES), max_frames=longest)
 
     def forward(self, traces: Tensor) -> SegmentCRF:
-        return SegmentCRF.from_frames(
-            self.emit(traces), self.transition, duration=self.duration, initial=self.initial
-        )
+        return self.head(self.emit(traces))
 
 
 def accuracy(longest: int) -> float:

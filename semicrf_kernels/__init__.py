@@ -2,16 +2,18 @@
 
 from . import _moved
 from .intervals import InnerProductScorer, Intervals, Marginals, SemiCRF
-from .segments import SegmentCRF, SegmentMarginals, Segments
+from .segments import CRF, SegmentCRF, SegmentHead, SegmentMarginals, Segments
 from .transkun.compat import NeuralSemiCRFInterval, forward_backward
 from .transkun.patch import patch_transkun, unpatch_transkun
 
 __all__ = [
+    "CRF",
     "InnerProductScorer",
     "Intervals",
     "Marginals",
     "NeuralSemiCRFInterval",
     "SegmentCRF",
+    "SegmentHead",
     "SegmentMarginals",
     "Segments",
     "SemiCRF",

@@ -7,16 +7,19 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.checks import PerTrack
+from ..common.checks import PerTrack, whole_number
 from ..common.container import Container, stack
 from ..common.counts import check_count, checked_rows
 from ..common.dtypes import wide_dtype
 from ..common.registration import refuse_tangents
 from ..common.torch_internals import register_collation, register_named_tuple
-from . import arguments, ops
+from . import alignment, arguments, ops, tagging
+from .alignment import Alignment, Transcripts
 from .inputs import TENSOR_FIELDS, Inputs, main_tensor
 from .sets import SegmentLists, Segments, rows_of_lists
 from .targets import rows_of_ends
+
+_MAX_RANKS = 2**16
 
 
 class SegmentMarginals(NamedTuple):
@@ -39,8 +42,9 @@ class SegmentCRF(Container[Inputs]):
     sum of its segments' scores, of `transition[previous, next]` between them, and of `initial` and
     `final` for its first and its last label. Any score may be -inf, to forbid what it scores.
 
-    Make one with `from_frames` or `from_spans`. `log_partition`, `score` and `log_prob` are
-    differentiable. Results are float64 for float64 inputs and float32 otherwise.
+    Make one with `from_frames` or `from_spans`, or with a `SegmentHead`. `log_partition`, `score`,
+    `log_prob` and `label_log_prob` are differentiable, and `marginals` and `entropy` can be.
+    Results are float64 for float64 inputs and float32 otherwise.
 
     An item whose masks leave no tiling possible has a log Z and a `log_prob` of -inf,
     probabilities, entropy and gradients of 0, and no segments.
@@ -69,7 +73,9 @@ class SegmentCRF(Container[Inputs]):
         offset: Tensor | None = None,
         initial: Tensor | None = None,
         final: Tensor | None = None,
+        tail: Tensor | None = None,
         lengths: PerTrack | None = None,
+        mask: Tensor | None = None,
         backend: str | None = None,
     ) -> SegmentCRF:
         """A segment scores the sum of its frames' emissions, its duration, and its two ends.
@@ -80,7 +86,11 @@ class SegmentCRF(Container[Inputs]):
             duration: [K, C] or [..., K, C]. Row n is for segments of n + 1 frames.
             onset, offset: [..., T, C], for a segment's first and its last frame. Default 0.
             initial, final: [C] or [..., C]. Default 0.
+            tail: [C] or [..., C]. With it a segment may have any length, and each frame past the
+                K-th adds tail[label] to duration[K - 1, label].
             lengths: [...], each item's frames, 0 to T. Padding may hold anything.
+            mask: bool [..., T], in the place of `lengths`. Frames where it is false are left out,
+                and the others close up. Segments and results keep the caller's frame numbers.
             backend: "cpu", "triton" or "reference"; by default that of SEMICRF_BACKEND, or else
                 the best for the device.
 
@@ -89,7 +99,7 @@ class SegmentCRF(Container[Inputs]):
             ValueError: a wrong shape, device, length or backend, or T over 2**24, K over 65,536 or
                 C over 4,096.
         """
-        inputs, main = arguments.frames(emission, duration, onset, offset)
+        inputs, main = arguments.frames(emission, duration, onset, offset, tail, mask)
         inputs = arguments.complete(inputs, main, transition, initial, final, lengths, backend)
         return cls(inputs, main.leading)
 
@@ -115,16 +125,16 @@ class SegmentCRF(Container[Inputs]):
 
     def log_partition(self) -> Tensor:
         """log Z, [...]."""
-        return self._loss(None, normalised=True)
+        return self._loss(None, None, normalised=True)
 
     def score(self, segments: Segments | SegmentLists) -> Tensor:
         """The unnormalised score of each item's segments, [...].
 
         Raises:
             ValueError: the number of items differs, or a segment leaves a gap, overlaps another,
-                leaves its item, is longer than K or has a label out of range.
+                leaves its item, is longer than K without a tail, or has a label out of range.
         """
-        return -self._loss(self._tiling(segments), normalised=False)
+        return -self._loss(self._rows(segments), None, normalised=False)
 
     def log_prob(self, segments: Segments | SegmentLists) -> Tensor:
         """`score(segments) - log_partition()`, [...], but faster, more exact and at most 0.
@@ -134,17 +144,64 @@ class SegmentCRF(Container[Inputs]):
         Raises:
             ValueError: as in `score`.
         """
-        return -self._loss(self._tiling(segments), normalised=True)
+        return -self._loss(self._rows(segments), None, normalised=True)
 
-    def marginals(self) -> SegmentMarginals:
-        """The probabilities of each frame's label, and of onsets. They have no gradient."""
-        label, onset = ops.marginals(*self._detached())
+    def label_log_prob(self, labels: Tensor) -> Tensor:
+        """The log of the summed probability of all tilings that give the frames these labels.
+
+        Args:
+            labels: integers [..., T]. A negative label is unknown, and is summed out. Those of the
+                padding and of masked frames are ignored.
+
+        Raises:
+            TypeError, ValueError: a wrong dtype or shape, or a label of C or more. On a GPU such a
+                label gives -inf instead, since a check would wait for the device.
+        """
+        flat = arguments.frame_labels(labels, self.shape, main_tensor(self.inputs))
+        quickly = tagging.log_prob(self._arguments(differentiable=True), flat)
+        return (
+            -self._loss(None, flat, normalised=True) if quickly is None else self._shaped(quickly)
+        )
+
+    def marginals(self, differentiable: bool = False) -> SegmentMarginals:
+        """The probabilities of each frame's label, and of onsets."""
+        label, onset = ops.marginals(*self._arguments(differentiable))
         return SegmentMarginals(self._shaped(label), self._shaped(onset))
 
-    def entropy(self) -> Tensor:
-        """The entropy in nats, [...]. It has no gradient."""
-        (nats,) = ops.entropy(*self._detached())
+    def entropy(self, differentiable: bool = False) -> Tensor:
+        """The entropy in nats, [...]."""
+        nats, _ = ops.entropy(*self._arguments(differentiable))
         return self._shaped(nats)
+
+    def segment_probability(self, segments: Segments | SegmentLists) -> Tensor:
+        """The probability that a tiling has each segment, flat and in the order given.
+
+        Lists may hold candidates that overlap or leave gaps. One that is too long gets 0.
+
+        Raises:
+            ValueError: the number of items differs, or a segment leaves its item or its labels.
+        """
+        candidates = self._rows(segments, sort=False)
+        (probability,) = ops.probability(*self._arguments(differentiable=False), candidates)
+        return probability
+
+    def given(self, transcripts: Transcripts, optional: int | None = None) -> Alignment:
+        """The tilings whose segments have just these labels, in this order.
+
+        The loss of a transcript is `crf.log_partition() - crf.given(transcripts).log_partition()`.
+
+        Args:
+            transcripts: one list of labels for each item, or integers [..., N] whose padding is
+                negative. They are read on the host.
+            optional: a label, such as silence, that may be left out wherever it stands.
+
+        Raises:
+            TypeError, ValueError: the number of items differs, a label is out of range, or T times
+                the longest transcript's length is 2**31 or more.
+        """
+        _, frames, *_, labels = main_tensor(self.inputs).shape
+        codes = alignment.encoded(transcripts, optional, self.shape, frames, labels)
+        return Alignment(SegmentCRF(self.inputs._replace(transcripts=codes), self.shape))
 
     def decode(self) -> Segments:
         """The most probable segments.
@@ -152,6 +209,31 @@ class SegmentCRF(Container[Inputs]):
         Ties are settled from the end: the lowest label wins, and then the shortest segment.
         """
         return self._chosen(None)
+
+    def decode_labels(self) -> Tensor:
+        """Each frame's label in `decode()`, int64 [..., T].
+
+        It is -1 in the padding, on masked frames, and in an item with no possible tiling.
+        """
+        labels = tagging.best_labels(self.inputs)
+        if labels is None:
+            (labels,) = ops.best_labels(*self._arguments(differentiable=False))
+        return self._shaped(labels)
+
+    def topk(self, k: int) -> tuple[Tensor, list[Segments]]:
+        """The k best tilings of each item, best first: their scores [k, ...], and k `Segments`.
+
+        They are distinct, and the first is `decode()`'s. Past an item's last possible tiling, its
+        score is -inf and it has no segments. For scores with a gradient, call `score` on them.
+
+        Raises:
+            TypeError, ValueError: k is not a whole number from 1 to 65,536.
+        """
+        k = whole_number("k", k, 1)
+        if k > _MAX_RANKS:
+            raise ValueError(f"k is {k}; expected at most {_MAX_RANKS}")
+        scores, ends = ops.topk(*self._arguments(differentiable=False), k)
+        return scores.T.reshape((k, *self.shape)), [self._segments(ends[:, n]) for n in range(k)]
 
     def sample(self, generator: torch.Generator | None = None) -> Segments:
         """An exact draw for each item, with random numbers from `generator`."""
@@ -163,23 +245,28 @@ class SegmentCRF(Container[Inputs]):
         uniform = torch.rand(size, device=device, dtype=wide_dtype(device), **options)
         return self._chosen(uniform)
 
-    def _loss(self, tiling: Tensor | None, normalised: bool) -> Tensor:
-        refuse_tangents("SegmentCRF", self.inputs)
-        loss, *_ = ops.loss(*self.inputs, tiling, normalised)
+    def _loss(self, tiling: Tensor | None, labels: Tensor | None, normalised: bool) -> Tensor:
+        loss, *_ = ops.loss(*self._arguments(differentiable=True), tiling, labels, normalised)
         return self._shaped(loss)
 
-    def _detached(self) -> Inputs:
+    def _arguments(self, differentiable: bool) -> Inputs:
+        if differentiable:
+            refuse_tangents("SegmentCRF", self.inputs)
+            return self.inputs
         return Inputs._make([x.detach() if isinstance(x, Tensor) else x for x in self.inputs])
 
-    def _tiling(self, segments: Segments | SegmentLists) -> Tensor:
+    def _rows(self, segments: Segments | SegmentLists, sort: bool = True) -> Tensor:
         if isinstance(segments, Segments):
             return checked_rows(segments, self.shape, "segments", "items")
-        rows, count = rows_of_lists(segments, self.shape)
+        rows, count = rows_of_lists(segments, self.shape, sort)
         check_count(count, self.shape, "segments", "items")
         return rows
 
     def _chosen(self, uniform: Tensor | None) -> Segments:
-        (ends,) = ops.choose(*self._detached(), uniform)
+        (ends,) = ops.choose(*self._arguments(differentiable=False), uniform)
+        return self._segments(ends)
+
+    def _segments(self, ends: Tensor) -> Segments:
         columns = rows_of_ends(ends, main_tensor(self.inputs).shape[-1])
         return Segments._unchecked(columns, ends.shape[0])
 
