@@ -22,6 +22,7 @@ def draw(source, items, frames, durations, labels, *, terms=TERMS, masked=0.0, e
         "transition": (*own, labels, labels),
         "initial": (*own, labels),
         "final": (*own, labels),
+        "tail": (*own, labels),
     }
     if source == "frames":
         names = "emission", "duration", *terms
@@ -44,8 +45,8 @@ def make(tensors, **options):
     return constructor(**tensors, **options)
 
 
-def gradients(value, tensors):
-    found = torch.autograd.grad(value, list(tensors.values()), allow_unused=True)
+def gradients(value, tensors, **options):
+    found = torch.autograd.grad(value, list(tensors.values()), allow_unused=True, **options)
     pairs = zip(tensors.items(), found, strict=True)
     return {name: torch.zeros_like(x) if g is None else g for (name, x), g in pairs}
 
