@@ -34,7 +34,7 @@ $(VENV)/.dev: $(BUILDING) $(NATIVE)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	SEMICRF_BUILD_CUDA=$(CUDA) $(PIP) $(TORCH) -e ".[dev]"
 	$(PIP) --no-deps transkun==2.0.1 torch-optimizer==0.3.0 pytorch-ranger==0.1.1 \
-		torch-struct==0.5 flash-semicrf==0.2.0 pytorch-crf==0.7.2
+		torch-struct==0.5 flash-semicrf==0.2.0 pytorch-crf==0.7.2 hmmlearn==0.3.3
 	touch $@ $(VENV)/.model
 
 demo: $(VENV)/.model

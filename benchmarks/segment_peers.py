@@ -7,8 +7,11 @@ from __future__ import annotations
 
 import importlib
 
+import numpy as np
 import torch
 from torch import Tensor
+
+_MASK = -1e9  # with -inf, autograd would give NaN
 
 
 def plain_loop(emission: Tensor, transition: Tensor, duration: Tensor) -> Tensor:
@@ -49,6 +52,48 @@ def plain_decode(
             label = int(previous_labels[offset, item, label])
         tilings.append(segments[::-1])
     return tilings
+
+
+def plain_alignment(
+    emission: Tensor, transition: Tensor, duration: Tensor, transcript: Tensor
+) -> Tensor:
+    """log Z of one item's tilings with these labels, in O(T * N * K), with no N x N table."""
+    durations = duration[:, transcript]
+    steps = transition[transcript[:-1], transcript[1:]]
+    entry = torch.where(torch.arange(len(transcript)) == 0, 0.0, _MASK)
+    running = emission.new_zeros(0, len(transcript))
+    for row in emission[0][:, transcript].unbind():
+        running = torch.cat([entry[None], running[: len(duration) - 1]]) + row
+        closed = (running + durations[: len(running)]).logsumexp(0)
+        entry = torch.nn.functional.pad(closed[:-1] + steps, (1, 0), value=_MASK)
+    return closed[-1]
+
+
+class Hmmlearn:
+    """Its compiled loops on given scores, without the checks of its classes."""
+
+    def __init__(self, emission: Tensor, transition: Tensor, lengths: Tensor) -> None:
+        self._loops = importlib.import_module("hmmlearn._hmmc")
+        self._items = [
+            rows[:n].detach().double().numpy() for rows, n in zip(emission, lengths, strict=True)
+        ]
+        self._transition = transition.detach().double().exp().numpy()
+        self._initial = np.ones(len(transition))
+
+    def counts(self) -> list[tuple[float, np.ndarray, np.ndarray]]:
+        """log Z, and the expected labels and transitions, in its quicker form with scaling."""
+        results = []
+        for scores in self._items:
+            factors = np.exp(scores)
+            model = self._initial, self._transition, factors
+            log_z, forward, scales = self._loops.forward_scaling(*model)
+            backward = self._loops.backward_scaling(*model, scales)
+            steps = self._loops.compute_scaling_xi_sum(forward, self._transition, backward, factors)
+            results.append((log_z, forward * backward / scales[:, None], steps))
+        return results
+
+    def decode(self) -> list[np.ndarray]:
+        return [self._loops.viterbi(self._initial, self._transition, x)[1] for x in self._items]
 
 
 def _prefix_sums(emission: Tensor) -> Tensor:

@@ -53,3 +53,26 @@ def test_the_benchmarks_plain_loop(scores):
     torch.testing.assert_close(segment_peers.plain_loop(**scores), found)
     crf = SegmentCRF.from_frames(**scores)
     assert segment_peers.plain_decode(**scores) == crf.decode().tolist()
+
+
+def test_the_benchmarks_plain_alignment_is_ours():
+    torch.manual_seed(0)
+    emission, transition, duration = torch.randn(1, 12, 3), torch.randn(3, 3), torch.randn(4, 3)
+    transcript = torch.tensor([2, 0, 0, 1, 2])
+    crf = SegmentCRF.from_frames(emission, transition, duration=duration)
+    theirs = segment_peers.plain_alignment(emission, transition, duration, transcript)
+    torch.testing.assert_close(crf.given(transcript[None]).log_partition()[0], theirs)
+
+
+def test_hmmlearn_has_our_counts_and_tags():
+    pytest.importorskip("hmmlearn._hmmc")
+    torch.manual_seed(0)
+    emission = torch.randn(1, 12, 3, dtype=torch.float64, requires_grad=True)
+    transition = torch.randn(3, 3, dtype=torch.float64, requires_grad=True)
+    crf = SegmentCRF.from_frames(emission, transition, duration=torch.zeros(1, 3).double())
+    log_z = crf.log_partition()
+    ours = [log_z, *torch.autograd.grad(log_z, [emission, transition])]
+    theirs = segment_peers.Hmmlearn(emission, transition, torch.tensor([12]))
+    for found, expected in zip(ours, theirs.counts()[0], strict=True):
+        torch.testing.assert_close(found.squeeze(0), torch.as_tensor(expected, dtype=found.dtype))
+    assert crf.decode_labels().tolist() == [theirs.decode()[0].tolist()]
