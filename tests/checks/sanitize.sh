@@ -12,6 +12,6 @@ LD_PRELOAD="$(g++ -print-file-name=libasan.so) $(g++ -print-file-name=libstdc++.
 export LD_PRELOAD ASAN_OPTIONS=detect_leaks=0 OMP_NUM_THREADS=1 PYTHONPATH=$build/lib:$PWD
 "$BIN/python" -P -c "import semicrf_kernels as s; assert 'sanitize' in s.__file__, s.__file__"
 "$BIN/pytest" -n 2 -o pythonpath= tests/intervals/conformance tests/intervals/test_{cpu,score_bound}.py \
-  tests/segments/test_{conformance,cpu}.py tests/layers \
+  tests/segments/test_{conformance,cpu,layers,queries}.py tests/layers \
   --ignore tests/intervals/conformance/test_accuracy.py -m "not gpu" \
   -k "not reference and not interpreted and not cuda"

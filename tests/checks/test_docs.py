@@ -86,7 +86,7 @@ def test_tables_are_those_of_the_stored_results(page):
 PUBLIC = [getattr(p, name) for p in (semicrf_kernels, semicrf_model) for name in p.__all__]
 
 
-@pytest.mark.parametrize("cls", filter(inspect.isclass, PUBLIC), ids=lambda cls: cls.__name__)
+@pytest.mark.parametrize("cls", list(filter(inspect.isclass, PUBLIC)), ids=lambda cls: cls.__name__)
 def test_each_public_class_has_an_example_that_runs(cls, request):
     if "from_pretrained" in cls.__doc__:
         request.getfixturevalue("peer")

@@ -37,6 +37,12 @@ class Queries(torch.nn.Module):
             numbers += [crf.margin_loss(target, false_positive=1, false_negative=2)]
             numbers += [crf.log_prob(target, torch.zeros_like(x[..., 0], dtype=torch.bool))]
             choices += [*best, crf.decode(lengths // 2), crf.decoder()(lengths // 2)]
+        else:
+            scores, best = crf.topk(2)
+            labels = crf.decode_labels()
+            numbers += [scores, crf.segment_probability(target), crf.label_log_prob(labels)]
+            numbers += [crf.given(labels[:, :2]).log_partition()]
+            choices += best
         return numbers, choices, crf.sample()
 
 

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from semicrf_kernels import SegmentCRF
+from semicrf_kernels.segments.backends import CpuBackend
 
 from .cases import assert_results_agree, draw, leaves, make, results
 
@@ -47,3 +48,39 @@ def test_the_same_bits_for_any_number_of_threads(threads, source, items, frames)
         found.append(results(inputs, best))
         torch.testing.assert_close(found[-1], found[0], rtol=0, atol=0)
         assert make(inputs).decode() == best
+
+
+@pytest.mark.parametrize("labels", [5, 200])  # whose sums wait in slots, and take turns
+def test_a_shared_tables_gradient_is_the_sum_of_the_items_for_any_threads(threads, labels):
+    inputs = leaves(draw("frames", 37, 3, 2, labels, terms=("transition", "final", "tail")))
+    each = leaves(
+        {name: x.expand(37, *x.shape) if x.dim() < 3 else x for name, x in inputs.items()}
+    )
+    expected = results(each)
+    found = []
+    for count in 1, 3:
+        threads(count)
+        found.append(results(inputs))
+    torch.testing.assert_close(*found, rtol=0, atol=0)
+    for name in "dduration", "dtransition", "dfinal", "dtail":
+        torch.testing.assert_close(found[0][name], expected[name].sum(0))
+
+
+def test_no_gradient_is_computed_that_nobody_wants(monkeypatch):
+    calls = []
+    counts = CpuBackend.counts
+    monkeypatch.setattr(CpuBackend, "counts", lambda *a: calls.append(a[3]) or counts(*a))
+    tensors = draw("frames", 2, 5, 2, 3)
+    tensors["final"].requires_grad_()
+    make(tensors).log_partition().sum().backward()
+    assert calls == [["final"]]
+
+
+def test_a_tail_stays_accurate_over_a_segment_of_a_million_frames():
+    tensors = draw("frames", 1, 10**6, 6, 2, terms=("tail",))
+    tensors["emission"] *= 1e-3
+    tensors["tail"][:] = -1e-4
+    tensors["transition"] = torch.tensor([[-math.inf, -9.0], [-math.inf, -math.inf]])
+    inputs = leaves(tensors, torch.float32)
+    best = make(inputs).decode()
+    assert_results_agree(results(inputs, best), results(leaves(inputs), best), 1e-5)

@@ -87,6 +87,11 @@ def huge(*shape):
         ({"duration": None}, TypeError, "duration must be a tensor"),
         ({"lengths": [6, 7]}, ValueError, "lengths is 7 for item 1; expected 0 to 6"),
         ({"lengths": [6]}, ValueError, "one per item"),
+        ({"tail": huge(2)}, ValueError, "tail has shape (2,)"),
+        ({"mask": huge(2, 6)}, TypeError, "mask must hold booleans"),
+        ({"mask": huge(2, 5).bool()}, ValueError, "mask has shape (2, 5); expected (2, 6)"),
+        ({"mask": huge(2, 6).bool(), "lengths": 6}, ValueError, "lengths and mask are both given"),
+        ({"emission": huge(2**24, 128), "tail": huge(128)}, ValueError, "T times C is 2147483648"),
         ({"backend": "cuda"}, ValueError, "backend is 'cuda'; expected one of"),
     ],
 )
@@ -160,9 +165,23 @@ def test_the_operators_pass_torchs_own_checks(inputs):
     detached = tree_map_only(torch.Tensor, torch.detach, arguments)
     tiling = torch.tensor([[0, 0, 1, 1], [0, 3, 0, 2], [2, 5, 1, 3], [1, 2, 0, 0]])
     for normalised in False, True:
-        torch.library.opcheck(torch.ops.semicrf.segment_loss, (*arguments, tiling, normalised))
-    torch.library.opcheck(torch.ops.semicrf.segment_marginals, tuple(detached))
-    torch.library.opcheck(torch.ops.semicrf.segment_choose, (*detached, None))
+        torch.library.opcheck(torch.ops.semicrf.tiling_loss, (*arguments, tiling, None, normalised))
+    torch.library.opcheck(torch.ops.semicrf.tiling_marginals, tuple(detached))
+    torch.library.opcheck(torch.ops.semicrf.tiling_choose, (*detached, None))
+
+
+def test_the_operators_of_earlier_programs_still_answer(inputs):
+    crf = make(inputs, lengths=[6, 6])
+    earlier = *crf.inputs[:8], crf.inputs.lengths, None
+    operators = torch.ops.semicrf
+    loss, *_ = operators.segment_loss(*earlier, Segments.from_lists(TARGET)._rows(), True)
+    expected = -make(inputs).log_prob(TARGET)
+    torch.testing.assert_close(loss, expected)
+    torch.testing.assert_close(gradients(loss.sum(), inputs), gradients(expected.sum(), inputs))
+    torch.testing.assert_close(operators.segment_marginals(*earlier), tuple(crf.marginals()))
+    torch.testing.assert_close(operators.segment_entropy(*earlier), [crf.entropy()])
+    (ends,) = operators.segment_choose(*earlier, None)
+    assert (ends >= 0).nonzero()[:, 1].tolist() == crf.decode().offset.tolist()
 
 
 def test_gradients_for_each_sample_by_vmap(inputs):

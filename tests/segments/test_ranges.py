@@ -7,10 +7,14 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from semicrf_kernels.segments import backends
+from semicrf_kernels.segments.problem import Problem
+
 from .cases import assert_results_agree, draw, leaves, make, results
 
 TOLERANCES = {torch.float32: 1e-5, torch.float64: 1e-9}
 NAMES = "emission", "duration", "onset", "offset", "transition"
+TABLES = "transition", "initial", "final"
 
 
 @pytest.fixture
@@ -115,3 +119,58 @@ def test_an_alignment_whose_labels_follow_few_others(dtype):
     tensors["emission"] *= 20
     check(tensors, dtype)
     assert make(leaves(tensors)).decode() == make(tensors, backend="reference").decode()
+
+
+def is_in_products(tensors):
+    problem = Problem.build(make(tensors).inputs)
+    return backends.select(problem).forward(problem, for_counts=True).is_scaled.tolist()
+
+
+def test_any_sizes_of_scores_on_the_path_in_products():
+    taken = []
+
+    @settings(max_examples=40)
+    @given(
+        durations=st.sampled_from([1, 1, 2, 8, 32]),
+        labels=st.sampled_from([1, 2, 5, 9, 17, 39, 64]),
+        sizes=st.lists(st.sampled_from([0.1, 3, 12, 40]), min_size=3, max_size=3),
+        masked=st.sampled_from([0.0, 0.03, 0.3]),
+        dtype=st.sampled_from(list(TOLERANCES)),
+        seed=st.integers(0, 10**6),
+    )
+    def run(durations, labels, sizes, masked, dtype, seed):
+        options = {"terms": TABLES, "masked": masked, "each": seed % 2, "seed": seed}
+        tensors = draw("frames", 3, 35, durations, labels, **options)
+        for name, size in zip(("emission", "duration", "transition"), sizes, strict=True):
+            tensors[name] *= size
+        check(tensors, dtype, lengths=[35, seed % 36, 35])
+        taken.extend(is_in_products(tensors))
+
+    run()
+    assert 0.2 < sum(taken) / len(taken) < 0.9
+
+
+@pytest.mark.parametrize(("frames", "expected"), [(10, True), (200, False)])
+def test_a_label_that_trails_until_it_would_underflow_can_still_win(frames, expected):
+    tensors = draw("frames", 1, frames, 1, 2, terms=TABLES)
+    tensors["transition"][0, 1] = tensors["transition"][1, 0] = -math.inf
+    tensors["emission"][..., 1] -= 10
+    tensors["final"][0] = -math.inf
+    assert is_in_products(tensors) == [expected]
+    assert check(tensors, torch.float32)["marginal label"][..., 1].min() > 1 - 1e-6
+
+
+def test_an_unreachable_label_with_large_emissions_overflows_nothing():
+    tensors = draw("frames", 1, 60, 16, 3, terms=TABLES)
+    tensors["transition"][:, 2] = tensors["initial"][2] = -math.inf
+    tensors["emission"][..., 2] += 100
+    assert is_in_products(tensors) == [True]
+    check(tensors, torch.float32)
+
+
+@pytest.mark.parametrize("value", [math.nan, math.inf])
+@pytest.mark.parametrize("name", ["emission", "duration", "transition"])
+def test_the_path_in_products_refuses_what_is_not_finite(name, value):
+    tensors = draw("frames", 2, 9, 2, 5, terms=TABLES, each=True)
+    tensors[name][0, 1, 4] = value
+    assert is_in_products(tensors) == [False, True]

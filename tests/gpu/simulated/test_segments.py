@@ -34,6 +34,13 @@ def test_the_self_check(name, dtype, spans, block):
     selfcheck.verify(simulated_segments(name), variant)
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize(("tail", "aligned"), [(True, False), (False, True), (True, True)])
+def test_the_self_check_with_a_tail_and_with_transcripts(tail, aligned):
+    variant = selfcheck.Variant(CPU, torch.float32, False, 16, tail, aligned)
+    selfcheck.verify(simulated_segments("sm_89", Simulator(SCHEDULES["shuffled"])), variant)
+
+
 @pytest.mark.parametrize(
     "schedule",
     [pytest.param(x, marks=[pytest.mark.thorough] * (x != "shuffled")) for x in SCHEDULES],
