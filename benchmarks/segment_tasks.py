@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -10,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from semicrf_kernels import SegmentCRF, Segments
+from semicrf_kernels import SegmentCRF
 from semicrf_model.host.memory import keep_freed_memory
 
 from . import segment_peers
@@ -75,23 +74,6 @@ def decoding(shape: Shape, peer: str) -> Task:
     return _race(
         lambda: _ours(*scores).decode().tolist(), lambda: segment_peers.plain_decode(*scores), 11
     )
-
-
-def chain_loss(shape: Shape, peer: str) -> Task:
-    """From a label for each frame, with backward, beside pytorch-crf."""
-    emission, _, duration = shape.draw()
-    theirs = importlib.import_module("torchcrf").CRF(shape.labels, batch_first=True)
-    labels = torch.randint(shape.labels, (shape.items, shape.frames))
-    leaves = [emission, theirs.transitions, theirs.start_transitions, theirs.end_transitions]
-
-    def ours(emission: Tensor, transition: Tensor, initial: Tensor, final: Tensor) -> Tensor:
-        crf = SegmentCRF.from_frames(
-            emission, transition, duration=duration.detach(), initial=initial, final=final
-        )
-        return crf.log_prob(Segments.from_labels(labels, max_frames=1))
-
-    yardstick = _with_backward(lambda *_: theirs(emission, labels), leaves)
-    return _race(_with_backward(ours, leaves), yardstick, 11)
 
 
 def growth(shape: Shape) -> Task:

@@ -205,6 +205,11 @@ def _growth_rows(suite: str) -> Callable[[Results], Rows]:
     return rows
 
 
+def _segment_memory_rows(results: Results) -> Rows:
+    for name, figures in results.suites.get("segment memory", {}).items():
+        yield [name, _megabytes(figures["working_bytes"])]
+
+
 def _loader_rows(results: Results) -> Rows:
     for name, figures in results.suites.get("loader", {}).items():
         yield [name, f"{figures['segments'] / statistics.median(figures['times']['ours']):.1f}"]
@@ -228,6 +233,8 @@ TABLES: dict[str, tuple[str, Callable[[Results], Rows]]] = {
     "path": ("Ours|Transkun|Speed-up", _turn_rows("path", "yardstick", "ours")),
     "band": (_GROWTH, _growth_rows("band")),
     "segments": ("Ours|Theirs|Speed-up", _turn_rows("segments", "yardstick", "ours")),
+    "segment_layer": ("Ours|Theirs|Speed-up", _turn_rows("segment layer", "yardstick", "ours")),
+    "segment_memory": ("Memory beside the inputs", _segment_memory_rows),
     "segment_growth": (_GROWTH, _growth_rows("segment growth")),
     "reading": ("Ours|soundfile alone|Ratio", _turn_rows("reading", "ours", "yardstick")),
     "levels": ("Time, relative to `nothing`|Peak memory", _level_rows),
