@@ -19,7 +19,10 @@ from .building import HERE, ROOT, UnavailableError, build
 from .decoding import Kernel, decode
 from .launching import Simulator
 
-_PRIMITIVES = "log_sweep", "max_sweep", "reverse_sweep", "trace", "forward", "reverse"
+_PRIMITIVES = (
+    *("log_sweep", "max_sweep", "reverse_sweep", "trace"),
+    *("sweep", "reverse", "entropy", "walk_back"),  # of the segments' backend
+)
 _LaunchHook = ctypes.CFUNCTYPE(
     None, ctypes.c_char_p, ctypes.c_uint, ctypes.c_uint, ctypes.POINTER(ctypes.c_void_p)
 )
@@ -44,7 +47,8 @@ def attach(backend: Any, simulator: Simulator) -> Any:
 
     backend.simulator = simulator
     for name in _PRIMITIVES:
-        if hasattr(backend, name):
+        # The segments' `trace` calls the others.
+        if hasattr(backend, name) and not (name == "trace" and hasattr(backend, "walk_back")):
             setattr(backend, name, seen(getattr(backend, name)))
     return backend
 

@@ -59,7 +59,7 @@ _KNOWN = {
     "cvta.global": ("move", ""),
     "selp": ("select", ""),
     "setp": ("compare", " ".join(COMPARISONS)),
-    "cvt": ("convert", "rn rni rzi rmi rpi sat"),
+    "cvt": ("convert", "rn rni rzi rmi rpi sat ftz"),
     "ld": ("load", f"{_SPACES} {_ORDERS} param nc ca cg v2 v4"),
     "st": ("store", f"{_SPACES} {_ORDERS} v2 v4"),
     "atom": ("atomic_add", f"global {_ORDERS} add exch"),

@@ -96,7 +96,7 @@ class ReferenceBackend(SweepBackend):
         is_past = sums > uniform[:, None] * sums[:, -1:]
         return torch.where(is_past.any(1), is_past.int().argmax(1), best)
 
-    def sweep(self, problem: Problem, best: bool) -> State:
+    def sweep(self, problem: Problem, best: bool, is_exact: bool = False) -> State:
         state = State._make(tensor.zero_() for tensor in State.blank(problem, self))
         total = state.total
         state.entry[:, 0] = problem.initial

@@ -12,10 +12,10 @@ from ...common.selection import comparable, compare
 from ..inputs import Inputs, Scores
 from ..problem import Problem
 from .interface import Backend
+from .plan import Plan, plan_for
 from .reference import ReferenceBackend
 
 _ITEMS = 2
-_FRAMES = 21
 _DURATIONS = 18  # more lengths than a tile has rows
 
 
@@ -33,10 +33,12 @@ class Variant(NamedTuple):
     block: int = 16
     tail: bool = False
     aligned: bool = False
+    plan: Plan | None = None  # of the resident sweeps on a GPU, which the check then has too
 
     @classmethod
     def of(cls, problem: Problem) -> Variant:
         places = None if problem.transcripts is None else problem.transcripts.shape[1]
+        is_planned = places is None and problem.device.type != "cpu"
         return cls(
             device=problem.device,
             dtype=problem.dtype,
@@ -44,6 +46,7 @@ class Variant(NamedTuple):
             block=label_block(places or problem.labels),
             tail=problem.tail is not None,
             aligned=places is not None,
+            plan=plan_for(problem) if is_planned else None,
         )
 
     def __str__(self) -> str:
@@ -53,7 +56,9 @@ class Variant(NamedTuple):
 def _problem(variant: Variant) -> Problem:
     """Small dyadic scores, so that every precision finds the same ties."""
     generator = torch.Generator().manual_seed(0)
-    labels = variant.block - 3
+    plan = variant.plan
+    durations, labels = (_DURATIONS, variant.block - 3) if plan is None else plan.largest_shape
+    frames = durations + 3
     real = real_dtype(variant.dtype)
 
     def draw(*rows: int, dtype: torch.dtype = real) -> Tensor:
@@ -62,15 +67,12 @@ def _problem(variant: Variant) -> Problem:
         return values.masked_fill(values == -2, -torch.inf).to(variant.device, dtype)
 
     if variant.spans:
-        inputs = Inputs(spans=draw(_FRAMES, _DURATIONS, dtype=variant.dtype))
+        inputs = Inputs(spans=draw(frames, durations, dtype=variant.dtype))
     else:
-        inputs = Inputs(
-            emission=draw(_FRAMES),
-            onset=draw(_FRAMES),
-            offset=draw(_FRAMES),
-            duration=draw(_DURATIONS),
-        )
-    lengths = torch.tensor([_FRAMES, 4], device="cpu")
+        inputs = Inputs(emission=draw(frames), duration=draw(durations))
+    if not variant.spans and (plan is None or plan.boundaries):
+        inputs = inputs._replace(onset=draw(frames), offset=draw(frames))
+    lengths = torch.tensor([frames, 4], device="cpu")
     inputs = inputs._replace(transition=draw(labels), initial=draw(), final=draw(), lengths=lengths)
     if variant.tail:
         inputs = inputs._replace(tail=draw().clamp(min=0) + 1)  # enough for long segments to count
@@ -91,13 +93,13 @@ def solve(backend: Backend, variant: Variant) -> dict[str, Tensor]:
     """The results by name, in float64 on the CPU."""
     problem = _problem(variant)
     best = backend.trace(problem, backend.forward(problem, best=True), None)
-    state = backend.forward(problem)
+    state = backend.forward(problem, for_counts=True)
     wanted = [name for name in Scores._fields if getattr(problem, name) is not None]
     counts = backend.counts(problem, state, wanted, target=None if variant.aligned else best)
     results = counts._asdict() | {"log Z": state.total, "the best path": best}
     results["gradient of the spans"] = results.pop("spans")
     if not variant.aligned:
-        results["entropy"] = backend.entropy(problem, state)
+        results["entropy"] = backend.entropy(problem, backend.forward(problem))
     return comparable(results)
 
 

@@ -51,8 +51,8 @@ class SweepBackend(Backend):
     """Its three abstract methods never see transcripts, but may see a banded problem."""
 
     @abstractmethod
-    def sweep(self, problem: Problem, best: bool) -> State:
-        """As `forward`."""
+    def sweep(self, problem: Problem, best: bool, is_exact: bool = False) -> State:
+        """As `forward`. Without `is_exact`, the state serves only `reverse` or the best tiling."""
 
     @abstractmethod
     def reverse(
@@ -74,7 +74,7 @@ class SweepBackend(Backend):
 
     def forward(self, problem: Problem, best: bool = False, for_counts: bool = False) -> State:
         if problem.transcripts is None:
-            return self.sweep(problem, best)
+            return self.sweep(problem, best, is_exact=not (best or for_counts))
         places = Places(problem)
         total = self.sweep(places.problem, best).total
         state = State.blank(problem, self)

@@ -1,4 +1,4 @@
-"""The one kernel behind every stage, and the tiles of scores that the stages share.
+"""The one kernel behind the general sweeps and the walk back, and the tiles that they share.
 
 A program takes one item through all of its frames. Scores are added in float64, and a difference
 from the largest is rounded before its exponential. A tile is ROWS lengths or previous labels by
@@ -39,17 +39,24 @@ class Item(NamedTuple):
 
 @triton.jit(do_not_specialize=["frames", "durations", "labels", "ways", "flag"])
 def run(
-    scores, state, tensors,
+    scores, state, tensors, is_done,
     frames: tl.int32, durations: tl.int32, labels: tl.int32, ways: tl.int32, flag: tl.int32,
     BODY: tl.constexpr, SPANS: tl.constexpr, TAIL: tl.constexpr, BANDED: tl.constexpr,
     BLOCK: tl.constexpr,
 ):  # fmt: skip
+    item = item_of(scores, state, frames, durations, labels, ways, SPANS)
+    if tl.load(is_done + item.number) == 0:
+        BODY(item, tensors, flag != 0, SPANS, TAIL, BANDED, BLOCK)
+
+
+@triton.jit
+def item_of(scores, state, frames, durations, labels, ways, SPANS: tl.constexpr):
     source, duration, onset, offset, transition, initial, final, tail, lengths = scores
     total, entry, closing, longer = state
     number = tl.program_id(0).to(tl.int64)
     row = number * labels
     by_frame = row * frames
-    item = Item(
+    return Item(
         source + (by_frame * durations if SPANS else by_frame),
         duration + row * durations,
         onset + by_frame,
@@ -69,13 +76,12 @@ def run(
         labels,
         ways,
     )
-    BODY(item, tensors, flag != 0, SPANS, TAIL, BANDED, BLOCK)
 
 
 @triton.jit
 def at(item, frame, label):
     """The index into an item's [frames, labels]."""
-    return frame.to(tl.int64) * item.labels + label
+    return tl.cast(frame, tl.int64) * item.labels + label
 
 
 @triton.jit

@@ -6,6 +6,8 @@ import triton.language as tl
 from .item import IMPOSSIBLE, closed_on, longer_on, move_scores, segment_scores, wide
 
 _CHOICES = tl.constexpr(128)  # taken at a time
+# The resident sweep rounds to float32, which must not settle a tie. Choices this close are tied.
+_TIED_IN_FLOAT32 = tl.constexpr(4e-6)
 
 
 @triton.jit
@@ -52,12 +54,14 @@ def _choose(
     peak = tl.full([], IMPOSSIBLE, tl.float64)
     total = tl.zeros([], tl.float64)
     chosen = count * 0
+    is_rounded = item.initial.dtype.element_ty == tl.float32
+    slack = tl.where(is_drawn, 0.0, _TIED_IN_FLOAT32 if is_rounded else 0.0).to(tl.float64)
     emitted = tl.zeros([1], tl.float64)
     for first in range(0, count, _CHOICES):
         scores, emitted = SCORES(item, frame, first + lane, fixed, emitted, SPANS)
         highest = tl.max(scores)
-        if highest > peak:
-            chosen = first + tl.min(tl.where(scores == highest, lane, _CHOICES - 1))
+        if highest > peak + slack:
+            chosen = first + tl.min(tl.where(scores >= highest - slack, lane, _CHOICES - 1))
             total *= tl.exp(peak - highest)
             peak = highest
         if is_drawn & (peak > IMPOSSIBLE):
