@@ -103,6 +103,23 @@ def loss_backward(
     return as_given(counts, inputs, problem)
 
 
+def _tiling_and_score(backend: Backend, problem: Problem, tiling: Tensor) -> tuple[Tensor, Tensor]:
+    if not on_host(tiling) and not on_host(problem.lengths) and problem.items:
+        ends, is_faulty = targets.ends_on_device(tiling, problem)
+        return ends, backend.score(problem, ends).masked_fill(is_faulty, torch.nan)
+    ends, absent = targets.ends_of_tiling(tiling, problem)
+    if absent:
+        targets.require_impossible(absent, backend.forward(problem).total, problem)
+    return ends, backend.score(problem, ends)
+
+
+def _labels_and_score(backend: Backend, problem: Problem, labels: Tensor) -> tuple[Tensor, Tensor]:
+    known = targets.known_labels(labels, problem)
+    if targets.are_ends(known, problem):
+        return known, backend.score(problem, known)
+    return known, backend.forward(targets.agreeing_with(known, problem), for_counts=True).total
+
+
 def _fake_loss(
     inputs: Inputs, tiling: Tensor | None, labels: Tensor | None, normalised: bool
 ) -> Tensors:
@@ -139,15 +156,9 @@ def loss(inputs: Inputs, tiling: Tensor | None, labels: Tensor | None, normalise
 
     if labels is None:
         assert tiling is not None
-        target, absent = targets.ends_of_tiling(tiling, problem)
-        if absent:
-            targets.require_impossible(absent, backend.forward(problem).total, problem)
+        target, score = _tiling_and_score(backend, problem, tiling)
     else:
-        target = targets.known_labels(labels, problem)
-    if labels is None or targets.are_ends(target, problem):
-        score = backend.score(problem, target)
-    else:
-        score = backend.forward(targets.agreeing_with(target, problem), for_counts=True).total
+        target, score = _labels_and_score(backend, problem, labels)
     if not normalised:
         _, _, *no_state = _fake_loss(inputs, tiling, labels, normalised)
         return -score.to(problem.real), target, *(tensor.zero_() for tensor in no_state)

@@ -32,7 +32,7 @@ class Problem:
     final: Tensor
     tail: Tensor | None
     lengths: Tensor  # int32 [items], on the scores' device
-    given_lengths: Tensor  # the same, on the host unless a mask on a device decides them
+    given_lengths: Tensor  # the same, on the host if that is where they were given
     # [items, frames]: the caller's number for each frame, the kept ones first. None if it is ours.
     order: Tensor | None
     transcripts: Tensor | None  # int32, on the host
@@ -54,6 +54,7 @@ class Problem:
         main = main_tensor(inputs)
         items, frames, *_, labels = main.shape
         real = real_dtype(main.dtype)
+        inputs = _with_usable_lengths(inputs)
         lengths, order = _kept_frames(inputs, with_mask)
 
         def term(values: Tensor | None) -> Tensor | None:
@@ -147,15 +148,31 @@ def _prepared(values: Tensor, dtype: torch.dtype) -> Tensor:
     return values if values.stride(-1) == 1 else values.contiguous()
 
 
+def _with_usable_lengths(inputs: Inputs) -> Inputs:
+    """A length out of range raises ValueError on the host, and makes its item NaN on a device."""
+    if inputs.lengths is None:
+        return inputs
+    main = main_tensor(inputs)
+    frames = main.shape[1]
+    if on_host(inputs.lengths):
+        check_between("lengths", inputs.lengths, 0, frames, "item")
+        return inputs
+    is_wrong = (inputs.lengths < 0) | (inputs.lengths > frames)
+    initial = main.new_zeros(main.shape[-1]) if inputs.initial is None else inputs.initial
+    return inputs._replace(
+        lengths=inputs.lengths.masked_fill(is_wrong, frames),
+        initial=torch.where(is_wrong[:, None], torch.nan, initial),
+    )
+
+
 def _kept_frames(inputs: Inputs, with_mask: bool) -> tuple[Tensor, Tensor | None]:
     """The lengths, and the order of the frames."""
     main = main_tensor(inputs)
     items, frames = main.shape[:2]
     if inputs.lengths is not None:
-        check_between("lengths", inputs.lengths, 0, frames, "item")
-        return inputs.lengths.to("cpu", torch.int32).contiguous(), None
+        return inputs.lengths.to(torch.int32).contiguous(), None
     if inputs.mask is None or not with_mask:
-        return torch.full((items,), frames, dtype=torch.int32, device="cpu"), None
+        return torch.full((items,), frames, dtype=torch.int32, device=main.device), None
     if on_host(inputs.mask):
         mask = to_array(inputs.mask)
         lengths = torch.from_numpy(mask.sum(1, dtype=np.int32))

@@ -43,6 +43,37 @@ def ends_of_tiling(tiling: Tensor, problem: Problem) -> tuple[Tensor, list[int]]
     return send(torch.from_numpy(ends), problem.device), np.flatnonzero(is_absent).tolist()
 
 
+def ends_on_device(tiling: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
+    """The ends of a tiling that is on a device, with no wait for it. Also the items at fault."""
+    item, onset, offset, label = tiling
+    frames = problem.frames
+    is_right = (item >= 0) & (item < problem.items) & (label >= 0) & (label < problem.labels)
+    is_right &= (onset >= 0) & (onset <= offset) & (offset < frames)
+    item = item.clamp(0, problem.items - 1)
+    onset = onset.clamp(0, frames - 1)
+    offset = offset.clamp(0, frames - 1)
+    if problem.order is not None:
+        our_number = problem.order.argsort(1)
+        onset = our_number[item, onset]
+        offset = our_number[item, offset]
+    is_right &= (onset <= offset) & (offset < problem.lengths[item])
+    if problem.tail is None:
+        is_right &= offset - onset < problem.durations
+
+    def added_up(frame: Tensor, values: Tensor) -> Tensor:
+        sums = tiling.new_zeros(problem.items * frames)
+        return sums.scatter_add_(0, item * frames + frame, values).view(problem.items, frames)
+
+    started = added_up(onset, torch.ones_like(onset))
+    ended = added_up(offset, torch.ones_like(offset))
+    covering = (started - ended).cumsum(1) + ended
+    is_wrong = (covering != problem.inside()) | (added_up(onset, (~is_right).long()) > 0)
+    # An item with no segments scores -inf, as it does when it has no possible tiling.
+    is_faulty = is_wrong.any(1) & started.any(1)
+    ends = added_up(offset, (offset - onset) * problem.labels + label + 1) - 1
+    return ends.masked_fill(is_faulty[:, None], -1).int(), is_faulty
+
+
 def closed_up_rows(rows: Rows, problem: Problem) -> Rows:
     """Segments in our frame numbers. Raises ValueError if a mask leaves out an end of one."""
     if problem.order is None:
@@ -50,7 +81,7 @@ def closed_up_rows(rows: Rows, problem: Problem) -> Rows:
     item, onset, offset, label = rows
     refuse((item < 0) | (item >= problem.items), rows, f"is of no item: there are {problem.items}")
     both = np.stack([onset, offset])
-    is_outside = ((both < 0) | (both >= problem.frames)).any(0)
+    is_outside = (both.min(0) < 0) | (both.max(0) >= problem.frames)
     refuse(is_outside, rows, f"is out of range: T is {problem.frames}")
     ours = to_array(problem.order).argsort(1)[item, both]
     is_masked = ours.max(0) >= to_array(problem.given_lengths)[item]
