@@ -24,6 +24,7 @@ _KINDS = {
     "shared_stores": r"STS",
     "barriers": r"BAR\.",
     "shuffles": r"SHFL",
+    "spills": r"LDL|STL",
 }
 
 
@@ -43,6 +44,7 @@ class Loop(NamedTuple):
     shared_stores: int
     barriers: int
     shuffles: int
+    spills: int  # loads and stores of registers that did not fit
 
 
 class Kernel(NamedTuple):

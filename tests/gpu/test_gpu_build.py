@@ -35,7 +35,10 @@ def build(*arguments):
         if kernel.target.startswith("gfx"):
             assert kernel.shared <= 64 << 10, kernel
             continue
-        assert kernel.spilled == 0 or (kernel.backend == "triton" and "--all" in arguments), kernel
+        assert kernel.spilled == 0 or (kernel.backend, kernel.dtype) == ("triton", "float64"), (
+            kernel
+        )
+        assert not any(loop.spills for loop in loops(kernel, "product")), kernel
         assert kernel.resident >= (1 if kernel.target == "sm_75" else 2), kernel
         if (kernel.backend, kernel.target) != ("triton", "sm_100"):  # whose products we cannot find
             assert bool(loops(kernel, "product")) == (kernel.source == "inner product"), kernel
@@ -81,9 +84,6 @@ def test_triton(target, variants):
         has_tensor_cores = kernel.dtype != "float64" and target != "sm_75"
         for loop in loops(kernel, "product") if has_tensor_cores else []:
             assert loop.matrix >= 16 * max(loop.barriers, 1), kernel
-    spills = [f"{k.name} {k.source} {k.dtype}: {k.spilled} bytes" for k in kernels if k.spilled]
-    if spills and not target.startswith("gfx"):  # of further variants; docs/gpu.md lists them
-        pytest.xfail("; ".join(spills))
 
 
 def test_launchers_fit_one_compiled_signature_for_any_size():

@@ -165,6 +165,8 @@ class TritonBackend(Launcher, Backend):
             tile = 32
             slab = 64
             chunk = max(chunk // 2, 16)
+        elif isinstance(source, Dense):
+            tile = 32
         elif precision == "tf32x3":
             slab = 64
             chunk = 16
