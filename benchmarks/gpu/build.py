@@ -21,6 +21,7 @@ import torch
 
 from semicrf_kernels.intervals.backends import Problem
 from semicrf_kernels.intervals.scores import Dense, InnerProduct, ScoreSource
+from semicrf_kernels.segments.problem import Problem as SegmentProblem
 
 from ..tables import table
 from .machine_code import Kernel, Loop, disassemble, find_loops
@@ -102,28 +103,30 @@ def capability_of(target: str) -> tuple[int, int] | None:
     return divmod(int(target[3:]), 10) if target.startswith("sm_") else None
 
 
+class _Recorder:
+    """For a Triton backend of either kind, whose launches it keeps instead of making them."""
+
+    def __init__(self, target: str) -> None:
+        self.target = target
+        self.launches: list[Launch] = []
+
+    def capability(self, device: torch.device) -> tuple[int, int] | None:
+        return capability_of(self.target)
+
+    def launch(self, kernel: Any, on: torch.Tensor, grid: Any, *rest: Any, **options: Any) -> None:
+        self.launches.append(Launch(kernel, rest, options))
+
+
 def record_launches(source: ScoreSource, tf32: bool = False, target: str = "") -> dict[str, Launch]:
     """What the Triton backend would launch, by the name of each stage."""
     from semicrf_kernels.intervals.backends.triton.launch import TritonBackend
 
-    launches = {}
-
-    class Recorder(TritonBackend):
-        def capability(self, device: torch.device) -> tuple[int, int] | None:
-            return capability_of(target)
-
-        def launch(
-            self, kernel: Any, on: torch.Tensor, grid: Any, *rest: Any, **options: Any
-        ) -> None:
-            launch = Launch(kernel, rest, options)
-            launches[launch.name] = launch
-
-    backend = Recorder()
+    backend = type("Recorder", (_Recorder, TritonBackend), {})(target)
     problem = Problem.build(source, tf32=tf32)
     backend.reverse_sweep(problem, backend.log_sweep(problem), problem.diag[:, 0].clone())
     for direction in False, True:
         backend.trace(problem, backend.max_sweep(problem, direction).links, problem.last, direction)
-    return launches
+    return {launch.name: launch for launch in backend.launches}
 
 
 def example_source(
@@ -193,6 +196,20 @@ def triton_kernels(target: str, every_variant: bool) -> Iterator[Kernel]:
             if every_variant or not is_repeat:
                 kind = "" if is_small else "dense" if dense else "inner product"
                 yield triton_kernel(launch, target, name, kind, dtype if kind else "")
+
+
+def resident_kernels(problem: SegmentProblem, target: str) -> Iterator[Kernel]:
+    """The resident sweeps for this problem of labelled segments: Viterbi, forward and reverse."""
+    from semicrf_kernels.segments.backends.triton import TritonBackend
+
+    recorder = type("Recorder", (_Recorder, TritonBackend), {})(target)
+    with mock.patch("torch.version.hip", "any" if target.startswith("gfx") else None):
+        recorder.forward(problem, best=True)
+        recorder.counts(problem, recorder.forward(problem, for_counts=True), ["emission"])
+    shape = f"K = {problem.durations}, C = {problem.labels}"
+    for launch in recorder.launches:
+        if launch.name.startswith("resident"):
+            yield triton_kernel(launch, target, launch.name, shape, "float32")
 
 
 def render(kernels: list[Kernel]) -> str:

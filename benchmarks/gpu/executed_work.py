@@ -52,6 +52,11 @@ def count_work(run: Run) -> Work:
     return Work(*(np.bincount(stretch, run.executed * weights) for weights in each))
 
 
+def count_barriers(run: Run) -> int:
+    """Summed over the warps that wait at them."""
+    return int(run.executed[_is(run, "barrier")].sum())
+
+
 def diagonal_steps(run: Run) -> tuple[int, int]:
     """The instructions and the shuffles of the walks along the diagonals, summed over warps."""
     # Triton also shuffles to lay out the factors of a product anew.

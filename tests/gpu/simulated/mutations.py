@@ -52,6 +52,17 @@ class Site:
         return self.kernel.statements[self.pc]
 
 
+def unnoticed(sites: Sequence[Site]) -> list[str]:
+    """Kernels share their source, so a barrier may be needless in one and needed in the next."""
+    needed_lines = {site.statement.source for site in sites if site.is_noticed}
+    return [
+        f"{site.kernel.name}: {site.statement}"
+        for site in sites
+        if not site.is_noticed
+        and not (site.statement.operation == "barrier" and site.statement.source in needed_lines)
+    ]
+
+
 @dataclass
 class Mutator(Simulator):
     """After each launch it repeats that, on the same inputs, without each site that was reached."""

@@ -8,7 +8,7 @@ from benchmarks.gpu.simulator.launching import SCHEDULES
 from semicrf_kernels.intervals.backends import selfcheck
 from tests.intervals.cases import Case
 
-from .mutations import Mutator
+from .mutations import Mutator, unnoticed
 
 
 def exercise(name, dtype, features, mutator, simulate):
@@ -37,13 +37,5 @@ def test_each_removal_is_noticed(name, dtype, sources, simulate):
     sites = list(mutator.sites.values())
     operations = {site.statement.operation for site in sites}
     assert operations >= {"barrier", "load"}
-    # Kernels share their source, so a barrier may be needless in one and needed in the next.
-    needed_lines = {site.statement.source for site in sites if site.is_noticed}
-    missed = [
-        f"{site.kernel.name}: {site.statement}"
-        for site in sites
-        if not site.is_noticed
-        and not (site.statement.operation == "barrier" and site.statement.source in needed_lines)
-    ]
-    assert not missed
+    assert not unnoticed(sites)
     print(f"{sum(site.is_noticed for site in sites)} of {len(sites)} removals were noticed")
