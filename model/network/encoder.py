@@ -2,26 +2,61 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from semicrf_kernels.layers import BlockWeights, axial_block, products_for, rms_norm
+from semicrf_kernels.layers import BlockWeights, axial_block, is_plain, products_for, rms_norm
 
 from .config import NetworkConfig
 from .recompute import Recompute, apply_after, recomputed
+from .residual import Tokens, added, columns_from, values_of
 
+TIME = 1  # the axes of the tokens
+FREQUENCY = 2
 _INITIAL_SCALE = 0.01
 
+Layer = Callable[[Tensor], Tensor]
 
-def attend(query: Tensor, key_value: Tensor, heads: int) -> Tensor:
-    """[..., length, width] attends to [..., any length, 2 * width]."""
-    key, value = key_value.chunk(2, dim=-1)
-    sequences = [x.flatten(0, -3) for x in (query, key, value)]
-    by_head = [x.unflatten(2, (heads, -1)).transpose(1, 2) for x in sequences]
-    attended = functional.scaled_dot_product_attention(*by_head)
+
+class BlockLayers(NamedTuple):
+    """A block's linear layers. `mix` and `contract` include their scales."""
+
+    query: Layer
+    key: Layer
+    value: Layer
+    mix: Layer
+    expand: Layer
+    contract: Layer
+
+    @classmethod
+    def of(cls, weights: BlockWeights) -> BlockLayers:
+        def linear(weight: Tensor, bias: Tensor | None = None) -> Layer:
+            return partial(functional.linear, weight=weight, bias=bias)
+
+        key, value = weights.key_value.chunk(2)
+        return cls(
+            query=linear(weights.query),
+            key=linear(key),
+            value=linear(value),
+            mix=linear(weights.mix, weights.mix_bias),
+            expand=linear(weights.expand, weights.expand_bias),
+            contract=linear(weights.contract, weights.contract_bias),
+        )
+
+
+def attend(query: Tensor, key: Tensor, value: Tensor, heads: int, axis: int) -> Tensor:
+    """Attention along one axis of the tokens. The other axis joins the batch or the heads."""
+
+    def by_head(x: Tensor) -> Tensor:
+        sequences = x.flatten(2) if axis == TIME else x.flatten(0, 1)
+        return sequences.unflatten(2, (-1, x.shape[3] // heads)).transpose(1, 2)
+
+    attended = functional.scaled_dot_product_attention(by_head(query), by_head(key), by_head(value))
     return attended.transpose(1, 2).reshape(query.shape)
 
 
@@ -65,42 +100,66 @@ class AxialBlock(nn.Module):
         )
 
     def forward(
-        self, x: Tensor, memory: Tensor | None = None, recompute: int = Recompute.CHEAP
-    ) -> Tensor:
-        """x [..., length, width] attends to memory [..., any length, width], or to itself."""
-        weights = self.weights()
-        products = products_for(x, memory, *weights)
-        if products is not None:
-            is_cheap = recompute == Recompute.CHEAP
-            return axial_block(
-                x,
-                memory,
-                weights,
-                self.heads,
-                products,
-                saves_attention=recompute < Recompute.BLOCKS,
-                saves_hidden=self.keeps_hidden or not is_cheap,
-            )
+        self,
+        x: Tokens,
+        memory: Tensor | None = None,
+        recompute: int = Recompute.CHEAP,
+        axis: int = FREQUENCY,
+    ) -> Tokens:
+        """The tokens x attend along `axis` to the tokens of `memory`, or to themselves."""
+        if not all(is_plain(layer, nn.Linear) for layer in self.children()):
+            layers = self._modules_as_layers()
+        else:
+            weights = self.weights()
+            products = products_for(values_of(x), memory, *weights)
+            if products is not None and isinstance(x, Tensor):
+                return axial_block(
+                    x.transpose(axis, FREQUENCY),
+                    None if memory is None else memory.transpose(axis, FREQUENCY),
+                    weights,
+                    self.heads,
+                    products,
+                    saves_attention=recompute < Recompute.BLOCKS,
+                    saves_hidden=self.keeps_hidden or recompute != Recompute.CHEAP,
+                ).transpose(axis, FREQUENCY)
+            layers = BlockLayers.of(weights)
         if recompute >= Recompute.BLOCKS:
-            return recomputed(self.plain, x, memory, weights, Recompute.NOTHING)
-        return self.plain(x, memory, weights, recompute)
+            plain = partial(self.plain, layers=layers, level=Recompute.NOTHING, axis=axis)
+            return recomputed(plain, x, memory)
+        return self.plain(x, memory, layers, recompute, axis)
 
-    def plain(self, x: Tensor, memory: Tensor | None, weights: BlockWeights, level: int) -> Tensor:
+    def _modules_as_layers(self) -> BlockLayers:
+        """For a block in which a layer has an adapter or a hook."""
+        return BlockLayers(
+            query=self.query,
+            key=self.key,
+            value=self.value,
+            mix=lambda x: self.mix(x) * self.attention_scale.to(x.dtype),
+            expand=self.expand,
+            contract=lambda x: self.contract(x) * self.feed_forward_scale.to(x.dtype),
+        )
+
+    def plain(
+        self, x: Tokens, memory: Tensor | None, layers: BlockLayers, level: int, axis: int
+    ) -> Any:
         """The block in plain PyTorch, which is what the kernel `axial_block` computes."""
-        x = x.contiguous()
-        memory = x if memory is None else memory.contiguous()
-        linear = functional.linear
-        query = apply_after(partial(linear, weight=weights.query), rms_norm, x, level)
-        attended = attend(query, linear(memory, weights.key_value), self.heads)
-        x = x + linear(attended, weights.mix, weights.mix_bias)
+        inputs = values_of(x).contiguous()
+        memory = inputs if memory is None else memory.contiguous()
+        # In 16 bits a norm's result is small enough to keep.
+        norm_level = level if inputs.itemsize > 2 else Recompute.NOTHING
+        query = apply_after(layers.query, rms_norm, inputs, norm_level)
+        attended = attend(query, layers.key(memory), layers.value(memory), self.heads, axis)
+        x = added(x, layers.mix(attended))
 
         def expand(x: Tensor) -> Tensor:
-            return linear(rms_norm(x), weights.expand, weights.expand_bias)
+            return layers.expand(rms_norm(x))
 
-        contract = partial(linear, weight=weights.contract, bias=weights.contract_bias)
+        middle = values_of(x)
         if self.keeps_hidden:
-            return x + apply_after(contract, functional.gelu, expand(x), level)
-        return x + apply_after(contract, lambda x: functional.gelu(expand(x)), x, level)
+            step = apply_after(layers.contract, functional.gelu, expand(middle), level)
+        else:
+            step = apply_after(layers.contract, lambda x: functional.gelu(expand(x)), middle, level)
+        return added(x, step)
 
 
 class EncoderLayer(nn.Module):
@@ -110,13 +169,12 @@ class EncoderLayer(nn.Module):
         self.time = AxialBlock(config, keeps_hidden=False)
 
     def forward(
-        self, tokens: Tensor, first_column: int = 0, recompute: int = Recompute.CHEAP
-    ) -> Tensor:
+        self, tokens: Tokens, first_column: int = 0, recompute: int = Recompute.CHEAP
+    ) -> Tokens:
         """The outputs for the columns from `first_column` on.
 
         Both blocks take their keys and values from the layer's input, not normalised.
         """
-        wanted = tokens[:, :, first_column:] if first_column else tokens
-        x = self.frequency(wanted, tokens if first_column else None, recompute)
-        by_column = self.time(x.transpose(1, 2), wanted.transpose(1, 2), recompute)
-        return by_column.transpose(1, 2)
+        wanted = columns_from(tokens, first_column) if first_column else tokens
+        x = self.frequency(wanted, values_of(tokens) if first_column else None, recompute)
+        return self.time(x, values_of(wanted), recompute, TIME)

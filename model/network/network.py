@@ -15,6 +15,7 @@ from .initialisation import initialise_for_short_runs
 from .patches import FRAMES_PER_ROW, MELS_PER_COLUMN, PatchEmbedding
 from .position import PositionEmbedding
 from .recompute import Recompute, recomputed
+from .residual import Tokens, narrowed, values_of
 from .scorers import build_scorer
 from .spectrogram import Spectrogram, stacked
 from .tracks import TrackFeatures
@@ -70,11 +71,14 @@ class Network(nn.Module):
         else:
             patches = self.patches(log_mel, self.recompute)
         # A zero row before time and a zero column before frequency; the tracks start from zero too.
-        tokens = nn.functional.pad(patches, (0, 0, 1, count, 1, 0)) + positions
+        tokens: Tokens = nn.functional.pad(patches, (0, 0, 1, count, 1, 0)) + positions
+        if self.recompute < Recompute.BLOCKS:  # which would have to keep both of their forms
+            tokens = narrowed(values_of(tokens))
         for layer in self.layers:
-            first_column = tokens.shape[2] - count if layer is self.layers[-1] else 0
+            first_column = positions.shape[1] - count if layer is self.layers[-1] else 0
             tokens = layer(tokens, first_column, self.recompute)
-        rows = tokens[:, 1 : 1 + -(-frames // FRAMES_PER_ROW)].transpose(1, 2).contiguous()
+        rows = values_of(tokens)[:, 1 : 1 + -(-frames // FRAMES_PER_ROW)]
+        rows = rows.transpose(1, 2).contiguous()
         assert self.upsample.bias is not None
         return TrackFeatures(
             rows, self.upsample.weight.permute(2, 1, 0), self.upsample.bias, frames
@@ -85,7 +89,9 @@ class Network(nn.Module):
 
         In inference the spectra are the largest tensors, so there too a GPU takes one segment.
         """
-        spectrogram = partial(recomputed, self.spectrogram, when=self.recompute >= Recompute.CHEAP)
+        # On a card the spectra cost more time than their few saved bins are worth.
+        first_level = Recompute.CHEAP if self.pitches.is_cpu else Recompute.BLOCKS
+        spectrogram = partial(recomputed, self.spectrogram, when=self.recompute >= first_level)
         if not isinstance(segments, Tensor) and not segments[0].is_cpu and torch.is_grad_enabled():
             segments = stacked(segments)
         if isinstance(segments, Tensor):

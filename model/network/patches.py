@@ -55,7 +55,8 @@ class PatchEmbedding(nn.Module):
         """The stem, each mel's position and the next convolution: [batch, channels, time, mels]."""
         x = log_mel.transpose(1, 2).contiguous(memory_format=torch.channels_last)
         position = self.position(torch.arange(first_mel, first_mel + x.shape[3], device=x.device))
-        x = call_layer(self.stem, x) + position.T[:, None]
+        x = call_layer(self.stem, x)
+        x = x + position.T[:, None].to(x.dtype)
         x = nn.functional.pad(x, _MEL_PADDING + _TIME_PADDING)
         return call_layer(self.convolutions[0], x)
 

@@ -5,7 +5,14 @@ These names serve `semicrf_model`, which is released with them. They are not pub
 
 from ..common.system import send
 from .block import BlockWeights, axial_block
-from .choice import chosen_build, in_this_precision, int16_caveat, int16_products, products_for
+from .choice import (
+    chosen_build,
+    in_this_precision,
+    int16_caveat,
+    int16_products,
+    is_plain,
+    products_for,
+)
 from .convolution import call_layer, conv2d, linear
 from .group_norm import norm_and_gelu
 from .norm import rms_norm
@@ -19,6 +26,7 @@ __all__ = [
     "in_this_precision",
     "int16_caveat",
     "int16_products",
+    "is_plain",
     "linear",
     "norm_and_gelu",
     "products_for",

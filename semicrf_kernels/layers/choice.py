@@ -77,9 +77,7 @@ def products_for(*tensors: Tensor | None) -> Products | None:
 
 def is_plain(layer: nn.Module, kind: type[Layer]) -> TypeGuard[Layer]:
     """Whether a kernel may stand in for the layer: it is not replaced, wrapped or hooked."""
-    if torch.compiler.is_compiling():
-        return False
-    return type(layer) is kind and "forward" not in vars(layer) and not has_hooks(layer)
+    return type(layer) is kind and "forward" not in layer.__dict__ and not has_hooks(layer)
 
 
 def _is_ordinary(tensor: Tensor) -> bool:

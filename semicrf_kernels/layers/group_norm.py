@@ -15,13 +15,23 @@ from . import abi
 from .choice import Products, is_plain, products_for
 
 
+def _in_its_dtype(norm: nn.GroupNorm, x: Tensor) -> Tensor:
+    """`norm(x)`. A card's autocast would widen x, though the kernel sums in float32 by itself."""
+    if x.itemsize > 2:
+        return norm(x)
+    weight = norm.weight.to(x.dtype)
+    bias = norm.bias.to(x.dtype)
+    with torch.autocast(x.device.type, enabled=False):
+        return functional.group_norm(x, norm.num_groups, weight, bias, norm.eps)
+
+
 def norm_and_gelu(norm: nn.Module, x: Tensor) -> Tensor:
     """`gelu(norm(x))`. The kernel takes a GroupNorm of [batch, channels, rows, columns]."""
     if not is_plain(norm, nn.GroupNorm) or not norm.affine or x.dim() != 4:
         return functional.gelu(norm(x))
     products = products_for(x, norm.weight, norm.bias)
     if products is None:
-        return functional.gelu(norm(x))
+        return functional.gelu(_in_its_dtype(norm, x))
     image = x.permute(0, 2, 3, 1).contiguous()
     abi.check("the input", image, *image.shape[:3], norm.num_channels)
     abi.check("the weight", norm.weight, norm.num_channels)

@@ -1,4 +1,4 @@
-"""The encoder's RMS norm, with a backward pass that keeps no tensor of its own."""
+"""The encoder's RMS norm. A card has a fused kernel for it, and a CPU has none."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
+from torch.nn import functional
 
 NORM_EPSILON = 1e-6
 
@@ -32,4 +33,8 @@ class _RmsNorm(torch.autograd.Function):
 
 def rms_norm(x: Tensor) -> Tensor:
     """Divides each vector along the last axis by the root of its mean square."""
-    return _RmsNorm.apply(x)
+    if x.device.type in ("cpu", "mps") and x.itemsize > 2:
+        return _RmsNorm.apply(x)
+    # Autocast would widen x, though the kernel sums in float32 by itself.
+    with torch.autocast(x.device.type, enabled=False):
+        return functional.rms_norm(x, x.shape[-1:], eps=NORM_EPSILON)

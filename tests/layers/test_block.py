@@ -9,7 +9,7 @@ from torch.utils.checkpoint import checkpoint
 
 from semicrf_kernels.layers import BlockWeights, axial_block
 from semicrf_kernels.layers.choice import Products
-from semicrf_model.network.encoder import AxialBlock
+from semicrf_model.network.encoder import FREQUENCY, AxialBlock, BlockLayers
 from semicrf_model.network.recompute import Recompute
 
 from .errors import assert_agrees, assert_same_bits, results
@@ -50,7 +50,13 @@ def kernel(products, heads=2, **options):
 
 def twin(heads=2):
     block = SimpleNamespace(heads=heads, keeps_hidden=True)
-    return lambda *tensors: AxialBlock.plain(block, *unpacked(tensors), Recompute.NOTHING)
+
+    def plain(*tensors):
+        x, memory, weights = unpacked(tensors)
+        layers = BlockLayers.of(weights)
+        return AxialBlock.plain(block, x, memory, layers, Recompute.NOTHING, FREQUENCY)
+
+    return plain
 
 
 @pytest.mark.parametrize("seed", range(12))
