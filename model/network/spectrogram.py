@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
 
 from .config import NetworkConfig
 
@@ -37,6 +39,42 @@ def stacked(segments: Sequence[Tensor]) -> Tensor | Sequence[Tensor]:
     if any(most % len(audio) for audio in segments):
         return segments
     return torch.stack([audio.repeat(most // len(audio), 1) for audio in segments])
+
+
+class _Power(torch.autograd.Function):
+    """The first bins' power under each window, as a mean over the channels.
+
+    `frames` is [..., channels, frames, samples]. torch's own backward would take a complex
+    transform of every bin, and move twice the bytes.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, frames: Tensor, windows: Tensor, bins: int) -> Tensor:
+        spectrum = torch.view_as_real(torch.fft.rfft(frames[..., None, :] * windows))
+        spectrum = spectrum[..., :bins, :].contiguous()  # so that the other bins are freed
+        ctx.save_for_backward(frames, windows, spectrum)
+        squares = spectrum.square()
+        return (squares[..., 0] + squares[..., 1]).mean(-4)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad_power: Tensor) -> tuple[Tensor | None, Tensor, None]:
+        frames, windows, spectrum = ctx.saved_tensors
+        channels, _, samples = frames.shape[-3:]
+        first = 0 if ctx.needs_input_grad[0] else 1  # the Hann window is not learned
+        grad_windows = torch.zeros_like(windows)
+        if first == len(windows):
+            return None, grad_windows, None
+        # The inverse transform counts each bin twice, but for those at 0 and at half the rate.
+        is_single = 2 * torch.arange(spectrum.shape[-2], device=frames.device) % samples == 0
+        weights = grad_power[..., first:, :] * ((1 + is_single) / channels)
+        grad_spectrum = torch.view_as_complex(
+            spectrum[..., first:, :, :] * weights[..., None, :, :, :, None]
+        )
+        grad_windowed = torch.fft.irfft(grad_spectrum, samples, norm="forward")
+        grad_frames = (grad_windowed * windows).sum(-2) if ctx.needs_input_grad[0] else None
+        grad_windows[first:] = (grad_windowed * frames[..., None, :]).flatten(0, -3).sum(0)
+        return grad_frames, grad_windows, None
 
 
 class Spectrogram(nn.Module):
@@ -94,9 +132,5 @@ class Spectrogram(nn.Module):
         return samples.unfold(-1, self.size, self.hop)
 
     def _mel_power(self, frames: Tensor, windows: Tensor) -> Tensor:
-        """The mean over the channels of frames [..., channels, frames, samples]."""
-        spectrum = torch.view_as_real(torch.fft.rfft(frames[..., None, :] * windows))
-        # A copy, so that backward does not keep the unused bins alive.
-        squares = spectrum[..., : self.bins, :].contiguous().square()
-        power = (squares[..., 0] + squares[..., 1]).mean(-4)
+        power = _Power.apply(frames, windows, self.bins)
         return power @ self.filters[: self.bins]
