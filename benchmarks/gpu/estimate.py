@@ -20,6 +20,8 @@ from semicrf_kernels.intervals.scores import InnerProduct
 
 from .. import workloads
 from ..tables import table
+from . import segment_counts, step_trace
+from .cards import A100, EFFICIENCY, LAUNCH_SECONDS, RTX_4090, Card
 from .executed_work import count_work, diagonal_steps
 from .simulator.backends import simulated
 from .simulator.host import without_kernels
@@ -30,8 +32,6 @@ FEATURES = 256
 SIDE = 64
 BLOCKS = -(-FRAMES // SIDE)
 ALL_TILES = BLOCKS * (BLOCKS + 1) // 2
-EFFICIENCY = 0.85
-LAUNCH_SECONDS = 4e-6
 ASSUMPTIONS = f"""\
 These are estimates, good to a factor of two at best: nothing has run on a GPU.
 
@@ -45,21 +45,10 @@ These are estimates, good to a factor of two at best: nothing has run on a GPU.
 - The host's time is measured here, for the backend's calls with launches that do nothing. The host
   works ahead of the card, so a loss takes the longer of the two times.
 - The roofline is, for each of the two passes, the larger of its bytes at the memory's rate and the
-  triangle's operations at the card's best rate for the dtype."""
-
-
-class Card(NamedTuple):
-    """NVIDIA's published figures, but for the cache's rate, which is assumed."""
-
-    name: str
-    target: str
-    multiprocessors: int
-    hertz: float
-    memory: float  # bytes a second
-    cache: float
-    fp32_lanes: int  # in a multiprocessor
-    fp64_lanes: int
-    matrix_clocks: int  # of one 16 x 8 product on a tensor core, 16 deep or, in TF32, 8
+  triangle's operations at the card's best rate for the dtype.
+- A frame of SegmentCRF takes 2.5 clocks for each instruction of one warp, and more for FP64 and
+  barriers. The torch operations around its kernels are left out.
+- In a step, each torch operation moves its tensors once. Products reach 65% of the card's rate."""
 
 
 class Build(NamedTuple):
@@ -68,8 +57,7 @@ class Build(NamedTuple):
     backend: str
 
 
-RTX_4090 = Card("RTX 4090", "sm_89", 128, 2.52e9, 1008e9, 5e12, 128, 2, 32)
-A100 = Card("A100", "sm_80", 108, 1.41e9, 1555e9, 4e12, 64, 32, 8)
+CARDS = RTX_4090, A100
 # With the backend that would be chosen.
 BUILDS = (
     Build(RTX_4090, torch.float32, "cuda"),
@@ -186,15 +174,36 @@ def estimate(factors: workloads.Factors, build: Build) -> list[str]:
     ]
 
 
+def interval_table(tracks: int) -> str:
+    factors = typical_tracks(workloads.real_factors(), tracks)
+    headings = "|Tiles needed|Log sweep|Reverse sweep|Gradients|Host|90 tracks|Loss|Roofline|Ratio"
+    rows = (estimate(factors, build) for build in BUILDS)
+    return table("SemiCRF: estimated milliseconds, at 1,080 tracks", headings.split("|"), rows)
+
+
+def segment_table() -> str:
+    headings = ["", "Warp instructions", "FP64", "Barriers", *(card.name for card in CARDS)]
+    rows = (segment_counts.row(shape, CARDS) for shape in segment_counts.SHAPES)
+    return table("SegmentCRF: counts for a frame, and estimated milliseconds", headings, rows)
+
+
+def step_table() -> str:
+    steps = {
+        "Transkun": step_trace.their_step(),
+        "Ours in float32": step_trace.our_step(torch.float32),
+        "Ours in bfloat16": step_trace.our_step(torch.bfloat16),
+        "Ours in float16": step_trace.our_step(torch.float16),
+    }
+    headings = ["", "Kernels", "GB moved", "Of those, in products", *(card.name for card in CARDS)]
+    rows = (step_trace.row(name, kernels, CARDS) for name, kernels in steps.items())
+    return table("A step of six segments, and estimated milliseconds", headings, rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tracks", type=int, default=5, help="how many tracks to simulate")
-    count = parser.parse_args().tracks
-    factors = typical_tracks(workloads.real_factors(), count)
-    headings = "|Tiles needed|Log sweep|Reverse sweep|Gradients|Host|90 tracks|Loss|Roofline|Ratio"
-    rows = (estimate(factors, build) for build in BUILDS)
-    print(table("Estimated milliseconds, at 1,080 tracks", headings.split("|"), rows))
-    print(f"\n{ASSUMPTIONS}")
+    tracks = parser.parse_args().tracks
+    print(interval_table(tracks), segment_table(), step_table(), ASSUMPTIONS, sep="\n\n")
 
 
 if __name__ == "__main__":
