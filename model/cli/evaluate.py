@@ -24,7 +24,7 @@ from ..notes.performance import Performance, read_events
 from .main import USER_ERRORS, describe
 from .streams import STREAM, output_file, standard_input
 
-MEMORY_ADVICE = "fewer --processes, --precision bfloat16 or another --device needs less"
+MEMORY_ADVICE = "fewer --processes, a 16-bit --precision or another --device needs less"
 _LONGEST_LATENCY = 1.0  # seconds by which labels may be late
 
 log = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from .values import between, tuning
 
 def add_hardware(parser: ArgumentParser, precision: str | None) -> None:
     """`precision` is the default for transcription, and None for training."""
-    precisions = ["float32", "bfloat16", "int16"]
+    precisions = ["float32", "bfloat16", "float16", "int16"]
     if precision is not None:
         precisions.append("int8")  # the older name of int16, which training never had
     default = precision or "as configured"

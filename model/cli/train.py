@@ -19,7 +19,7 @@ from ..weights.loading import load_network
 from ..weights.transkun import is_conf as is_transkun_conf
 
 MEMORY_ADVICE = (
-    "--accumulate N, --recompute blocks, --precision bfloat16 or a smaller --batch-size needs less"
+    "--accumulate N, --recompute blocks, a 16-bit --precision or a smaller --batch-size needs less"
 )
 _LOADERS = 4  # processes beside a GPU
 

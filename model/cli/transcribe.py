@@ -23,7 +23,7 @@ from .jobs import Job, divide, plan_jobs
 from .records import Settings, check_reusable, keep_labels, settings_of, write_record
 from .streams import STREAM, output_file, standard_input
 
-MEMORY_ADVICE = "a smaller --segment-seconds, --precision bfloat16 or another --device needs less"
+MEMORY_ADVICE = "a smaller --segment-seconds, a 16-bit --precision or another --device needs less"
 
 log = logging.getLogger(__name__)
 

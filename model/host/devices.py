@@ -14,7 +14,8 @@ import torch
 
 from semicrf_kernels.layers import chosen_build, int16_caveat, int16_products
 
-PRECISIONS = ("float32", "bfloat16", "int16")
+PRECISIONS = ("float32", "bfloat16", "float16", "int16")
+AUTOCAST_DTYPES = {"bfloat16": torch.bfloat16, "float16": torch.float16}
 
 Device = TypeVar("Device", bound=str | torch.device)
 
@@ -63,13 +64,23 @@ def log_device(
     log.info(
         "Running on %s in %s, with %s", place, precision, _encoder(device, precision, compiled)
     )
+    if precision == "bfloat16" and device.type == "cuda" and quick_precision(device) != precision:
+        log.warning("This card has no bfloat16, and imitates it slowly; use --precision float16")
     could_use_card = was_auto and precision != "int16" and not torch.cuda.is_available()
     if could_use_card and (advice := _cuda_advice()):
         log.warning("%s", advice)
 
 
+def quick_precision(card: torch.device) -> str | None:
+    """The 16-bit precision that a CUDA device has tensor cores for, if any."""
+    major, _ = torch.cuda.get_device_capability(card)
+    if torch.version.hip or major >= 8:
+        return "bfloat16"
+    return "float16" if major == 7 else None
+
+
 def _encoder(device: torch.device, precision: str, compiled: bool) -> str:
-    could_use_kernels = device.type == "cpu" and precision != "bfloat16" and not compiled
+    could_use_kernels = device.type == "cpu" and precision not in AUTOCAST_DTYPES and not compiled
     build = chosen_build() if could_use_kernels else None
     return f"the encoder's {build} kernels" if build else "the encoder in plain PyTorch"
 
@@ -121,7 +132,7 @@ def device_for(name: Device, precision: str) -> Device | str:
     if str(name).partition(":")[0] not in ("auto", "cpu"):
         raise ValueError(
             f"precision {precision} has kernels for CPUs alone, and device is {name}; "
-            "use device cpu, or on a GPU precision bfloat16"
+            "use device cpu, or on a GPU precision bfloat16 or float16"
         )
     return "cpu"
 
@@ -130,4 +141,5 @@ def autocast(device: torch.device, precision: str) -> contextlib.AbstractContext
     """The context in which the network's forward pass has this precision."""
     if precision_named(precision) == "int16":
         return int16_products()
-    return torch.autocast(device.type, torch.bfloat16, enabled=precision == "bfloat16")
+    dtype = AUTOCAST_DTYPES.get(precision)
+    return torch.autocast(device.type, dtype or torch.bfloat16, enabled=dtype is not None)

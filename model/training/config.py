@@ -13,7 +13,7 @@ from ..host.text import check_version, is_version, read_json, read_text
 from ..network.config import PRESETS as NETWORKS
 from ..network.config import NetworkConfig
 
-VERSION = 3  # version 2 lacks the precision int16
+VERSION = 3  # version 2 lacks the precisions int16 and float16
 # Version 1 lacks these keys, and means their defaults, whichever preset it names.
 _NEW_IN_VERSION_2: Any = {
     "training": {
@@ -46,7 +46,7 @@ class TrainingConfig(Settings):
     weight_decay: float = Field(default=1e-2, ge=0)
     clip_quantile: float = Field(default=0.8, gt=0, le=1)
     clip_history: int = Field(default=10_000, ge=1)
-    precision: Literal["float32", "bfloat16", "int16"] = "float32"
+    precision: Literal["float32", "bfloat16", "float16", "int16"] = "float32"
     seed: int = Field(default=0, ge=0, lt=2**63)
     validate_every: int = Field(default=5000, ge=1)
     validation_segments: int = Field(default=512, ge=1)
@@ -87,7 +87,7 @@ class Recipe(Settings):
 
     def stored(self) -> dict[str, Any]:
         """As the earliest version that can say it."""
-        if self.training.precision == "int16":
+        if self.training.precision in ("int16", "float16"):
             return {"version": 3, **self.model_dump()}
         if self == self.as_version_1():
             return {"version": 1, **self.model_dump(exclude=_NEW_IN_VERSION_2)}

@@ -7,6 +7,7 @@ import math
 import psutil
 import torch
 
+from ..host.devices import AUTOCAST_DTYPES
 from ..host.quota import memory_left
 from ..host.torchrun import processes_on_this_machine
 from ..network.config import TRACK_PITCHES, NetworkConfig
@@ -41,8 +42,8 @@ def quickest_level(
 ) -> tuple[Recompute, float]:
     """The lowest level that fits `free` bytes, or else the highest; and the bytes that it needs."""
     gradients = sum(parameter.nbytes for parameter in network.parameters())
-    # Autocast leaves the tokens, their norms and the spectra in float32.
-    share = 1.0 if precision == "float32" else 0.8
+    # Autocast leaves the spectra and the convolutions' norms in float32.
+    share = 0.8 if precision in AUTOCAST_DTYPES else 1.0
     for level in Recompute:
         activations = share * segments * saved_bytes(network.config, level)
         needed = _HEADROOM * activations + gradients

@@ -31,9 +31,10 @@ class NegativeLogLikelihood(nn.Module):
 
     Args:
         pedals: false for labels that say nothing of them.
-        precision: that of the network's products, "float32", "bfloat16" or "int16". "float32"
-            leaves a surrounding autocast in force. "int16" is for CPUs, without autocast or
-            `compile`, and raises ValueError elsewhere. Weights and gradients stay in float32.
+        precision: that of the network's products, "float32", "bfloat16", "float16" or "int16".
+            "float32" leaves a surrounding autocast in force. "float16" needs loss scaling. "int16"
+            is for CPUs, without autocast or `compile`, and raises ValueError elsewhere. Weights
+            and gradients stay in float32.
     """
 
     terms: Tensor  # the last loss, divided into its `TERMS`, without a gradient

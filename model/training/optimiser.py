@@ -23,6 +23,9 @@ _BETA2 = 0.999
 _EPS = 1e-8
 _CLIP_EPS = 1e-6  # that of torch's clip_grad_norm_
 _MOMENTS = "exp_avg", "exp_avg_var"  # their names in a checkpoint
+# In float16 the loss is scaled, so that small gradients do not become zero.
+_FIRST_SCALE = 64.0
+_SCALE_GROWTH = 2 ** (1 / 200)  # in each finite step; any other step halves the scale
 
 
 def _half_cosine(progress: float) -> float:
@@ -99,6 +102,13 @@ class Optimiser:
         self._updates = 0
         self._norms = deque([_FIRST_NORM], maxlen=config.clip_history)
         self._started: _Started | None = None
+        self._scale: Tensor | None = None
+        if config.precision == "float16":
+            self._scale = self._gradient.new_full((), _FIRST_SCALE)
+
+    def scaled(self, loss: Tensor) -> Tensor:
+        """What backward starts from. `start` takes the scale off again."""
+        return loss if self._scale is None else loss * self._scale
 
     def _by_name(self, vector: Tensor) -> dict[str, Tensor]:
         """Views of a vector, shaped as the parameters."""
@@ -126,6 +136,8 @@ class Optimiser:
         is_finite = (norm + loss).isfinite()
         self._gradient.mul_((limit / (norm + _CLIP_EPS)).clamp(max=1))
         self._gradient.masked_fill_(~is_finite, 0)
+        if self._scale is not None:
+            self._scale.mul_(torch.where(is_finite, _SCALE_GROWTH, 0.5))
         self._move(rate, is_finite.to(norm.dtype))
         self._started = _Started(limit, rate, _Reading(torch.stack([norm, loss, *extras])))
 
@@ -154,6 +166,8 @@ class Optimiser:
         """Moves the parameters' gradients into the vector, and returns its norm."""
         reached = {name: p.grad for name, p in self._parameters.items() if p.grad is not None}
         gradients = list(reached.values())
+        if self._scale is not None:
+            torch._foreach_div_(gradients, self._scale)
         self._gradient.zero_()
         torch._foreach_copy_([self._gradients[name] for name in reached], gradients)
         for parameter in self._parameters.values():
@@ -181,7 +195,9 @@ class Optimiser:
 
     def state(self) -> dict[str, Tensor]:
         """Every name holds a slash, which sets it apart from the weights in a checkpoint."""
+        scale = {} if self._scale is None else {"optimiser/scale": self._scale}
         return {
+            **scale,
             "optimiser/norms": torch.tensor(list(self._norms), dtype=torch.float64),
             "optimiser/updates": torch.tensor(self._updates),
             **self._named_moments(),
@@ -198,6 +214,8 @@ class Optimiser:
         self._norms.clear()
         self._norms.extend(tensors["optimiser/norms"].tolist())
         self._updates = int(tensors["optimiser/updates"])
+        if self._scale is not None:
+            self._scale.copy_(tensors["optimiser/scale"])
         for key, moment in self._named_moments().items():
             if key in tensors:  # early releases stored none before the first update
                 moment.copy_(tensors[key])

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
-from ..host.devices import autocast, device_for, log_device
+from ..host.devices import autocast, device_for, log_device, quick_precision
 from ..host.files import refuse_overwrite
 from ..host.memory import release_freed_memory
 from ..host.torchrun import Processes, current_processes
@@ -93,7 +93,7 @@ def train(
         if resources.allow_tf32:
             _allow_tf32(device)
         if device.type == "cuda":
-            _prepare_card(processes, precision)
+            _prepare_card(device, processes, precision)
         run.check(recipe)
         if processes.is_main:
             stack.enter_context(run.claim())
@@ -121,11 +121,11 @@ def _allow_tf32(device: torch.device) -> None:
         log.warning("--allow-tf32 is for CUDA devices, and changes nothing on %s", device)
 
 
-def _prepare_card(processes: Processes, precision: str) -> None:
+def _prepare_card(card: torch.device, processes: Processes, precision: str) -> None:
     torch.backends.cudnn.benchmark = True  # every step has the same shapes
-    has_bfloat16 = torch.cuda.is_bf16_supported(including_emulation=False)
-    if processes.is_main and has_bfloat16 and precision == "float32":
-        log.info("This card has bfloat16: a new run would be quicker with --precision bfloat16")
+    quicker = quick_precision(card)
+    if processes.is_main and quicker and precision == "float32":
+        log.info("On this card, a new run would be quicker with --precision %s", quicker)
 
 
 def _augmenter(recipe: Recipe) -> Augment | None:
@@ -312,7 +312,7 @@ class Trainer:
             early = self.parallel is not None and number < self.resources.accumulate
             with self.parallel.no_sync() if self.parallel and early else nullcontext():
                 loss = model(batch)
-                (loss * weight).backward()
+                self.optimiser.scaled(loss * weight).backward()
             totals += torch.cat([loss.detach()[None], self.objective.terms])
         totals = nn.functional.pad(totals, (0, 1), value=float(self._stop.is_made))
         mean_loss, *extras = self.processes.total(totals) / self.config.batch_size

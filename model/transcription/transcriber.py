@@ -100,7 +100,7 @@ class Transcriber:
         if self._batch_size < 1:
             raise ValueError(f"batch_size is {batch_size}; expected at least 1")
         # They are computed once, so int16 would save nothing.
-        with self._inference() if self._precision == "bfloat16" else torch.inference_mode():
+        with self._inference() if self._precision != "int16" else torch.inference_mode():
             self._positions = network.positions(frame_count(self._cut.length, self._cut.hop))
 
     @classmethod
@@ -125,8 +125,8 @@ class Transcriber:
             conf: Transkun's configuration file, for its checkpoints.
             device: "auto", "cpu", "cuda", "cuda:N" or "mps". A GPU has to pass a short trial. If
                 it fails, "auto" takes the CPU, and a named device raises.
-            precision: "float32", "bfloat16", or "int16", which is the quickest on an x86-64 CPU.
-                "int8" is the older name of "int16".
+            precision: "float32"; "bfloat16" or "float16" for a card; or "int16", which is the
+                quickest on an x86-64 CPU. "int8" is the older name of "int16".
             batch_size: segments per pass through the network; 1 on a CPU and 4 elsewhere. It is
                 halved when memory runs out.
             segment_seconds, step_seconds: the model's and the mode's own by default. In "paper"

@@ -133,16 +133,21 @@ def test_the_loader_pins_every_tensor_of_a_batch(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("has_bfloat16", "precision", "lines"),
-    [(True, "float32", 1), (True, "bfloat16", 0), (False, "float32", 0)],
+    ("major", "precision", "advice"),
+    [
+        (8, "float32", ["bfloat16"]),
+        (8, "bfloat16", []),
+        (7, "float32", ["float16"]),
+        (6, "float32", []),
+    ],
 )
-def test_a_card_is_tuned_and_bfloat16_is_named(monkeypatch, caplog, has_bfloat16, precision, lines):
+def test_a_card_is_tuned_and_its_precision_is_named(monkeypatch, caplog, major, precision, advice):
     monkeypatch.setattr(torch.backends.cudnn, "benchmark", False)
-    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda **_: has_bfloat16)
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda card: (major, 5))
     with caplog.at_level(logging.INFO, "semicrf_model"):
-        trainer._prepare_card(Processes(), precision)
+        trainer._prepare_card(torch.device("cuda"), Processes(), precision)
     assert torch.backends.cudnn.benchmark
-    assert caplog.text.count("--precision bfloat16") == lines
+    assert [message.split()[-1] for message in caplog.messages] == advice
 
 
 def test_inference_makes_the_spectra_a_segment_at_a_time(objective):
