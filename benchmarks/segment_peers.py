@@ -11,19 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from semicrf_kernels.benchmark.plain import segment_log_partition
+
+plain_loop = segment_log_partition
+
 _MASK = -1e9  # with -inf, autograd would give NaN
-
-
-def plain_loop(emission: Tensor, transition: Tensor, duration: Tensor) -> Tensor:
-    """log Z in O(T * (K * C + C * C)), as one would write it well in PyTorch."""
-    items, _, labels = emission.shape
-    entry = emission.new_zeros(items, labels)
-    running = emission.new_zeros(items, 0, labels)  # the open segments, newest first
-    for row in emission.unbind(1):
-        running = torch.cat([entry[:, None], running[:, : len(duration) - 1]], 1) + row[:, None]
-        closed = (running + duration[: running.shape[1]]).logsumexp(1)
-        entry = (closed[:, :, None] + transition).logsumexp(1)
-    return closed.logsumexp(1)
 
 
 @torch.no_grad()

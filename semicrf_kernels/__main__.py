@@ -1,10 +1,13 @@
-"""`python -m semicrf_kernels`: lists the backends and checks each against the reference."""
+"""`python -m semicrf_kernels` checks each backend against the reference; `benchmark` times them."""
 
 from __future__ import annotations
 
+import argparse
 import importlib.metadata
 import itertools
 import sys
+from collections.abc import Sequence
+from pathlib import Path
 
 import torch
 
@@ -43,7 +46,7 @@ def report(name: str, device: torch.device) -> bool:
     return True
 
 
-def main() -> int:
+def check() -> int:
     version = importlib.metadata.version("semicrf-kernels")
     print(f"semicrf-kernels {version}, torch {torch.__version__}")
     cpu = [torch.device("cpu")]
@@ -53,5 +56,23 @@ def main() -> int:
     return int(not all(results))
 
 
+def main(arguments: Sequence[str] = ()) -> int:
+    parser = argparse.ArgumentParser("python -m semicrf_kernels", description=__doc__)
+    commands = parser.add_subparsers(dest="command")
+    benchmark = commands.add_parser("benchmark", help="check and time both ops on one device")
+    benchmark.add_argument("--device", help="cpu, cuda, cuda:N or mps (default: a card, if any)")
+    benchmark.add_argument("-o", "--output", type=Path, help="also write the table to this file")
+    options = parser.parse_args(arguments)
+    if options.command is None:
+        return check()
+
+    from .benchmark.report import run
+
+    try:
+        return run(options.device, options.output)
+    except (OSError, ValueError) as error:
+        benchmark.error(str(error))
+
+
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:]))

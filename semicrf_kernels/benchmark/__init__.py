@@ -1,0 +1,1 @@
+"""`python -m semicrf_kernels benchmark`, which needs no clone and no extras."""
