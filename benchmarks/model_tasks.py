@@ -36,7 +36,7 @@ TRANSCRIBED_SECONDS = 60
 _PEAK_OPERATIONS = 2e11  # enough for a steady rate
 
 
-def _our_step(piece: Music, device: str, who: str) -> Callable[[Tensor], None]:
+def _our_step(piece: Music, device: str, who: str, segments: int) -> Callable[[Tensor], None]:
     words = who.split()
     network = load_network().to(device)
     network.recompute = next((x for x in Recompute if x.name.lower() in words), Recompute.NOTHING)
@@ -44,19 +44,20 @@ def _our_step(piece: Music, device: str, who: str) -> Callable[[Tensor], None]:
     objective = NegativeLogLikelihood(network, precision=precision).train()
     if "compiled" in words:
         objective.compile()
-    optimiser = Optimiser(network, load_recipe("released").training)
+    config = load_recipe("released").training.model_copy(update={"precision": precision})
+    optimiser = Optimiser(network, config)
     place = torch.device(device)
 
     def step(audio: Tensor) -> None:
         targets = segment_targets(piece.events, 0, audio.shape[1] / RATE, network.config)
-        loss = objective(Batch.of([Example(audio, *targets, seed=0)]).to(place))
-        (loss / 50).backward()
+        loss = objective(Batch.of([Example(audio, *targets, seed=0)] * segments).to(place))
+        optimiser.scaled(loss / (50 * segments)).backward()
         optimiser.step(0, loss)
 
     return step
 
 
-def _their_step(piece: Music, device: str) -> Callable[[Tensor], None]:
+def _their_step(piece: Music, device: str, segments: int) -> Callable[[Tensor], None]:
     from . import peer
 
     model = peer.load_model().to(device).train()
@@ -64,7 +65,8 @@ def _their_step(piece: Music, device: str) -> Callable[[Tensor], None]:
 
     def step(audio: Tensor) -> None:
         notes = peer.notes(piece.events, audio.shape[1] / RATE)
-        (-model.log_prob(audio.T[None].to(device), [notes]).sum() / 50).backward()
+        batch = audio.T[None].to(device).repeat(segments, 1, 1)
+        (-model.log_prob(batch, [notes] * segments).sum() / (50 * segments)).backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 40)
         optimiser.step()
         optimiser.zero_grad()
@@ -73,9 +75,9 @@ def _their_step(piece: Music, device: str) -> Callable[[Tensor], None]:
 
 
 def training_step(
-    who: str, device: str, audio: Path | None, seconds: float = SEGMENT_SECONDS
+    who: str, device: str, audio: Path | None, seconds: float = SEGMENT_SECONDS, segments: int = 1
 ) -> Task:
-    """Forward, backward, clipping and AdaBelief on one segment.
+    """Forward, backward, clipping and AdaBelief on copies of one segment.
 
     `who` is "transkun", maybe with "patched" after it, or "peak" and a precision. Otherwise it is
     our step, and may name a level of recomputation, a precision and "compiled".
@@ -95,19 +97,23 @@ def training_step(
         keep_freed_memory(large_blocks=True)
     else:
         torch.backends.cudnn.benchmark = True
-    step = _our_step(piece, device, who) if is_ours else _their_step(piece, device)
+    step = (
+        _our_step(piece, device, who, segments) if is_ours else _their_step(piece, device, segments)
+    )
     silence = piece.events[:, 0].min(initial=SEGMENT_SECONDS)
     segment = piece.segment()[:, : int(RATE * max(seconds, silence + 0.5))]
     return Task(lambda: step(segment))
 
 
-def transcription(who: str, device: str, audio: Path | None) -> Task:
+def transcription(
+    who: str, device: str, audio: Path | None, seconds: int = TRANSCRIBED_SECONDS
+) -> Task:
     """From samples to events. `who` is "transkun", or a mode or "peak" and maybe a precision."""
     if who.startswith("peak"):
         return at_peak(_PEAK_OPERATIONS, who.split()[1])
     if device == "cpu":
         keep_freed_memory(large_blocks=True)  # as the command does, and here for both sides
-    piece = _long_music(audio)
+    piece = _long_music(audio, seconds)
     if who != "transkun":
         mode, _, precision = who.partition(" ")
         network = load_network().requires_grad_(False)  # as torch's counter of operations needs
@@ -139,9 +145,9 @@ def operations(work: str, audio: Path | None) -> Task:
     return Task(lambda: {"count": count_operations(task.run)})
 
 
-def _long_music(audio: Path | None) -> Music:
+def _long_music(audio: Path | None, seconds: int = TRANSCRIBED_SECONDS) -> Music:
     bach = DATA / "recordings" / "bach.mp3"
-    return music(audio or (bach if bach.exists() else None), TRANSCRIBED_SECONDS)
+    return music(audio or (bach if bach.exists() else None), seconds)
 
 
 def tuning(audio: Path | None) -> Task:

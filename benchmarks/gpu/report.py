@@ -11,27 +11,32 @@ import itertools
 import platform
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from unittest import mock
 
 import torch
 
 from semicrf_kernels.intervals import backends
 from semicrf_kernels.intervals.backends import selfcheck
+from semicrf_model.host.devices import quick_precision
 from semicrf_model.host.files import atomic_write, refuse_unwritable
 
 from .. import op_tasks
+from ..model_tasks import training_step, transcription
 from ..op_tasks import Case
 from ..tables import name_of, table
 from ..turns import medians
+from ..worker import Task
 
 ROOT = Path(__file__).parents[2]
 _LIMIT = 1800  # seconds for one section
 _LINES = 40  # of a section's output that are kept
-_DTYPES = "float32", "bfloat16"
+_SEGMENTS = 3  # Transkun needs about 4 GB for each, and a T4 has 15
 
 
 def _case(options: argparse.Namespace, **changes: Any) -> Case:
@@ -47,7 +52,7 @@ def compare(options: argparse.Namespace, backend: str) -> str:
         times = f"{1000 * ours:.3g}", f"{1000 * theirs:.3g}", f"{theirs / ours:.1f}x"
         return [f"{name_of(case)}, {dtype}", *times]
 
-    cases = itertools.product(("fused", "dense"), ("loss", "decode"), _DTYPES)
+    cases = itertools.product(("fused", "dense"), ("loss", "decode"), _precisions(options))
     rows = itertools.starmap(row, itertools.islice(cases, 1 if options.small else None))
     return table("Median milliseconds, by turns", ["", "Ours", "Transkun", "Speed-up"], rows)
 
@@ -75,40 +80,60 @@ def search(options: argparse.Namespace, backend: str) -> str:
         return [*label, f"{1000 * seconds:.3g}"]
 
     changes: list[dict[str, int]] = [{"TILE": 32}, {}, {"CHUNK": 16}, {"CHUNK": 32}, {"CHUNK": 64}]
-    trials = itertools.product(_DTYPES, changes + [{"SLAB": n} for n in (64, 128, 256)])
+    trials = itertools.product(
+        _precisions(options), changes + [{"SLAB": n} for n in (64, 128, 256)]
+    )
     rows = itertools.starmap(row, itertools.islice(trials, 1 if options.small else None))
     return table("The fused loss with backward", ["", "Sizes", "Median milliseconds"], rows)
 
 
-def train(options: argparse.Namespace, backend: str) -> str:
-    from ..model_tasks import training_step
+def _precisions(options: argparse.Namespace) -> list[str]:
+    """float32, and the 16-bit precision that the card has."""
+    quick = None if options.device == "cpu" else quick_precision(torch.device(options.device))
+    return ["float32"] if quick is None else ["float32", quick]
 
-    length: Any = {"seconds": 0.5} if options.small else {}
-    sides = ["float32", "bfloat16", "float32 compiled", "bfloat16 compiled"]
-    rows = []
-    # One of ours at a time, so that a small card holds it, and a failure spoils its row alone.
-    theirs = training_step("transkun", options.device, None, **length).run
+
+def _beside_transkun(
+    title: str, options: argparse.Namespace, sides: list[str], task: Callable[[str], Task]
+) -> str:
+    """Each row is printed as it comes. A failure, such as a lack of memory, spoils one row."""
+    print(f"### {title}\n\n| | Ours | Transkun in float32 | Speed-up |\n|---|--:|--:|--:|")
     for who in sides[: 1 if options.small else None]:
         try:
-            calls = {"ours": training_step(who, options.device, None, **length).run}
-            times = medians(calls | {"theirs": theirs}, 1 if options.small else 7)
+            calls = {side: task(side).run for side in (who, "transkun")}
+            ours, theirs = medians(calls, 1 if options.small else 5).values()
         except Exception as error:
-            rows.append([who, f"failed: {' '.join(str(error).split())[:100]}", "", ""])
+            print(f"| {who} | failed: {' '.join(str(error).split())[:100]} | | |")
         else:
-            speed_up = times["theirs"] / times["ours"]
-            rows.append([who, *(f"{x:.3g}" for x in times.values()), f"{speed_up:.1f}x"])
-    headings = ["", "Ours", "Transkun in float32", "Speed-up"]
-    return table("Median seconds for one segment, by turns", headings, rows)
+            print(f"| {who} | {ours:.3g} | {theirs:.3g} | {theirs / ours:.1f}x |")
+    return ""
 
 
-_TIMED = {"compare": compare, "search": search, "train": train}
+def train(options: argparse.Namespace, segments: str) -> str:
+    length: Any = {"seconds": 0.5} if options.small else {}
+    sides = [f"cheap {x}{y}" for y in ("", " compiled") for x in _precisions(options)]
+    task = partial(
+        training_step, device=options.device, audio=None, segments=int(segments), **length
+    )
+    return _beside_transkun("Median seconds for a step, by turns", options, sides, task)
+
+
+def transcribe(options: argparse.Namespace, _: str) -> str:
+    length: Any = {"seconds": 1} if options.small else {}
+    sides = [f"{mode} {x}" for mode in ("fast", "paper") for x in _precisions(options)]
+    task = partial(transcription, device=options.device, audio=None, **length)
+    return _beside_transkun("Median seconds for a minute, by turns", options, sides, task)
+
+
+_TIMED = {"compare": compare, "search": search, "train": train, "transcribe": transcribe}
 
 
 def _sections(options: argparse.Namespace) -> Iterator[tuple[str, list[str]]]:
     """Titles, and the arguments for Python."""
     own = ["-m", "benchmarks.gpu.report", "-", "--device", options.device]
     own += ["--small"] * options.small + ["--section"]
-    yield "Backends", ["-m", "semicrf_kernels"]
+    benchmark = ["-m", "semicrf_kernels", "benchmark", "--device", options.device]
+    yield "Both ops", ["-m", "semicrf_kernels"] if options.small else benchmark
     for backend in options.backends:
         marks = "gpu" if options.device != "cpu" else "not gpu"
         tests = ["tests/common", "tests/intervals", "tests/segments", "tests/gpu/test_on_gpu.py"]
@@ -120,21 +145,35 @@ def _sections(options: argparse.Namespace) -> Iterator[tuple[str, list[str]]]:
         yield f"Beside Transkun: {backend}", [*own, "compare", backend]
     if "triton" in options.backends:
         yield "Tile sizes: triton", [*own, "search", "triton"]
-    yield "A training step", [*own, "train", "any"]
+    yield "A training step of one segment", [*own, "train", "1"]
+    if not options.small:
+        yield f"A training step of {_SEGMENTS} segments", [*own, "train", str(_SEGMENTS)]
+        yield "Transcription", [*own, "transcribe", "any"]
 
 
 def _run(title: str, arguments: list[str]) -> str:
-    try:
-        done = subprocess.run(
-            [sys.executable, *arguments], cwd=ROOT, capture_output=True, text=True, timeout=_LIMIT
-        )
-    except subprocess.TimeoutExpired:
-        return f"## {title}: FAILED\n\nIt took more than {_LIMIT} s."
-    if "--section" in arguments and not done.returncode:
-        return f"## {title}\n\n{done.stdout.strip()}"
-    lines = (done.stdout + done.stderr * bool(done.returncode)).strip().splitlines()[-_LINES:]
-    text = "\n".join(lines).replace(str(ROOT), ".").replace(str(Path.home()), "~")
-    return f"## {title}{': FAILED' * bool(done.returncode)}\n\n```text\n{text}\n```"
+    """A section that runs out of time keeps what it has printed."""
+    with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
+        command = [sys.executable, "-u", *arguments]
+        ending = ""
+        try:
+            done = subprocess.run(command, cwd=ROOT, stdout=output, stderr=errors, timeout=_LIMIT)
+            has_failed = done.returncode != 0
+        except subprocess.TimeoutExpired:
+            has_failed = True
+            ending = f"\nIt took more than {_LIMIT} s."
+        text = _text_of(output) + (_text_of(errors) if has_failed else "") + ending
+    is_markdown = "--section" in arguments or "benchmark" in arguments
+    if is_markdown and not has_failed:
+        return f"## {title}\n\n{text.strip()}"
+    kept = "\n".join(text.strip().splitlines()[-_LINES:])
+    return f"## {title}{': FAILED' * has_failed}\n\n```text\n{kept}\n```"
+
+
+def _text_of(file: IO[bytes]) -> str:
+    file.seek(0)
+    text = file.read().decode(errors="replace")
+    return text.replace(str(ROOT), ".").replace(str(Path.home()), "~")
 
 
 def _machine(device: str) -> str:

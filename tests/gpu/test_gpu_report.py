@@ -23,9 +23,23 @@ def test_it_survives_a_backend_that_cannot_run(tmp_path, monkeypatch, peer):
     sections = dict(part.split("\n", 1) for part in parts)
     assert "nothing here is from a GPU" in head
     assert "'triton' cannot be used" in sections["Beside Transkun: triton: FAILED"]
-    assert "ok: " in sections["Backends"]
+    assert "ok: " in sections["Both ops"]
     assert " passed" in sections["Conformance: triton"]
-    assert re.search(TIME, sections["A training step"])
+    assert re.search(TIME, sections["A training step of one segment"])
+
+
+def test_a_section_that_runs_out_of_time_keeps_its_output(monkeypatch):
+    monkeypatch.setattr(report, "_LIMIT", 1)
+    text = report._run("Slow", ["-c", "import time; print('so', 'far'); time.sleep(30)"])
+    assert "Slow: FAILED" in text
+    assert "so far\n\nIt took more than 1 s." in text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("section", "argument"), [("train", "2"), ("transcribe", "any")])
+def test_the_sections_of_the_model(section, argument, peer, capsys):
+    getattr(report, section)(Namespace(small=True, device="cpu"), argument)
+    assert re.search(TIME, capsys.readouterr().out)
 
 
 @pytest.mark.skipif("TRITON_INTERPRET" not in os.environ, reason="there is a card")
@@ -45,7 +59,9 @@ def run_notebook(tools, monkeypatch):
     names = {}
     for cell in notebook["cells"]:
         if cell["cell_type"] == "code":
-            exec("".join(cell["source"]), names)
+            exec(
+                "".join(cell["source"]).replace("FULL_REPORT = False", "FULL_REPORT = True"), names
+            )
 
 
 def test_the_notebook_says_that_there_is_no_card(tmp_path, monkeypatch, capsys):
@@ -57,11 +73,16 @@ def test_the_notebook_makes_the_report_for_the_card_that_it_finds(tmp_path, monk
     scripts = {
         "nvidia-smi": "echo Tesla T4, 7.5",
         "make": 'echo "$1 $2 for $TORCH_CUDA_ARCH_LIST" > build/gpu-report.md',
+        "python": 'echo "python $@"',
     }
     for name, script in scripts.items():
         (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
         (tmp_path / name).chmod(0o755)
     (tmp_path / "semicrf_kernels").mkdir()
+    (tmp_path / "build").mkdir()
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.executable", os.fspath(tmp_path / "python"))
     run_notebook(tmp_path, monkeypatch)
-    assert "Found Tesla T4.\ngpu-report TORCH=torch for 7.5" in capsys.readouterr().out
+    said = capsys.readouterr().out
+    assert re.match(r"Found Tesla T4.\n.*pip install.*\n.*semicrf_kernels benchmark", said)
+    assert said.endswith("gpu-report TORCH=torch for 7.5\n\n")
