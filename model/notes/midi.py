@@ -1,35 +1,16 @@
-"""Standard MIDI files."""
+"""The events of a Standard MIDI file."""
 
 from __future__ import annotations
 
-import logging
-import math
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import BinaryIO
 
-import mido
+from .drums import DRUM_CHANNEL, drum_name
+from .events import SOFT, SOSTENUTO, SUSTAIN, ChannelNote, Event, SostenutoNote, by_track
+from .midi_tracks import TEMPO, TEXT, Message, read_tracks
 
-from .events import (
-    SOFT,
-    SOSTENUTO,
-    SUSTAIN,
-    ChannelNote,
-    Event,
-    SostenutoNote,
-    by_pitch,
-    cut_at_restrike,
-)
-from .midi_tracks import TEMPO, Message, read_tracks
-
-MIN_TEMPO = 4.0  # a file cannot hold a beat longer than 16.7 s
-MAX_TEMPO = 1000.0
-_TICKS_PER_BEAT = 960
-_MOST_TICKS = 9_990_000  # pretty_midi refuses a file that reaches ten million
-_LONGEST_LIMITED = 12 * 3600  # seconds; past this, keeping to that limit would move notes too far
-_DRUM_CHANNEL = 9
 _NOTE_OFF = 0x80
 _NOTE_ON = 0x90
 CONTROL = 0xB0
@@ -38,62 +19,12 @@ _RESET = 121
 _NOTES_OFF = _SOUND_OFF, 123, 124, 125, 126, 127  # every change of mode implies All Notes Off
 _Clock = Callable[[int], float]  # from ticks to seconds
 
-log = logging.getLogger(__name__)
 
+def read_midi(path: Path, with_drums: bool = False) -> list[Event]:
+    """The notes and both pedals of all tracks, with offsets at key release. They may overlap.
 
-def check_tempo(tempo: float) -> None:
-    if not MIN_TEMPO <= tempo <= MAX_TEMPO:
-        raise ValueError(
-            f"tempo is {tempo}; expected {MIN_TEMPO:g} to {MAX_TEMPO:g} beats a minute"
-        )
-
-
-def ticks_per_beat(tempo: float, seconds: float) -> int:
-    """A tick is about half a millisecond, or longer if the file would otherwise have too many."""
-    fine = _TICKS_PER_BEAT * math.ceil(120 / tempo)
-    beats = seconds * tempo / 60
-    if fine * beats <= _MOST_TICKS or seconds > _LONGEST_LIMITED:
-        return fine
-    coarse = int(_MOST_TICKS / beats)
-    return coarse // 12 * 12 or coarse  # so that semiquavers and triplets fall on ticks
-
-
-def write_midi(file: BinaryIO, events: Iterable[Event], tempo: float) -> None:
-    """One piano track. `tempo`, in beats a minute, moves the bar lines and not the times."""
-    check_tempo(tempo)
-    events = cut_at_restrike(events)
-    beat = mido.bpm2tempo(tempo)
-    resolution = ticks_per_beat(tempo, max((event.offset for event in events), default=0.0))
-    rate = resolution * 1e6 / beat
-    timed = []
-    for pitch, track in by_pitch(events).items():
-        end = 0
-        for event in track:
-            start = max(end, round(event.onset * rate))
-            end = max(start + 1, round(event.offset * rate))
-            if pitch < 0:
-                down, up = (
-                    mido.Message("control_change", control=-pitch, value=v) for v in (127, 0)
-                )
-            else:
-                down = mido.Message("note_on", note=pitch, velocity=max(event.velocity, 1))
-                up = mido.Message("note_off", note=pitch, velocity=0)
-            timed += [(start, 1, down), (end, 0, up)]  # at one tick, releases come first
-    track = mido.MidiTrack(
-        [mido.MetaMessage("set_tempo", tempo=beat), mido.Message("program_change")]
-    )
-    now = 0
-    for tick, _, message in sorted(timed, key=lambda item: item[:2]):
-        message.time = tick - now
-        now = tick
-        track.append(message)
-    mido.MidiFile(type=0, ticks_per_beat=resolution, tracks=[track]).save(file=file)
-
-
-def read_midi(path: Path) -> list[Event]:
-    """The notes and both pedals of all tracks, drums left out, with offsets at key release.
-
-    Notes of one pitch may overlap.
+    Drums are hits with names. Without `with_drums`, they count only in a file with no other notes,
+    or in a track that has a label.
 
     Raises:
         ValueError: the file is not MIDI, or is damaged.
@@ -101,13 +32,19 @@ def read_midi(path: Path) -> list[Event]:
     division, tracks = read_tracks(path)
     merged = sorted((message for track in tracks for message in track), key=lambda m: m.tick)
     seconds = _clock(merged, division)
-    played = [m for m in merged if m.status < 0xF0 and m.channel != _DRUM_CHANNEL]
-    notes = list(_notes(played, [track[-1].tick for track in tracks], seconds))
-    if not notes and any(m.status == _NOTE_ON + _DRUM_CHANNEL for m in merged):
-        log.warning("%s has only drums (channel 10), which are left out", path)
+    labels = {message.track: message.label for message in merged if message.status == TEXT}
+    played = [m for m in merged if m.status < 0xF0 and m.channel != DRUM_CHANNEL]
+    notes = list(_notes(played, [track[-1].tick for track in tracks], seconds, labels))
+    hits = []
+    for message in merged:
+        is_strike = message.status == _NOTE_ON + DRUM_CHANNEL and message.value > 0
+        if is_strike and (with_drums or not notes or message.track in labels):
+            time = seconds(message.tick)
+            label = labels.get(message.track) or drum_name(message.key)
+            hits.append(Event(time, time, message.key, message.value, label=label))
     last = seconds(merged[-1].tick) if merged else 0.0
     controls = [message for message in played if message.kind == CONTROL]
-    return with_pedals(notes, controls, seconds, last)
+    return with_pedals(notes, controls, seconds, last) + hits
 
 
 def with_pedals(
@@ -128,7 +65,9 @@ def with_pedals(
         has_own_presses = list(presses) != sustains
         for note in own_notes:
             fields = note.onset, note.offset, note.pitch, note.velocity
-            if note in held:
+            if note.label is not None:
+                events.append(note)
+            elif note in held:
                 events.append(SostenutoNote(*fields, presses=presses, held_until=held[note]))
             elif has_own_presses:
                 events.append(ChannelNote(*fields, presses=presses))
@@ -140,7 +79,7 @@ def with_pedals(
 def _held_by_sostenuto(notes: list[Event], presses: list[Event]) -> dict[Event, float]:
     """Until when each note is held. A press catches the keys that are down when it begins."""
     held = {}
-    for track in by_pitch(notes).values() if presses else ():
+    for track in by_track(notes).values() if presses else ():
         onsets = [note.onset for note in track]
         for press in presses:
             last_struck = bisect_right(onsets, press.onset) - 1
@@ -173,13 +112,15 @@ def _clock(messages: list[Message], division: int) -> _Clock:
 
 
 def _notes(
-    messages: list[Message], track_ends: list[int], seconds: _Clock
+    messages: list[Message], track_ends: list[int], seconds: _Clock, labels: dict[int, str | None]
 ) -> Iterator[tuple[int, Event]]:
     """Each note with its channel."""
     held: dict[int, dict[int, list[Message]]] = defaultdict(dict)  # by channel and key
 
     def note(strike: Message, tick: int) -> tuple[int, Event]:
-        return strike.channel, Event(seconds(strike.tick), seconds(tick), strike.key, strike.value)
+        times = seconds(strike.tick), seconds(tick)
+        label = labels.get(strike.track)
+        return strike.channel, Event(*times, strike.key, strike.value, label=label)
 
     for message in messages:
         keys = held[message.channel]

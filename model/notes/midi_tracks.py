@@ -1,7 +1,8 @@
 """The messages of a Standard MIDI File.
 
 Libraries refuse a whole file for a meta event or a chunk that they do not know, where the
-specification tells a reader to pass over it. Only notes, controllers and tempos are needed here.
+specification tells a reader to pass over it. Only notes, controllers, tempos and the labels that we
+write are needed here.
 """
 
 from __future__ import annotations
@@ -16,6 +17,8 @@ MAX_MIDI_BYTES = 32 << 20
 # Meta events, written as statuses.
 TEMPO = 0xFF51
 END = 0xFF2F
+TEXT = 0xFF01
+LABEL_PREFIX = b"label: "  # of a text that names the events of its track, in UTF-8
 
 _DEFAULT_TEMPO = 500_000
 _SYSTEM_BYTES = {0xF1: 1, 0xF2: 2, 0xF3: 1}  # not meant for files, but some hold them
@@ -29,6 +32,7 @@ class Message(NamedTuple):
     status: int
     key: int = 0  # a note or a controller
     value: int = 0  # a velocity, a controller's value, or microseconds a beat
+    label: str | None = None
 
     @property
     def kind(self) -> int:
@@ -125,10 +129,14 @@ def _messages(data: bytes, track: int, tick: int) -> Iterator[Message]:
             value = data[position + count - 1]
             yield Message(tick, track, status, min(key, 127), min(value, 127))
         elif status in (0xF0, 0xF7, 0xFF):
-            is_tempo = status << 8 | data[position] == TEMPO
+            kind = status << 8 | data[position]
             count, position = _number(data, position + (status == 0xFF))
-            if is_tempo and count >= 3 and (beat := int.from_bytes(data[position : position + 3])):
+            content = data[position : position + count]
+            if kind == TEMPO and count >= 3 and (beat := int.from_bytes(content[:3])):
                 yield Message(tick, track, TEMPO, 0, beat)
+            elif kind == TEXT and content.startswith(LABEL_PREFIX):
+                label = content.removeprefix(LABEL_PREFIX).decode(errors="replace")
+                yield Message(tick, track, TEXT, label=label or None)
         else:
             count = _SYSTEM_BYTES.get(status, 0)
         position += count

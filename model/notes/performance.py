@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, BinaryIO
 from ..host.extras import explain_missing
 from ..host.files import PathLike, atomic_write, json_bytes
 from .events import Event, cut_at_restrike, extend_by_pedal, extend_by_sostenuto, in_order
-from .midi import read_midi, write_midi
+from .midi import read_midi
 from .midi_tracks import is_midi
+from .midi_writing import write_midi
 from .note_lists import as_json, read_json_events, read_note_list, write_csv
 
 if TYPE_CHECKING:
@@ -19,12 +20,13 @@ if TYPE_CHECKING:
 
 MIDI_SUFFIXES = ".mid", ".midi"
 WRITTEN_SUFFIXES = *MIDI_SUFFIXES, ".csv", ".json"
-READ_SUFFIXES = *MIDI_SUFFIXES, ".rmi", ".tsv", ".csv", ".txt", ".json"  # the earlier is preferred
+# The earlier is preferred.
+READ_SUFFIXES = *MIDI_SUFFIXES, ".rmi", ".tsv", ".csv", ".txt", ".json", ".jams"
 
 
 @dataclass(frozen=True)
 class Performance:
-    """Notes and pedal presses, each in order of onset.
+    """Notes and pedal presses, each in order of onset. Events with names are among the notes.
 
     Example:
         >>> note = Event(0.0, 1.0, pitch=60, velocity=80)
@@ -43,7 +45,7 @@ class Performance:
 
     @classmethod
     def read(cls, path: PathLike) -> Performance:
-        """Reads MIDI, our JSON, or a table of onset, offset, pitch and perhaps velocity.
+        """Reads MIDI, our JSON, JAMS, or a table of times with pitches or names.
 
         Raises:
             ValueError: the file is none of these. The message names the cause.
@@ -62,7 +64,7 @@ class Performance:
         return cls.from_events(cut_at_restrike(from_pretty_midi(midi)))
 
     def to_pretty_midi(self, *, tempo: float = 120.0) -> PrettyMIDI:
-        """One piano, with the pedals as controllers 64 and 67. Confidences are left out.
+        """A piano, whose pedals are controllers 64 and 67, and an instrument for each label.
 
         Raises:
             ValueError: a tempo outside 4 to 1000.
@@ -111,13 +113,13 @@ class Performance:
         draw_piano_roll(Path(path), self.notes, self.pedals, title)
 
 
-def read_events(path: Path) -> list[Event]:
-    """The events as the file has them, in which notes of one pitch may overlap."""
+def read_events(path: Path, with_drums: bool = False) -> list[Event]:
+    """The events as the file has them, which may overlap. `with_drums` is `read_midi`'s."""
     with open(path, "rb") as file:
         head = file.read(256)
     if is_midi(head) or path.suffix.lower() in MIDI_SUFFIXES:
-        return read_midi(path)
-    is_json = path.suffix.lower() == ".json" or head.lstrip().startswith(b"{")
+        return read_midi(path, with_drums)
+    is_json = path.suffix.lower() in (".json", ".jams") or head.lstrip().startswith(b"{")
     return read_json_events(path) if is_json else read_note_list(path)
 
 

@@ -7,9 +7,10 @@ from dataclasses import replace
 
 import pretty_midi
 
-from .events import Event, by_pitch, cut_at_restrike, in_order
-from .midi import CONTROL, check_tempo, ticks_per_beat, with_pedals
+from .events import Event, by_track, in_order
+from .midi import CONTROL, with_pedals
 from .midi_tracks import Message
+from .midi_writing import as_played, check_tempo, is_drum, ticks_per_beat
 
 _CHANNELS = 16
 # Where both ends round to one tick, pretty_midi writes the release before the strike.
@@ -18,27 +19,35 @@ _SHORTEST_TICKS = 1.01
 
 def to_pretty_midi(events: Iterable[Event], tempo: float) -> pretty_midi.PrettyMIDI:
     check_tempo(tempo)
-    events = cut_at_restrike(events)
-    seconds = max((event.offset for event in events), default=0.0)
+    by_label = as_played(events)
+    seconds = max((event.offset for own in by_label.values() for event in own), default=0.0)
     resolution = ticks_per_beat(tempo, seconds)
-    piano = pretty_midi.Instrument(program=0)
-    for event in _lasting(events, _SHORTEST_TICKS * 60 / (tempo * resolution)):
-        if event.pitch >= 0:
-            velocity = max(event.velocity, 1)
-            piano.notes.append(pretty_midi.Note(velocity, event.pitch, event.onset, event.offset))
-        else:
-            piano.control_changes.append(pretty_midi.ControlChange(-event.pitch, 127, event.onset))
-            piano.control_changes.append(pretty_midi.ControlChange(-event.pitch, 0, event.offset))
-    piano.control_changes.sort(key=lambda change: (change.time, change.value))
     midi = pretty_midi.PrettyMIDI(resolution=resolution, initial_tempo=tempo)
-    midi.instruments.append(piano)
+    for label, own in by_label.items():
+        if own or len(by_label) == 1:
+            lasting = _lasting(own, _SHORTEST_TICKS * 60 / (tempo * resolution))
+            midi.instruments.append(_instrument(label, lasting))
     return midi
+
+
+def _instrument(label: str | None, events: list[Event]) -> pretty_midi.Instrument:
+    instrument = pretty_midi.Instrument(program=0, is_drum=is_drum(label), name=label or "")
+    changes = instrument.control_changes
+    for event in events:
+        if event.pitch >= 0:
+            note = pretty_midi.Note(max(event.velocity, 1), event.pitch, event.onset, event.offset)
+            instrument.notes.append(note)
+        else:
+            changes.append(pretty_midi.ControlChange(-event.pitch, 127, event.onset))
+            changes.append(pretty_midi.ControlChange(-event.pitch, 0, event.offset))
+    changes.sort(key=lambda change: (change.time, change.value))
+    return instrument
 
 
 def _lasting(events: list[Event], shortest: float) -> list[Event]:
     """Makes each event last at least `shortest` seconds, and delays the next one where needed."""
     lasting = []
-    for track in by_pitch(events).values():
+    for track in by_track(events).values():
         offset = 0.0
         for event in track:
             onset = max(event.onset, offset)
