@@ -24,7 +24,7 @@ def without_grouping(rows: list[Row], times: Sequence[str], are_samples: bool) -
     if are_samples:  # MusicNet's other columns hold beats and names
         columns: Sequence[str] = times
     else:
-        columns = list(rows[0].cells)
+        columns = [column for column in rows[0].cells if column not in ("label", "file")]
     texts = [row.cells.get(column, "") for row in rows for column in columns]
     for mark in _SEPARATORS:
         grouped = re.compile(rf"[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+([.,]\d+)?")
