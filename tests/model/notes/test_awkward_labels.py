@@ -86,9 +86,8 @@ def test_all_sound_off_ends_what_the_pedal_holds(read):
     assert spans(performance.sounding().events) == [(60, 0, 0.5), (-64, 0, 1)]
 
 
-def test_only_drums_give_a_warning(read, caplog):
-    assert read(midi("00993c40 603c00")).events == []
-    assert "only drums" in caplog.text
+def test_a_file_of_drums_alone_gives_their_hits(read):
+    assert read(midi("00993c40 603c00")).events == [Event(0, 0, 60, 64, label="Hi Bongo")]
 
 
 def test_a_file_cut_short_is_refused(read):

@@ -120,15 +120,15 @@ def test_note_lists_however_they_were_saved(tmp_path, text, encoding):
     [
         ("a.txt", "OnsetTime\tOffsetTime\tMidiPitch\n1\t2\t60\n2\tx\t60", "line 3: offset is 'x'"),
         ("a.txt", "2\t1\t60", "line 1: expected 0 <= onset <= offset"),
-        ("a.txt", "1\t2\t60.5", "pitch is 60.5"),
+        ("a.txt", "1\t2\t60.5", "pitches such as 60.5"),
         ("a.txt", "1 2 60\n2 3 62\n3 4 640", "line 3: pitch is 640"),
         ("a.csv", "start,end,note\n500,1000,60", "look like samples, ticks or milliseconds"),
         ("a.csv", "onset,offset,pitch\n0,5,1,25,60", "5 values for 3 columns"),
         ("a.csv", "onset,offset,pitch\n#N/A,2,60", "line 2: onset is '#N/A'"),
         ("a.csv", "", "is empty"),
-        ("a.txt", "Dear reader", "no header with the columns onset, offset, pitch"),
+        ("a.txt", "Dear reader", "no header with the columns onset, pitch or"),
         ("a.mid", "MThd", "not a readable MIDI file"),
-        ("a.json", '{"version": 2, "notes": [], "pedals": []}', "format version 2"),
+        ("a.json", '{"version": 3, "notes": [], "pedals": []}', "format version 3"),
     ],
 )
 def test_bad_files_name_the_cause(tmp_path, name, text, message):
