@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from semicrf_kernels.layers import call_layer, conv2d, norm_and_gelu
+from semicrf_kernels.layers import call_layer, conv2d, is_plain, norm_and_gelu
 
 from .config import NetworkConfig
 from .position import PositionEmbedding
@@ -44,6 +44,7 @@ class PatchEmbedding(nn.Module):
         reduced = torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) != torch.half
         with torch.autocast(kind, torch.bfloat16, enabled=reduced):
             is_merged = log_mel.is_cpu and not reduced and not torch.compiler.is_compiling()
+            is_merged &= all(is_plain(x, nn.Conv2d) for x in (self.stem, self.convolutions[0]))
             x = self.merged_linear_part(log_mel) if is_merged else self.linear_part(log_mel)
             for convolution, norm in zip(self.convolutions[1:], self.norms, strict=False):
                 convolve = partial(call_layer, convolution)

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from semicrf_kernels.layers import call_layer
+from semicrf_kernels.layers import call_layer, is_plain
 
 from .recompute import Recompute, recomputed
 
@@ -30,6 +30,11 @@ class PositionEmbedding(nn.Module):
     def hidden(self, *axes: Tensor) -> Tensor:
         grid = torch.stack(torch.meshgrid(*(axis.float() for axis in axes), indexing="ij"), -1)
         # Phases run into the hundreds, which 16 bits (or TF32) cannot hold to a useful precision.
-        phases = (grid[..., None, :] * self.phases.weight).sum(-1) + self.phases.bias
+        dtype = self.phases.weight.dtype
+        if is_plain(self.phases, nn.Linear):
+            phases = (grid[..., None, :] * self.phases.weight).sum(-1) + self.phases.bias
+        else:
+            with torch.autocast(grid.device.type, enabled=False):
+                phases = self.phases(grid.to(dtype))
         features = phases.cos() * math.sqrt(2 / phases.shape[-1])
-        return nn.functional.gelu(call_layer(self.expand, features))
+        return nn.functional.gelu(call_layer(self.expand, features.to(dtype)))

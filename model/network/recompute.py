@@ -25,7 +25,7 @@ class Recompute(IntEnum):
 
 
 def recomputed(step: Callable[..., Tensor], *inputs: Any, when: bool = True) -> Tensor:
-    """`step(*inputs)`, which may draw no random numbers. With `when`, only the inputs are kept.
+    """`step(*inputs)`. With `when`, only the inputs are kept.
 
     Backward stops repeating the step once it has all that it needs, so a product at the end is
     not computed again.
@@ -33,7 +33,7 @@ def recomputed(step: Callable[..., Tensor], *inputs: Any, when: bool = True) -> 
     if not (when and torch.is_grad_enabled()):
         return step(*inputs)
     step = in_this_precision(step)
-    return checkpoint(step, *inputs, use_reentrant=False, preserve_rng_state=False)
+    return checkpoint(step, *inputs, use_reentrant=False)
 
 
 def apply_after(

@@ -133,4 +133,4 @@ class Spectrogram(nn.Module):
 
     def _mel_power(self, frames: Tensor, windows: Tensor) -> Tensor:
         power = _Power.apply(frames, windows, self.bins)
-        return power @ self.filters[: self.bins]
+        return power @ self.filters[: self.bins].to(power.dtype)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from semicrf_kernels.layers import linear
+from semicrf_kernels.layers import is_plain, linear
 
 from .patches import FRAMES_PER_ROW
 
@@ -46,6 +46,8 @@ class TrackFeatures(NamedTuple):
 
     def project(self, layer: nn.Linear) -> Tensor:
         """`layer(self.dense())`, but with the last row's spare frames as padding."""
+        if not is_plain(layer, nn.Linear):
+            return layer(_upsample(self.rows, self.weight, self.bias))
         return _upsample(self.rows, layer.weight @ self.weight, layer(self.bias))
 
     def at(self, track: Tensor, frame: Tensor) -> Tensor:
