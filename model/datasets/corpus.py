@@ -9,11 +9,14 @@ from typing import NamedTuple
 
 from ..host.files import composed, visible_files
 from ..host.text import read_json
+from ..notes.event_sets import Tracks, tracks_of_labels
+from ..notes.events import Event, cut_at_restrike
+from ..notes.performance import read_events
 from ..notes.tables import Row, read_table
 from .names import bare_name, by_stem, is_audio, label_files, preferred, stem_of
 
 SPLITS = "train", "validation", "test"
-_SURELY_LABELS = ".mid", ".midi", ".tsv"  # other text files may be anything
+_SURELY_LABELS = ".mid", ".midi", ".tsv", ".jams"  # other text files may be anything
 _INDEX_COLUMNS = {"split": (), "midi_filename": (), "audio_filename": ()}
 
 
@@ -45,6 +48,18 @@ def read_corpus(dataset: Path) -> Corpus:
             f"{dataset} has several indexes; name one of {', '.join(map(str, indexes))}"
         )
     return Corpus(read_index(indexes[0]), []) if indexes else _pair_by_name(dataset)
+
+
+def tracks_of_dataset(dataset: Path) -> Tracks:
+    """One for each name, drum or pitch in the labels that are not for validation or testing."""
+    examples: dict[tuple[str | int, bool], Event] = {}
+    for piece in read_corpus(dataset).pieces:
+        if piece.split in (None, "train"):
+            events = cut_at_restrike(read_events(piece.labels, with_drums=True))
+            examples |= {(event.track, event.is_hit): event for event in events}
+    if not any(event.pitch >= 0 for event in examples.values()):
+        raise ValueError(f"{dataset} has no training label to make a track of")
+    return tracks_of_labels(examples.values())
 
 
 def read_index(path: Path) -> list[Piece]:

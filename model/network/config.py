@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_serializer, model_validator
 
 from ..host.settings import Settings
-from ..notes.events import SOFT, SUSTAIN
+from ..notes.event_sets import PIANO, Tracks, check_tracks, named_tracks
 
-TRACK_PITCHES = (SUSTAIN, SOFT, *range(21, 109))
 MIN_SEGMENT_SECONDS = 0.5
 MAX_SEGMENT_SECONDS = 120.0
 
@@ -42,6 +41,39 @@ class NetworkConfig(Settings):
     incomplete_events: bool = True
     pedal_extension: bool = True
     initialisation: Literal["paper", "quick"] = "paper"
+    tracks: Tracks | None = None  # None is the piano
+
+    @field_validator("tracks", mode="before")
+    @classmethod
+    def _read_tracks(cls, tracks: Any) -> Any:
+        return named_tracks(tracks) if isinstance(tracks, str | list | range) else tracks
+
+    @model_serializer(mode="wrap")
+    def _as_released(self, serialise: Any) -> dict[str, Any]:
+        """A piano is stored without the key, so that earlier releases read it."""
+        return {key: value for key, value in serialise(self).items() if value is not None}
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        state["__dict__"].setdefault("tracks", None)  # which earlier releases did not pickle
+        super().__setstate__(state)
+
+    @property
+    def event_set(self) -> Tracks:
+        return self.tracks or PIANO
+
+    @property
+    def pitches(self) -> list[int]:
+        return [track.pitch for track in self.event_set]
+
+    def to_dict(self) -> dict[str, Any]:
+        """peft asks this of a model's `config`."""
+        return self.model_dump()
+
+    def with_tracks(self, tracks: Any) -> NetworkConfig:
+        """Only a piano has pedal extension, unless that is asked for afterwards."""
+        config = NetworkConfig.parse(dict(self) | {"tracks": tracks}, "the event set")
+        is_extended = self.pedal_extension and config.tracks in (None, self.tracks)
+        return config.model_copy(update={"pedal_extension": is_extended})
 
     @property
     def width(self) -> int:
@@ -55,6 +87,8 @@ class NetworkConfig(Settings):
             raise ValueError("expected min_frequency < max_frequency <= sample_rate / 2")
         if self.step_seconds > self.segment_seconds:
             raise ValueError("step_seconds must not exceed segment_seconds")
+        if self.tracks is not None:
+            check_tracks(self.tracks)
         return self
 
 

@@ -68,7 +68,7 @@ def _align_tracks(network: Parts) -> None:
         # Two mels of padding and one empty column come first.
         places = network.patch_position(rows, ((mel + 2) / MELS_PER_COLUMN).round() + 1)
         wanted += weight * (height > 0)[:, None] * (places - places.mean(1, keepdim=True))
-    wanted[:, network.pitches < 0] = torch.randn(2, config.width)
+    wanted[:, network.pitches < 0] = torch.randn(int((network.pitches < 0).sum()), config.width)
     hidden = network.track_position.hidden(rows, network.pitches).flatten(0, 1)
     gram = hidden.T @ hidden + torch.eye(hidden.shape[1])
     solution = torch.linalg.solve(gram, hidden.T @ wanted.flatten(0, 1))

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .attributes import AttributeHeads
-from .config import TRACK_PITCHES, NetworkConfig
+from .config import PRESETS, NetworkConfig
 from .encoder import EncoderLayer
 from .initialisation import initialise_for_short_runs
 from .patches import FRAMES_PER_ROW, MELS_PER_COLUMN, PatchEmbedding
@@ -22,12 +23,30 @@ from .tracks import TrackFeatures
 
 
 class Network(nn.Module):
-    """`forward` makes the event tracks; `scorer` and `attributes` read them."""
+    """`forward` makes the event tracks; `scorer` and `attributes` read them.
+
+    Args:
+        config: that of another network, or the name of a preset: "paper", "released" or "tiny".
+            The weights are random; `load_network` gives trained ones.
+        tracks: another event set, as `load_network` takes it.
+
+    Example:
+        >>> network = Network("tiny", tracks=["kick", "snare"])
+        >>> crf = network.scorer(network([torch.zeros(1, 44100)]))  # a list of [channels, samples]
+        >>> crf.log_partition().shape
+        torch.Size([1, 2])
+    """
 
     pitches: Tensor
 
-    def __init__(self, config: NetworkConfig) -> None:
+    def __init__(self, config: NetworkConfig | str, *, tracks: Any = None) -> None:
         super().__init__()
+        if isinstance(config, str):
+            if config not in PRESETS:
+                raise ValueError(f"config is {config!r}; expected one of {', '.join(PRESETS)}")
+            config = PRESETS[config]
+        if tracks is not None:
+            config = config.with_tracks(tracks)
         self.config = config
         self.spectrogram = Spectrogram(config)
         self.patches = PatchEmbedding(config)
@@ -39,7 +58,7 @@ class Network(nn.Module):
         )
         self.scorer = build_scorer(config)
         self.attributes = AttributeHeads(config)
-        self.register_buffer("pitches", torch.tensor(TRACK_PITCHES), persistent=False)
+        self.register_buffer("pitches", torch.tensor(config.pitches), persistent=False)
         self.recompute: int = Recompute.CHEAP
         if config.initialisation == "quick":
             initialise_for_short_runs(self)
@@ -52,18 +71,18 @@ class Network(nn.Module):
         )
         of_patches = self.patch_position(rows, columns, recompute=self.recompute)
         of_tracks = self.track_position(rows, self.pitches, recompute=self.recompute)
-        return torch.cat([of_patches, of_tracks], 1).float()
+        return torch.cat([of_patches, of_tracks], 1).to(self.upsample.weight.dtype)
 
     def forward(
         self, segments: Tensor | Sequence[Tensor], positions: Tensor | None = None
     ) -> TrackFeatures:
-        """The 90 event tracks of segments of one length, each [channels, samples].
+        """The event tracks of segments of one length, each [channels, samples].
 
         `positions` may be kept from call to call while the weights do not change.
         """
-        log_mel = self._log_mel(segments)
+        log_mel = self._log_mel(segments).to(self.upsample.weight.dtype)
         frames = log_mel.shape[1]
-        count = len(TRACK_PITCHES)
+        count = len(self.pitches)
         if positions is None:
             positions = self.positions(frames)
         if self.recompute >= Recompute.BLOCKS:
@@ -78,7 +97,9 @@ class Network(nn.Module):
             first_column = positions.shape[1] - count if layer is self.layers[-1] else 0
             tokens = layer(tokens, first_column, self.recompute)
         rows = values_of(tokens)[:, 1 : 1 + -(-frames // FRAMES_PER_ROW)]
-        rows = rows.transpose(1, 2).contiguous()
+        return self.features(rows.transpose(1, 2).contiguous(), frames)
+
+    def features(self, rows: Tensor, frames: int) -> TrackFeatures:
         assert self.upsample.bias is not None
         return TrackFeatures(
             rows, self.upsample.weight.permute(2, 1, 0), self.upsample.bias, frames

@@ -8,7 +8,7 @@ from torch.utils.checkpoint import checkpoint
 
 from semicrf_kernels import InnerProductScorer, SemiCRF
 
-from .config import TRACK_PITCHES, NetworkConfig
+from .config import NetworkConfig
 from .tracks import TrackFeatures
 
 _PAIRS = 8192  # intervals whose features exist at a time
@@ -19,6 +19,10 @@ class LinearScorer(InnerProductScorer):
 
     def forward(self, tracks: TrackFeatures) -> SemiCRF:  # type: ignore[override]
         return self.distribution(tracks.project, tracks.frames)
+
+    def factors(self, tracks: TrackFeatures) -> list[Tensor]:
+        """q, k and diag, with the last row's spare frames."""
+        return [tracks.project(layer) for layer in (self.q, self.k, self.diag)]
 
 
 class _HiddenScorer(InnerProductScorer):
@@ -39,6 +43,10 @@ class MlpScorer(nn.Module):
     def forward(self, tracks: TrackFeatures) -> SemiCRF:
         return self.output(nn.functional.gelu(tracks.project(self.hidden)), tracks.frames)
 
+    def factors(self, tracks: TrackFeatures) -> list[Tensor]:
+        hidden = nn.functional.gelu(tracks.project(self.hidden))
+        return [layer(hidden) for layer in (self.output.q, self.output.k, self.output.diag)]
+
 
 def _perceptron(inputs: int, hidden: int, outputs: int) -> nn.Module:
     layers = nn.Linear(inputs, hidden), nn.Linear(hidden, hidden), nn.Linear(hidden, outputs)
@@ -50,7 +58,7 @@ class PairwiseScorer(nn.Module):
 
     def __init__(self, config: NetworkConfig) -> None:
         super().__init__()
-        count = len(TRACK_PITCHES)
+        count = len(config.event_set)
         width = config.scorer_hidden
         self.merge = nn.Linear(count * config.track_width, width)
         self.interval = _perceptron(6 * width, width, count)

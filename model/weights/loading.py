@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import logging
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,14 +14,15 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from ..datasets.corpus import tracks_of_dataset
 from ..host.files import PathLike, atomic_write, file_digest
-from ..host.text import check_version
+from ..host.text import check_version, is_version
 from ..network.config import PRESETS, NetworkConfig
 from ..network.network import Network
 from . import transkun
 from .released import SHA256, released_weights
 
-VERSION = 1
+VERSION = 2  # version 1 has no tracks, and is written for a piano
 # The weight files of a run folder.
 BEST = "best.safetensors"
 LATEST = "latest.safetensors"
@@ -32,7 +34,8 @@ log = logging.getLogger(__name__)
 def write_tensors(path: Path, tensors: Mapping[str, Tensor], details: Mapping[str, Any]) -> None:
     """A versioned safetensors file, with each detail as JSON in its metadata."""
     metadata = {key: json.dumps(value) for key, value in details.items()}
-    metadata |= {"format": _FORMAT, "version": str(VERSION)}
+    version = VERSION if "tracks" in details.get("network", {}) else 1
+    metadata |= {"format": _FORMAT, "version": str(version)}
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     with atomic_write(path) as file:
         file.write(safetensors.torch.save(tensors, metadata))
@@ -48,7 +51,9 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
         raise ValueError(f"{path} is damaged: {error}") from None
     if metadata.pop("format", None) != _FORMAT:
         raise ValueError(f"{path} was not written by {_FORMAT}")
-    check_version(path, metadata.pop("version", None), VERSION)
+    version = metadata.pop("version", None)
+    if not is_version(version, 1):
+        check_version(path, version, VERSION)
     return tensors, {key: json.loads(value) for key, value in metadata.items()}
 
 
@@ -57,8 +62,22 @@ def weights_among(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {name: tensor for name, tensor in tensors.items() if "/" not in name}
 
 
-def save_network(path: Path, network: Network, **details: Any) -> None:
-    write_tensors(path, network.state_dict(), {"network": network.config.model_dump(), **details})
+def save_network(path: PathLike, network: Network, **details: Any) -> None:
+    """Writes the weights and their configuration to a .safetensors file, atomically.
+
+    Raises:
+        ValueError: the network has other weights than its configuration, such as adapters that
+            have not been merged.
+    """
+    weights = network.state_dict()
+    with torch.device("meta"):
+        wanted = Network(network.config.model_copy(update={"initialisation": "paper"}))
+    if others := sorted(weights.keys() ^ wanted.state_dict().keys()):
+        raise ValueError(
+            f"the network's weights differ from its configuration's in {others[0]} and "
+            f"{len(others) - 1} more; merge any adapters, and take off any wrapper"
+        )
+    write_tensors(Path(path), weights, {"network": network.config.model_dump(), **details})
 
 
 def check_fit(found: Mapping[str, Tensor], wanted: Mapping[str, Tensor], origin: object) -> None:
@@ -120,6 +139,8 @@ def load_network(
     weights: PathLike | None = None,
     conf: PathLike | None = None,
     pedal_extension: bool | None = None,
+    *,
+    tracks: Any = None,
 ) -> Network:
     """Loads the released weights, a run folder, our safetensors or a Transkun checkpoint.
 
@@ -127,6 +148,9 @@ def load_network(
         conf: a Transkun checkpoint's configuration. By default it is the one beside the
             checkpoint, or else the released one.
         pedal_extension: whether the weights were trained with it, whatever their file says.
+        tracks: another event set, for which all weights are kept. It is "piano", a range of
+            pitches such as "40-88", a list of pitches and names, or the `Path` of a data set,
+            for a track for each name, drum or pitch in its training labels.
 
     Raises:
         ValueError: the file is damaged, or its weights do not fit the configuration.
@@ -144,14 +168,16 @@ def load_network(
         tensors, stated = transkun.read_checkpoint(path)
         conf = conf or transkun.conf_beside(path)
         config = PRESETS["released"] if conf is None else transkun.read_conf(Path(conf))
+    if pedal_extension is None:
+        pedal_extension = _assume_pedal_extension(path) if stated is None else stated
+    config = config.model_copy(update={"pedal_extension": pedal_extension})
+    if isinstance(tracks, os.PathLike):
+        tracks = tracks_of_dataset(Path(tracks))
     with torch.random.fork_rng(devices=[]):
-        network = Network(config)
+        network = Network(config, tracks=tracks)
     wanted = network.state_dict()
     check_fit(tensors, wanted if is_ours else transkun.to_transkun(wanted), path)
     network.load_state_dict(tensors if is_ours else transkun.from_transkun(tensors, wanted))
-    if pedal_extension is None:
-        pedal_extension = _assume_pedal_extension(path) if stated is None else stated
-    network.config = config.model_copy(update={"pedal_extension": pedal_extension})
     return network.eval()
 
 

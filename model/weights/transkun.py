@@ -233,6 +233,7 @@ def conf_of(config: NetworkConfig) -> dict[str, Any]:
         f"{key} = {value!r}" for key, value in needed.items() if getattr(config, key) != value
     ]
     faults += ["a track_width that is a multiple of base_width"] * bool(rest)
+    faults += ["the piano's tracks"] * (config.tracks is not None)
     if faults:
         raise ValueError(f"Transkun cannot load these weights: it needs {' and '.join(faults)}")
     values = {key: getattr(config, name) for key, name in _SETTINGS.items()}
