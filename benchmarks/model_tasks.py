@@ -22,7 +22,7 @@ from semicrf_model.training.config import load_recipe
 from semicrf_model.training.labels import Labelled
 from semicrf_model.training.likelihood import NegativeLogLikelihood
 from semicrf_model.training.optimiser import Optimiser
-from semicrf_model.training.segments import SegmentDataset
+from semicrf_model.training.segments import SegmentStream
 from semicrf_model.training.targets import Batch, Example, segment_targets
 from semicrf_model.weights.loading import load_network
 
@@ -193,7 +193,7 @@ def loader(path: Path, seconds: int, augmented: bool, audio: Path | None) -> Tas
 
         augment = Augmenter(recipe.augment, RATE)
     pieces = [Labelled(path, seconds, music(audio).events)]
-    segments = SegmentDataset(pieces, recipe.network, 0, augment, recipe.augment.resampled_cents)
+    segments = SegmentStream(pieces, recipe.network, 0, augment, recipe.augment.resampled_cents)
 
     def load() -> None:
         for number in range(LOADED_SEGMENTS):

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import logging
 from argparse import Namespace
+from typing import Any
 
+from ..datasets.corpus import tracks_of_dataset
 from ..host.devices import device_for, resolve_device
 from ..host.files import refuse_unwritable
 from ..host.memory import keep_freed_memory
@@ -31,14 +33,16 @@ def _base_recipe(arguments: Namespace) -> Recipe:
     if stored and arguments.config is None:
         return stored
     if stored:  # a preset means what it did when the run began
-        return load_recipe(arguments.config, stored.stored()["version"], stored.network)
+        recipe = load_recipe(arguments.config, stored.stored()["version"], stored.network)
+        return _with_tracks(recipe, recipe.network.tracks or stored.network.tracks)
     if arguments.init is None:
         return load_recipe(arguments.config or "paper")
     start = load_network(arguments.init, arguments.conf, arguments.pedal_extension).config
     if arguments.config is None:
         return PRESETS["paper"].model_copy(update={"network": start})
     recipe = load_recipe(arguments.config, start=start)
-    is_stated = arguments.pedal_extension is not None
+    recipe = _with_tracks(recipe, recipe.network.tracks or start.tracks)
+    is_stated = arguments.pedal_extension is not None or arguments.tracks not in (None, "piano")
     if recipe.network.pedal_extension != start.pedal_extension and not is_stated:
         log.warning(
             "The weights of --init were trained %s pedal extension, and this run changes that. "
@@ -69,7 +73,18 @@ def _recipe(arguments: Namespace) -> Recipe:
         section: {key: flags[key] for key in keys if flags[key] is not None}
         for section, keys in sections.items()
     }
-    return _base_recipe(arguments).with_changes(changes, "the command line")
+    recipe = _base_recipe(arguments)
+    if arguments.tracks is not None:
+        is_found = arguments.tracks == "labels"
+        tracks = tracks_of_dataset(arguments.dataset) if is_found else arguments.tracks
+        recipe = _with_tracks(recipe, tracks)
+    return recipe.with_changes(changes, "the command line")
+
+
+def _with_tracks(recipe: Recipe, tracks: Any) -> Recipe:
+    if tracks is None:
+        return recipe
+    return recipe.model_copy(update={"network": recipe.network.with_tracks(tracks)})
 
 
 def _settle_conf(arguments: Namespace) -> None:

@@ -32,7 +32,9 @@ def add_flags(parser: ArgumentParser) -> None:
         help="start from 'released', a run folder, a weight file or Transkun's folder",
     )
     add_conf(parser)
-    parser.add_argument("--con", dest="config", help=argparse.SUPPRESS)  # an old abbreviation
+    # Abbreviations that later flags have made ambiguous.
+    parser.add_argument("--con", dest="config", help=argparse.SUPPRESS)
+    parser.add_argument("--t", dest="threads", type=between(int, 1, 4096), help=argparse.SUPPRESS)
     _add_changes(parser)
     _add_resources(parser)
     add_hardware(parser, None)
@@ -40,6 +42,12 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def _add_changes(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("changes to the configuration")
+    group.add_argument(
+        "--tracks",
+        metavar="piano|labels|LOW-HIGH",
+        help="the events to find: a piano's, each name, drum or pitch in the training labels, or "
+        "a range of pitches such as 40-88 (default: those of --init, or else piano)",
+    )
     group.add_argument(
         "--steps", metavar="N", type=int, help="how many optimiser steps the whole run takes"
     )

@@ -13,7 +13,7 @@ from ..host.text import check_version, is_version, read_json, read_text
 from ..network.config import PRESETS as NETWORKS
 from ..network.config import NetworkConfig
 
-VERSION = 3  # version 2 lacks the precisions int16 and float16
+VERSION = 3  # version 2 lacks tracks, and the precisions int16 and float16
 # Version 1 lacks these keys, and means their defaults, whichever preset it names.
 _NEW_IN_VERSION_2: Any = {
     "training": {
@@ -74,12 +74,11 @@ class Recipe(Settings):
         return self.parse(values, origin)
 
     def differences(self, other: Recipe) -> dict[str, tuple[Any, Any]]:
-        theirs = other.model_dump()
         return {
-            f"{section}.{key}": (value, theirs[section][key])
-            for section, values in self.model_dump().items()
-            for key, value in values.items()
-            if value != theirs[section][key]
+            f"{name}.{key}": (value, getattr(getattr(other, name), key))
+            for name, section in self
+            for key, value in section
+            if value != getattr(getattr(other, name), key)
         }
 
     def as_version_1(self) -> Recipe:
@@ -87,7 +86,7 @@ class Recipe(Settings):
 
     def stored(self) -> dict[str, Any]:
         """As the earliest version that can say it."""
-        if self.training.precision in ("int16", "float16"):
+        if self.training.precision in ("int16", "float16") or self.network.tracks:
             return {"version": 3, **self.model_dump()}
         if self == self.as_version_1():
             return {"version": 1, **self.model_dump(exclude=_NEW_IN_VERSION_2)}

@@ -10,7 +10,7 @@ import torch
 from ..host.devices import AUTOCAST_DTYPES
 from ..host.quota import memory_left
 from ..host.torchrun import processes_on_this_machine
-from ..network.config import TRACK_PITCHES, NetworkConfig
+from ..network.config import NetworkConfig
 from ..network.network import Network
 from ..network.patches import FRAMES_PER_ROW, MELS_PER_COLUMN
 from ..network.recompute import Recompute
@@ -55,7 +55,7 @@ def quickest_level(
 def saved_bytes(config: NetworkConfig, level: Recompute) -> float:
     """The most that the activations of one stereo segment take at a time, in float32."""
     frames = frame_count(math.ceil(config.segment_seconds * config.sample_rate), config.hop)
-    tracks = len(TRACK_PITCHES)
+    tracks = len(config.event_set)
     rows = frames // FRAMES_PER_ROW + 3
     columns = config.mels // MELS_PER_COLUMN + 2 + tracks
     tokens = rows * columns * config.width

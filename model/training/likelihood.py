@@ -13,7 +13,6 @@ from semicrf_kernels import SemiCRF
 
 from ..host.devices import autocast, device_for, usable_precision
 from ..network.attributes import AttributeLogits, event_rows
-from ..network.config import TRACK_PITCHES
 from ..network.network import Network
 from ..network.spectrogram import stacked
 from ..network.tracks import TrackFeatures
@@ -30,11 +29,20 @@ class NegativeLogLikelihood(nn.Module):
     """Of a batch's intervals and their attributes, summed over segments and tracks.
 
     Args:
-        pedals: false for labels that say nothing of them.
+        pedals: false to leave them out of the loss, whatever a recording's labels hold.
         precision: that of the network's products, "float32", "bfloat16", "float16" or "int16".
             "float32" leaves a surrounding autocast in force. "float16" needs loss scaling. "int16"
             is for CPUs, without autocast or `compile`, and raises ValueError elsewhere. Weights
             and gradients stay in float32.
+
+    Example:
+        >>> import pathlib, tempfile, soundfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> soundfile.write(f"{folder.name}/a.wav", torch.zeros(3 * 44100), 44100)
+        >>> _ = pathlib.Path(folder.name, "a.txt").write_text("0.5 1.5 60")
+        >>> network = Network("tiny")
+        >>> batch = Batch.of([SegmentDataset(folder.name, network.config)[0]])
+        >>> NegativeLogLikelihood(network)(batch).backward()
     """
 
     terms: Tensor  # the last loss, divided into its `TERMS`, without a gradient
@@ -46,8 +54,12 @@ class NegativeLogLikelihood(nn.Module):
         super().__init__()
         self.network = network
         self.precision = usable_precision(precision)
-        self._tracks = slice(0 if pedals else sum(pitch < 0 for pitch in TRACK_PITCHES), None)
+        self._tracks = slice(0 if pedals else self._pedal_count(), None)
         self._compiled: Callable[..., Outputs] | None = None
+
+    def _pedal_count(self) -> int:
+        """The pedals are the first tracks."""
+        return sum(pitch < 0 for pitch in self.network.config.pitches)
 
     def compile(self, **options: Any) -> None:
         """Makes `forward` run the whole network as one graph, for any number of events."""
@@ -95,6 +107,9 @@ class NegativeLogLikelihood(nn.Module):
         with_presence = self.network.config.incomplete_events
         velocity, shift, presence = logits.log_likelihoods(batch.attributes, with_presence)
         log_prob = crf.log_prob(batch.intervals)
+        if batch.labels_pedals is not None:
+            is_note = torch.arange(log_prob.shape[1], device=log_prob.device) >= self._pedal_count()
+            log_prob = torch.where(is_note | batch.labels_pedals[:, None], log_prob, 0)
         intervals = log_prob[:, self._tracks].sum().to(velocity.device)
         with torch.no_grad():
             terms = torch.stack([intervals, velocity.sum(), shift.sum(), presence.sum()])

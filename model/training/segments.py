@@ -23,11 +23,12 @@ Augment = Callable[[Samples, np.random.Generator], Samples]
 _RATE_STEP = 10  # Hz; a span is read from where two rates share a sample, so not long before
 
 
-class SegmentDataset(Dataset[Example]):
+class SegmentStream(Dataset[Example]):
     """Each epoch visits, in a new order, every point of a grid with `step_seconds` between points.
 
     A segment is centred near its point, so it may hang over either end of the recording. Half of
     the segments are played up to `cents` sharp or flat, as a tape would be, and their labels too.
+    Without `pedals_are_labelled`, a recording that has no pedal says nothing of the pedals.
     """
 
     def __init__(
@@ -37,7 +38,9 @@ class SegmentDataset(Dataset[Example]):
         seed: int,
         augment: Augment | None = None,
         cents: float = 0.0,
+        pedals_are_labelled: bool = True,
     ) -> None:
+        self._labels_pedals = [pedals_are_labelled or piece.has_pedals for piece in pieces]
         self._cents = cents
         self._pieces = pieces
         self._config = config
@@ -55,11 +58,14 @@ class SegmentDataset(Dataset[Example]):
             order = np.random.default_rng([self._seed, 0, epoch]).permutation(self.per_epoch)
             self._epoch = epoch
             self._order = order
-        index = int(np.searchsorted(self._firsts, self._order[place], "right")) - 1
+        return self.near(int(self._order[place]), np.random.default_rng([self._seed, 1, number]))
+
+    def near(self, point: int, rng: np.random.Generator) -> Example:
+        """A segment for a point of the grid, of which there are `per_epoch`."""
+        index = int(np.searchsorted(self._firsts, point, "right")) - 1
         piece = self._pieces[index]
         config = self._config
-        rng = np.random.default_rng([self._seed, 1, number])
-        centre = (self._order[place] - self._firsts[index] + rng.uniform()) * config.step_seconds
+        centre = (point - self._firsts[index] + rng.uniform()) * config.step_seconds
         rate = config.sample_rate
         count = math.ceil(config.segment_seconds * rate)
         if self._cents and rng.random() < 0.5:
@@ -76,7 +82,13 @@ class SegmentDataset(Dataset[Example]):
         targets = segment_targets(
             events, start / config.sample_rate, count / config.sample_rate, config
         )
-        return Example(torch.from_numpy(samples.T.copy()), *targets, int(rng.integers(2**62)))
+        return Example(
+            torch.from_numpy(samples.T.copy()),
+            *targets,
+            seed=int(rng.integers(2**62)),
+            tracks=len(config.event_set),
+            labels_pedals=self._labels_pedals[index],
+        )
 
 
-Segments = SegmentDataset  # the name that released programs import
+Segments = SegmentStream  # the name that released programs import

@@ -13,10 +13,9 @@ from semicrf_kernels import Intervals
 from semicrf_kernels.layers import send
 
 from ..network.attributes import Attributes
-from ..network.config import TRACK_PITCHES, NetworkConfig
+from ..network.config import NetworkConfig
 from ..network.tracks import event_device
-
-_TRACK = {pitch: track for track, pitch in enumerate(TRACK_PITCHES)}
+from ..notes.event_sets import PIANO
 
 
 class Example(NamedTuple):
@@ -24,18 +23,44 @@ class Example(NamedTuple):
     intervals: Tensor  # [events, 3]: track, onset, offset; sorted
     attributes: Attributes
     seed: int  # for its dropout
+    tracks: int = len(PIANO)  # how many the network has
+    labels_pedals: bool = True  # if not, its lack of pedals says nothing
 
 
-class Batch(NamedTuple):
-    audio: list[Tensor]
-    intervals: Intervals
-    attributes: Attributes
-    seeds: list[int]
-    counts: list[int]  # events per segment
+class Batch:
+    """Segments of audio with their labels. `Batch.of` makes one, and is a DataLoader's collate_fn.
+
+    Example:
+        >>> import pathlib, tempfile, soundfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> soundfile.write(f"{folder.name}/a.wav", torch.zeros(3 * 44100), 44100)
+        >>> _ = pathlib.Path(folder.name, "a.txt").write_text("0.5 1.5 60")
+        >>> data = SegmentDataset(folder.name, Network("tiny").config)
+        >>> len(Batch.of([data[0], data[1]]).to("cpu").audio)
+        2
+    """
+
+    # It is no named tuple or dataclass, since Lightning would cast the tensors within those.
+    def __init__(
+        self,
+        audio: list[Tensor],
+        intervals: Intervals,
+        attributes: Attributes,
+        seeds: list[int],
+        counts: list[int],
+        labels_pedals: Tensor | None = None,
+    ) -> None:
+        self.audio = audio
+        self.intervals = intervals
+        self.attributes = attributes
+        self.seeds = seeds
+        self.counts = counts  # of each segment's events
+        self.labels_pedals = labels_pedals  # bool [segments], or None if all do
 
     @classmethod
     def of(cls, examples: list[Example]) -> Batch:
-        count = len(TRACK_PITCHES)
+        count = examples[0].tracks
+        labels_pedals = [example.labels_pedals for example in examples]
         rows = [e.intervals + torch.tensor([n * count, 0, 0]) for n, e in enumerate(examples)]
         track, onset, offset = torch.cat(rows).T.contiguous()  # or a GPU's copy would wait
         return cls(
@@ -44,13 +69,31 @@ class Batch(NamedTuple):
             Attributes(*map(torch.cat, zip(*(e.attributes for e in examples), strict=True))),
             [example.seed for example in examples],
             [len(example.intervals) for example in examples],
+            None if all(labels_pedals) else torch.tensor(labels_pedals),
         )
 
-    def to(self, device: torch.device) -> Batch:
-        return self._replace(
-            audio=[send(audio, device) for audio in self.audio],
-            intervals=self.intervals.to(event_device(device), non_blocking=True),
-            attributes=Attributes(*(send(x, event_device(device)) for x in self.attributes)),
+    def to(self, device: torch.device | str) -> Batch:
+        """Without waiting for a card."""
+        device = torch.device(device)
+        for_events = event_device(device)
+        return Batch(
+            [send(audio, device) for audio in self.audio],
+            self.intervals.to(for_events, non_blocking=True),
+            Attributes(*(send(values, for_events) for values in self.attributes)),
+            self.seeds,
+            self.counts,
+            None if self.labels_pedals is None else send(self.labels_pedals, device),
+        )
+
+    def pin_memory(self) -> Batch:
+        """A copy in pinned memory. A DataLoader calls this."""
+        return Batch(
+            [audio.pin_memory() for audio in self.audio],
+            self.intervals.pin_memory(),
+            Attributes(*(values.pin_memory() for values in self.attributes)),
+            self.seeds,
+            self.counts,
+            None if self.labels_pedals is None else self.labels_pedals.pin_memory(),
         )
 
 
@@ -69,7 +112,8 @@ def segment_targets(
         events = events[whole]
         times = times[whole]
         present = present[whole]
-    track = np.array([_TRACK[pitch] for pitch in events[:, 2]], np.int64)
+    track_of = {pitch: track for track, pitch in enumerate(config.pitches)}
+    track = np.array([track_of[pitch] for pitch in events[:, 2]], np.int64)
     order = np.lexsort((times[:, 0], track))
     exact = times[order].clip(0, seconds) * config.sample_rate / config.hop
     track = track[order]

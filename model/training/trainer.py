@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
@@ -30,7 +31,7 @@ from .likelihood import TERMS, NegativeLogLikelihood, check_compilable
 from .optimiser import Optimiser
 from .reporting import Reporter
 from .run import RunFolder, TrainingState
-from .segments import Augment, SegmentDataset
+from .segments import Augment, SegmentStream
 from .stopping import StopError, StopRequest, sheltered_workers
 from .targets import Batch
 from .validation import SUM_COUNT, Validation, batch_sums
@@ -99,7 +100,8 @@ def train(
             stack.enter_context(run.claim())
         augment = _augmenter(recipe)
         options = recipe.network.pedal_extension, recipe.training.latencies, resources.cores
-        splits = processes.main_first(lambda: index_dataset(dataset, run.labels, *options))
+        index = partial(index_dataset, dataset, run.labels, *options, recipe.network.tracks)
+        splits = processes.main_first(index)
         Trainer(run, recipe, resources, processes, device, splits, augment, init, conf).fit()
 
 
@@ -156,10 +158,11 @@ class Trainer:
         self.device = device
         self.config = config = recipe.training
         self.micro_batch = config.batch_size // (processes.size * resources.accumulate)
-        self.segments = SegmentDataset(
-            splits.train, recipe.network, config.seed, augment, recipe.augment.resampled_cents
-        )
-        self.held_out = SegmentDataset(splits.validation, recipe.network, seed=0)
+        are_up = config.unlabelled_pedals == "up"
+        stream = partial(SegmentStream, config=recipe.network, pedals_are_labelled=are_up)
+        cents = recipe.augment.resampled_cents
+        self.segments = stream(splits.train, seed=config.seed, augment=augment, cents=cents)
+        self.held_out = stream(splits.validation, seed=0)
         torch.manual_seed(config.seed)
         self.network = Network(recipe.network).to(device)
         self.optimiser = Optimiser(self.network, config)
@@ -182,10 +185,10 @@ class Trainer:
         if self.progress.step > config.steps:
             raise ValueError(f"{run.path} is at step {self.progress.step}, past {config.steps}")
         self.network.recompute = self._recomputation()
-        pedals = config.unlabelled_pedals == "up" or splits.has_pedals()
-        if not pedals and processes.is_main:
+        has_pedal_tracks = min(recipe.network.pitches) < 0
+        if processes.is_main and has_pedal_tracks and not (are_up or splits.has_pedals()):
             log.info("The labels hold no pedal, so the pedals are left out of the loss")
-        self.objective = NegativeLogLikelihood(self.network, pedals, precision=config.precision)
+        self.objective = NegativeLogLikelihood(self.network, precision=config.precision)
         if resources.compile:
             self.objective.compile()
         self._skipped_in_a_row = 0
@@ -285,7 +288,7 @@ class Trainer:
         for first in range(begin, self.config.steps * batch, self.processes.size * size):
             yield range(first, first + size)
 
-    def _load(self, segments: SegmentDataset, numbers: Iterable[range]) -> Iterator[Batch]:
+    def _load(self, segments: SegmentStream, numbers: Iterable[range]) -> Iterator[Batch]:
         loader = DataLoader(
             segments,
             batch_sampler=map(list, numbers),

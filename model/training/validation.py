@@ -11,7 +11,7 @@ from torch import Tensor
 from semicrf_kernels import Intervals
 
 from ..evaluation.matching import Table, match
-from ..network.config import TRACK_PITCHES, NetworkConfig
+from ..network.config import NetworkConfig
 from .likelihood import TERMS, NegativeLogLikelihood
 from .targets import Batch
 
@@ -61,8 +61,8 @@ def _keys(intervals: Intervals) -> Tensor:
 def _notes(intervals: Intervals, shift: Tensor, config: NetworkConfig) -> Table:
     """Rows of (onset, offset, pitch), with the batch's segments well apart in time."""
     frames = torch.stack([intervals.onset, intervals.offset], 1).cpu().double() + shift.cpu()
-    segment, track = np.divmod(intervals.track.cpu().numpy(), len(TRACK_PITCHES))
+    segment, track = np.divmod(intervals.track.cpu().numpy(), len(config.event_set))
     times = frames.numpy() * config.hop / config.sample_rate
     times += (segment * (config.segment_seconds + 1))[:, None]
-    rows = np.column_stack([times, np.array(TRACK_PITCHES)[track]])
-    return rows[rows[:, 2] > 0]
+    rows = np.column_stack([times, np.array(config.pitches)[track]])
+    return rows[rows[:, 2] >= 0]

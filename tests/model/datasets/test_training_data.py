@@ -14,7 +14,7 @@ from semicrf_model.datasets.latencies import latencies_of
 from semicrf_model.network.config import PRESETS
 from semicrf_model.training.config import load_recipe
 from semicrf_model.training.labels import Labelled, index_dataset
-from semicrf_model.training.segments import SegmentDataset
+from semicrf_model.training.segments import SegmentStream
 from semicrf_model.training.targets import segment_targets
 
 TINY = PRESETS["tiny"]
@@ -83,10 +83,12 @@ def test_labels_are_extended_cut_and_cached(clicks, tmp_path, monkeypatch):
         return index_dataset(clicks, tmp_path / "cache", extension).train[0].events[:, 1].tolist()
 
     assert (offsets(True), offsets(False)) == ([5, 5], [2.1, 5])
-    monkeypatch.setattr(Performance, "read", lambda path: Performance([], []))
+    monkeypatch.setattr(
+        "semicrf_model.training.labels.read_events", lambda *_, **__: [Event(0, 1, 60, 80)]
+    )
     assert offsets(True) == [5, 5]
     os.utime(clicks / "a.csv", (0, 0))
-    assert offsets(True) == []
+    assert offsets(True) == [1]
 
 
 def test_labels_are_shifted_by_their_recordings_latency(clicks, tmp_path):
@@ -123,7 +125,7 @@ def test_an_aligned_evaluation_gives_the_latencies(semicrf, tmp_path):
 def test_half_of_the_segments_are_detuned(tmp_path):
     soundfile.write(tmp_path / "a.wav", np.sin(np.arange(60 * 8000) * np.pi / 2) / 2, 8000)
     piece = Labelled(tmp_path / "a.wav", 60, np.zeros((0, 4)))
-    segments = SegmentDataset([piece], TINY, seed=0, cents=20)
+    segments = SegmentStream([piece], TINY, seed=0, cents=20)
     peaks = [torch.fft.rfft(segments[number].audio[0]).abs().argmax() for number in range(60)]
     cents = 1200 * np.log2(np.array(peaks) / 4000)
     assert 20 < np.count_nonzero(cents) < 40
@@ -133,11 +135,11 @@ def test_half_of_the_segments_are_detuned(tmp_path):
 @pytest.mark.parametrize("cents", [0, 20])
 def test_audio_and_targets_line_up_at_another_rate(clicks, tmp_path, cents):
     pieces = index_dataset(clicks, tmp_path / "cache", False).train
-    segments = SegmentDataset(pieces, TINY, seed=0, cents=cents)
+    segments = SegmentStream(pieces, TINY, seed=0, cents=cents)
     examples = [segments[number] for number in range(15)]
     heard = [example for example in examples if example.audio.max() > 0.3]
     assert len(heard) >= 3
-    for audio, intervals, attributes, _ in heard:
+    for audio, intervals, attributes, *_ in heard:
         onset = (intervals[-1, 1] + attributes.shift[-1, 0]) * 1024
         assert abs(audio[0].argmax() - onset) <= 1
     assert torch.equal(segments[3].audio, examples[3].audio)

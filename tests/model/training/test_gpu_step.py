@@ -126,7 +126,7 @@ def test_the_loader_pins_every_tensor_of_a_batch(monkeypatch):
     pinned = []
     monkeypatch.setattr(torch.Tensor, "pin_memory", lambda x, *_: pinned.append(x) or x)
     batch = pin_memory(batch_of(30))
-    tensors = [x for x in tree_leaves(batch) if isinstance(x, torch.Tensor)]
+    tensors = [x for x in tree_leaves(vars(batch)) if isinstance(x, torch.Tensor)]
     assert isinstance(batch, Batch)
     assert len(tensors) == len(pinned) == 8
     assert all(x.is_contiguous() for x in pinned)
