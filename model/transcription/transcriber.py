@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from semicrf_kernels.layers import send
 
@@ -56,7 +57,10 @@ def _segmentation(
 
 
 class Transcriber:
-    """Turns piano recordings into notes and pedals. Make one with `from_pretrained`.
+    """Turns recordings into events: a piano's notes and pedals, or those of the weights' tracks.
+
+    Make one with `from_pretrained`, or from a `Network`, which it moves to `device`. It follows
+    that network's weights as they are trained, and leaves its mode as it is.
 
     Example:
         >>> transcriber = Transcriber.from_pretrained(mode="fast")
@@ -67,6 +71,7 @@ class Transcriber:
     # For a pickled transcriber of the first release, which had neither.
     _tuning: str | float = 440.0
     _mode = "paper"
+    _position_weights: Tensor | None = None  # from which `_positions` were computed
 
     def __init__(
         self,
@@ -81,10 +86,11 @@ class Transcriber:
         mode: str = "paper",
     ) -> None:
         check_tuning(tuning)
-        self._tuning = tuning
+        is_piano = network.config.tracks is None
+        self._tuning = tuning if is_piano or tuning != "auto" else 440.0
         self._mode = mode
         self.device = proven(resolve_device(device_for(device, precision)), device == "auto")
-        self._network = network.to(self.device).eval()
+        self._network = network.to(self.device)
         self._precision = usable_precision(precision)
         self._cut = _segmentation(network.config, mode, segment_seconds, step_seconds)
         if self._cut.length < network.config.segment_seconds * self._cut.rate:
@@ -99,9 +105,7 @@ class Transcriber:
         self._batch_size = default if batch_size is None else batch_size
         if self._batch_size < 1:
             raise ValueError(f"batch_size is {batch_size}; expected at least 1")
-        # They are computed once, so int16 would save nothing.
-        with self._inference() if self._precision != "int16" else torch.inference_mode():
-            self._positions = network.positions(frame_count(self._cut.length, self._cut.hop))
+        self._update_positions()
 
     @classmethod
     def from_pretrained(
@@ -133,6 +137,7 @@ class Transcriber:
                 mode, either is twice or half the other. Shorter segments lose notes.
             tuning: the piano's A4 in Hz, or "auto" to estimate it along each recording and
                 correct it if it strays more than 20 cents from 440. Times stay the recording's.
+                For other events than a piano's, "auto" corrects nothing.
             mode: "paper" decodes as Transkun does. "fast" sees most frames once and "best" twice;
                 both choose their events from the posterior.
 
@@ -240,12 +245,19 @@ class Transcriber:
         if sound.end is not None:
             events = cut_to(events, sound.end)
         performance = Performance.from_events(events)
-        warn_if_doubtful(performance, self._mode, sound.name, sound.seconds)
+        if self._network.config.tracks is None:
+            warn_if_doubtful(performance, self._mode, sound.name, sound.seconds)
         return performance
 
     def _events(
         self, sound: PreparedAudio, batch_size: int, progress: ProgressCallback | None = None
     ) -> Iterator[Event]:
+        self._update_positions()
+        tracks = {track.pitch: track for track in self._network.config.event_set}
+
+        def finished(event: Event) -> Event:
+            return tracks[event.pitch].as_labelled(sound.on_its_clock(event))
+
         cut = self._cut
         is_paper = self._mode == "paper"
         mode = (PaperMode if is_paper else Joiner)(self._network, cut)
@@ -254,7 +266,7 @@ class Transcriber:
             for count, (segment, index) in enumerate(self._swept(segments, batch_size, mode), 1):
                 with self._inference():
                     events = mode.add(segment, index)
-                yield from map(sound.on_its_clock, events)
+                yield from map(finished, events)
                 if count % _RELEASE_EVERY == 0 and not is_freed_memory_kept():
                     release_freed_memory()
                 if progress is not None:
@@ -262,7 +274,7 @@ class Transcriber:
                     progress(min(max(done, 0.0), sound.seconds), sound.seconds)
         except FloatingPointError:
             raise ValueError(f"{sound.name}: the network's output is not finite") from None
-        yield from map(sound.on_its_clock, mode.finish())
+        yield from map(finished, mode.finish())
 
     def _swept(
         self, segments: Iterator[Segment], batch_size: int, mode: PaperMode | Joiner
@@ -296,7 +308,26 @@ class Transcriber:
             return False
         return True
 
+    def _update_positions(self) -> None:
+        """Their embeddings are kept for as long as their weights stay the same."""
+        network = self._network
+        embeddings = *network.patch_position.parameters(), *network.track_position.parameters()
+        weights = torch.cat([weight.detach().flatten() for weight in embeddings])
+        if self._position_weights is None or not torch.equal(weights, self._position_weights):
+            # They are seldom computed, so int16 would save nothing.
+            with self._inference("float32" if self._precision == "int16" else None):
+                self._positions = network.positions(frame_count(self._cut.length, self._cut.hop))
+            self._position_weights = weights
+
     @contextmanager
-    def _inference(self) -> Iterator[None]:
-        with torch.inference_mode(), autocast(self.device, self._precision):
-            yield
+    def _inference(self, precision: str | None = None) -> Iterator[None]:
+        """Dropout, such as an adapter's, is off only meanwhile."""
+        in_training = [module for module in self._network.modules() if module.training]
+        for module in in_training:
+            module.training = False
+        try:
+            with torch.inference_mode(), autocast(self.device, precision or self._precision):
+                yield
+        finally:
+            for module in in_training:
+                module.training = True

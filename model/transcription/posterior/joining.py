@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from semicrf_kernels import Intervals
 
 from ...network.attributes import VELOCITIES, AttributeLogits
-from ...network.config import TRACK_PITCHES
 from ...network.network import Network
 from ...network.spectrogram import frame_count
 from ...network.tracks import TrackFeatures, event_device
@@ -41,7 +40,9 @@ class Joiner:
     def __init__(self, network: Network, cut: Segmentation) -> None:
         self._network = network
         self._period = cut.hop / cut.rate
-        count = len(TRACK_PITCHES)
+        self._pitches = network.config.pitches
+        self._is_piano = network.config.tracks is None
+        count = len(self._pitches)
         frames = frame_count(cut.length, cut.hop)
         edge = np.minimum(np.arange(frames), np.arange(frames)[::-1] + 0.5)
         self._ramp = (edge / (_RAMP * frames)).clip(1e-6, 1).astype(np.float32)
@@ -49,7 +50,7 @@ class Joiner:
         self._settled = 0
         self._weights = np.zeros(0, np.float32)
         self._sums = np.zeros((2, count, 0), np.float32)
-        self._picker = Picker(TRACK_PITCHES, max(onset_radius(network.config), 1))
+        self._picker = Picker(self._pitches, max(onset_radius(network.config), 1))
         self._ends = [0.0] * count
         self._pedal_rules = PedalRules()
         self._views: list[_View] = []
@@ -91,8 +92,10 @@ class Joiner:
         self._sums = self._sums[..., count:]
         self._weights = self._weights[count:]
         events = self._events(self._picker.add(joined, segment.is_last))
+        if not self._is_piano:
+            return events
         open_onsets = {
-            TRACK_PITCHES[track]: self._earliest(pick.onset)
+            self._pitches[track]: self._earliest(pick.onset)
             for track, pick in self._picker.sounding.items()
         }
         now = math.inf if segment.is_last else self._earliest(self._picker.frame)
@@ -128,9 +131,10 @@ class Joiner:
             onset = max((pick.onset + early) * self._period, self._ends[pick.track])
             offset = max((offsets[pick] + late) * self._period, onset + _SHORTEST)
             self._ends[pick.track] = offset
-            pitch = TRACK_PITCHES[pick.track]
+            pitch = self._pitches[pick.track]
             # Of notes that the model is equally sure of, the soft ones are more often wrong.
-            confidence = pick.chance * (velocity / (velocity + 1) if pitch >= 0 else 1)
+            is_key = self._is_piano and pitch >= 0
+            confidence = pick.chance * (velocity / (velocity + 1) if is_key else 1)
             events.append(Event(onset, offset, pitch, velocity, confidence))
         return events
 
@@ -146,7 +150,7 @@ class Joiner:
                 asked += sorted(held, key=lambda x: (x[0].track, x[1]))
                 rows = [(p.track, max(i, 0), min(j, last)) for p, i, j in asked[-len(held) :]]
                 track, onset, offset = torch.tensor(rows).T
-                intervals = Intervals(track, onset, offset, len(TRACK_PITCHES))
+                intervals = Intervals(track, onset, offset, len(self._pitches))
                 intervals = intervals.to(view.tracks.rows.device, non_blocking=True)
                 answers.append(torch.cat(self._network.attributes(view.tracks, intervals)[:2], 1))
         for (pick, i, j), logits in zip(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import torch
 
-from ...network.config import TRACK_PITCHES, NetworkConfig
+from ...network.config import NetworkConfig
 from ...network.network import Network
 from ...network.tracks import TrackFeatures, event_device
 from ..posterior.picking import TOLERANCE
@@ -59,7 +59,7 @@ class BatchDecoder:
             FloatingPointError: the network's output is not finite.
         """
         tracks = self._tracks
-        count = len(TRACK_PITCHES)
+        count = len(start)
         starts = torch.full((len(tracks.rows), count), tracks.frames - 1)
         starts[segment] = torch.tensor(start)
         intervals = self._decode(starts).to(self._device)

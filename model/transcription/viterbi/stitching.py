@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ...network.config import TRACK_PITCHES
 from ...network.network import Network
 from ...network.tracks import TrackFeatures
 from ...notes.events import Event, cut_at_restrike
@@ -17,25 +16,26 @@ _SHORTEST = 1e-8  # seconds
 class Stitcher:
     """Takes the segments in order. `start` is where each track of the next is decoded from."""
 
-    def __init__(self, segmentation: Segmentation) -> None:
+    def __init__(self, segmentation: Segmentation, pitches: list[int]) -> None:
+        self._pitches = pitches
         self._segmentation = segmentation
         self._index = 0
         # Per track: each event, and whether its offset has been seen.
-        self._kept: list[list[tuple[Event, bool]]] = [[] for _ in TRACK_PITCHES]
-        self.start = [segmentation.lead // segmentation.hop] * len(TRACK_PITCHES)
+        self._kept: list[list[tuple[Event, bool]]] = [[] for _ in self._pitches]
+        self.start = [segmentation.lead // segmentation.hop] * len(self._pitches)
 
     def add(self, fragments: list[Fragment]) -> None:
         cut = self._segmentation
         origin = cut.start_time(self._index)
         period = cut.hop / cut.rate
-        ends = [0.0] * len(TRACK_PITCHES)
-        self.start = [0] * len(TRACK_PITCHES)
+        ends = [0.0] * len(self._pitches)
+        self.start = [0] * len(self._pitches)
         for fragment in fragments:
             track = fragment.track
             onset = max(fragment.onset * period, ends[track])
             ends[track] = max(fragment.offset * period, onset + _SHORTEST)
             times = max(origin + onset, 0.0), max(origin + ends[track], 0.0)
-            event = Event(*times, TRACK_PITCHES[track], fragment.velocity, fragment.confidence)
+            event = Event(*times, self._pitches[track], fragment.velocity, fragment.confidence)
             self._place(self._kept[track], event, fragment)
             if fragment.has_offset:
                 self.start[track] = max(fragment.offset_frame - cut.step // cut.hop, 0)
@@ -62,16 +62,17 @@ class Stitcher:
                     final += [event for event, ended in kept[:count] if ended]
                     del kept[:count]
                     break
-        return cut_at_restrike(final)
+        return cut_at_restrike(final, keep_hits=False)
 
     def events(self) -> list[Event]:
         """The rest. The end of the recording ends each track's last event."""
-        return cut_at_restrike(
+        rest = (
             event
             for kept in self._kept
             for n, (event, ended) in enumerate(kept)
             if ended or n == len(kept) - 1
         )
+        return cut_at_restrike(rest, keep_hits=False)
 
 
 class PaperMode:
@@ -80,7 +81,7 @@ class PaperMode:
     def __init__(self, network: Network, cut: Segmentation) -> None:
         self._network = network
         self._last_frame = round(cut.length / cut.hop)
-        self._stitcher = Stitcher(cut)
+        self._stitcher = Stitcher(cut, network.config.pitches)
         self._batch: BatchDecoder | None = None
 
     def sweep(self, tracks: TrackFeatures) -> None:

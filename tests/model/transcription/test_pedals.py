@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from semicrf_kernels import SemiCRF
 from semicrf_model import Event, Transcriber
 from semicrf_model.datasets import synthesis
-from semicrf_model.notes.events import by_pitch, cut_at_restrike, in_order
+from semicrf_model.notes.events import by_track, cut_at_restrike, in_order
 from semicrf_model.transcription.posterior.pedals import LEAST_LIFT, LONGEST_LEAD, PedalRules
 from semicrf_model.weights.loading import load_network
 
@@ -46,7 +46,7 @@ def test_a_stream_gives_what_the_whole_would(rows, step):
     assert in_order(found) == in_order(PedalRules().add(events, {}, math.inf))
     notes = [event for event in found if event.pitch >= 0]
     assert len(notes) == sum(event.pitch >= 0 for event in events)
-    for track in by_pitch(event for event in found if event.pitch < 0).values():
+    for track in by_track(event for event in found if event.pitch < 0).values():
         assert all(b.onset - a.offset > 0.99 * LEAST_LIFT for a, b in pairwise(track))
         for own in track:
             met = [

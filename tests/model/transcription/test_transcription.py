@@ -108,7 +108,7 @@ def test_batches_and_progress(untrained):
 
 def test_an_event_longer_than_a_segment_is_kept_whole():
     cut = Segmentation.of(PRESETS["released"])
-    stitcher = Stitcher(cut)
+    stitcher = Stitcher(cut, PRESETS["released"].pitches)
     stitcher.add([Fragment(0, 400, 690, 690, 127, 0.9, True, False)])
     stitcher.add([Fragment(0, 55, 690, 690, 127, 0.8, True, False)])
     stitcher.add([Fragment(0, 0, 690, 690, 100, 0.1, False, False)])
