@@ -93,6 +93,7 @@ def _options(arguments: Namespace) -> Options:
         align=arguments.align,
         dither=arguments.dither,
         deviations=bool(arguments.deviations or arguments.plot),
+        per_track=arguments.by_track,
     )
 
 
@@ -116,7 +117,8 @@ def _score(
     """The result, or why there is none."""
     try:
         uncut_estimate = read_events(pair.estimate)
-        uncut_reference = read_events(pair.reference)
+        has_names = any(event.label is not None for event in uncut_estimate)
+        uncut_reference = read_events(pair.reference, with_drums=has_names)
         estimated = cut_at_restrike(uncut_estimate)
         true = cut_at_restrike(uncut_reference)
         seconds = _seconds(audio, pair.reference) if cut else None

@@ -30,6 +30,9 @@ def add_flags(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--per-file", action="store_true", help="print each recording's figures")
     parser.add_argument(
+        "--by-track", action="store_true", help="score each pitch too, as each name always is"
+    )
+    parser.add_argument(
         "--plot",
         metavar="FILE.png",
         type=named_path,

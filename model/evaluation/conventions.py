@@ -41,6 +41,7 @@ def warn_of_conventions(
 def _warn_of_pedal_extension(scored: list[Scored], options: Options, offsets: str | None) -> None:
     if all(one.other_f1 is None for one in scored):
         return
+    scored = [one for one in scored if ("note", "onset_offset") in one.result.scores]
     own = [one.result.scores["note", "onset_offset"].f1 for one in scored]
     others = [f1 if x.other_f1 is None else x.other_f1 for x, f1 in zip(scored, own, strict=True)]
     f1 = statistics.fmean(own)

@@ -33,6 +33,12 @@ def _groups(reference: Table, estimate: Table, tolerance: float) -> Iterator[Ind
             begin = end
 
 
+def _with_length(times: NDArray[np.float64]) -> NDArray[np.float64]:
+    """mir_eval refuses a hit, which has none."""
+    is_hit = times[:, 0] == times[:, 1]
+    return times + is_hit[:, None] * np.array([0, 1e-6])
+
+
 def match(
     reference: Table,
     estimate: Table,
@@ -52,9 +58,9 @@ def match(
             )
         if len(ours) and len(theirs):
             found = mir_eval.transcription.match_notes(
-                reference[ours, :2],
+                _with_length(reference[ours, :2]),
                 mir_eval.util.midi_to_hz(reference[ours, 2]),
-                estimate[theirs, :2],
+                _with_length(estimate[theirs, :2]),
                 mir_eval.util.midi_to_hz(estimate[theirs, 2]),
                 onset_tolerance=tolerance,
                 offset_ratio=0.2 if with_offsets else None,
@@ -85,4 +91,6 @@ def mean_overlap(reference: Table, estimate: Table, pairs: Indices) -> float:
     times = np.stack([reference[pairs[:, 0], :2], estimate[pairs[:, 1], :2]])
     (first, early) = times.min(0).T
     (late, last) = times.max(0).T
-    return float(((early - late) / (last - first)).mean()) if len(pairs) else 0.0
+    has_length = (times[0, :, 1] > times[0, :, 0]) & (last > first)
+    ratios = (early - late)[has_length] / (last - first)[has_length]
+    return float(ratios.mean()) if len(ratios) else 0.0

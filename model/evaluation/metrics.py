@@ -17,6 +17,7 @@ from .matching import Indices, Table, match, mean_overlap, with_right_velocity
 KINDS = "note", "sustain", "soft"
 METRICS = "activation", "onset", "onset_offset", "onset_offset_velocity", "onset_velocity"
 WIDE_WINDOW = 0.8  # seconds, within which notes are matched to measure their deviation
+_FIRST_NAME = 128
 
 
 class Score(NamedTuple):
@@ -45,6 +46,7 @@ class Options:
     align: bool = False
     dither: float = 0.0
     deviations: bool = True  # whether to list them
+    per_track: bool = False  # tracks with names are scored one by one in any case
 
 
 class Result(NamedTuple):
@@ -53,10 +55,20 @@ class Result(NamedTuple):
     shift: float  # what the alignment took off the estimate's times
     auroc: float | None  # of the notes' confidence; None without it, or without a wrong note
     overlaps: Overlaps
+    tracks: Scores  # with a track's name or pitch in the place of the kind
 
 
-def _table(events: Iterable[Event]) -> Table:
-    rows = [(e.onset, e.offset, e.pitch, e.velocity, e.confidence) for e in events]
+def _numbers(events: Iterable[Event]) -> dict[str | int, int]:
+    """The pitch under which each track is matched. Those of names lie above all others."""
+    tracks = {event.track for event in events}
+    names = sorted(track for track in tracks if isinstance(track, str))
+    pitches = sorted(track for track in tracks if not isinstance(track, str))
+    numbers: dict[str | int, int] = {pitch: pitch for pitch in pitches}
+    return numbers | {name: _FIRST_NAME + place for place, name in enumerate(names)}
+
+
+def _table(events: Iterable[Event], numbers: Mapping[str | int, int]) -> Table:
+    rows = [(e.onset, e.offset, numbers[e.track], e.velocity, e.confidence) for e in events]
     return np.array(rows, np.float64).reshape(-1, 5)
 
 
@@ -97,15 +109,37 @@ def _auroc(confidence: NDArray[np.float64], hits: Indices) -> float | None:
     return float(test.statistic / (len(right) * len(wrong)))
 
 
-def _matches(reference: Table, estimate: Table, kind: str, tolerance: float) -> dict[str, Indices]:
-    pairs = {
-        "onset": match(reference, estimate, tolerance, with_offsets=False),
-        "onset_offset": match(reference, estimate, tolerance, with_offsets=True),
-    }
+def _are_hits(table: Table) -> bool:
+    return len(table) > 0 and bool((table[:, 0] == table[:, 1]).all())
+
+
+def _scores(
+    reference: Table, estimate: Table, kind: str, tolerance: float
+) -> tuple[dict[str, Score], dict[str, Indices]]:
+    """By metric, and the pairs behind them. Hits have no metric that needs a length."""
+    scores = {}
+    pairs = {"onset": match(reference, estimate, tolerance, with_offsets=False)}
+    if not _are_hits(reference if len(reference) else estimate):
+        scores["activation"] = _activation(reference, estimate)
+        pairs["onset_offset"] = match(reference, estimate, tolerance, with_offsets=True)
     if kind == "note" and reference[:, 3].all():
-        for name in "onset_offset", "onset":
+        for name in reversed(list(pairs)):
             pairs[f"{name}_velocity"] = with_right_velocity(reference, estimate, pairs[name])
-    return pairs
+    for name, found in pairs.items():
+        scores[name] = Score.of(len(found), len(estimate), len(reference))
+    return scores, pairs
+
+
+def _by_track(
+    reference: Table, estimate: Table, numbers: Mapping[str | int, int], tolerance: float
+) -> Scores:
+    scores: Scores = {}
+    for track, number in numbers.items():
+        ours, theirs = (table[table[:, 2] == number] for table in (reference, estimate))
+        if number >= 0 and len(ours) + len(theirs):
+            own, _ = _scores(ours, theirs, "track", tolerance)
+            scores |= {(str(track), metric): score for metric, score in own.items()}
+    return scores
 
 
 def evaluate(
@@ -121,8 +155,13 @@ def evaluate(
     """
     if options.extend_reference:
         true = extend_by_pedal(true, options.pedal_delay)
-    reference = _table(true if seconds is None else cut_to(true, seconds + latency))
-    estimate = _table(extend_by_pedal(estimated) if options.extend_estimate else estimated)
+    numbers = _numbers([*true, *estimated])
+    reference = _table(true if seconds is None else cut_to(true, seconds + latency), numbers)
+    estimate = _table(extend_by_pedal(estimated) if options.extend_estimate else estimated, numbers)
+    for number in np.unique(reference[:, 2]):
+        if _are_hits(reference[reference[:, 2] == number]):  # which MIDI holds as short notes
+            is_hit = estimate[:, 2] == number
+            estimate[is_hit, 1] = estimate[is_hit, 0]
     if latency:
         reference[:, :2] -= latency
     if options.dither:
@@ -140,14 +179,16 @@ def evaluate(
         ours = _of_kind(reference, kind)
         theirs = _of_kind(estimate, kind)
         if kind == "note" or len(ours):
-            scores[kind, "activation"] = _activation(ours, theirs)
-            for name, pairs in _matches(ours, theirs, kind, tolerance).items():
-                scores[kind, name] = Score.of(len(pairs), len(theirs), len(ours))
-                overlaps[kind, name] = mean_overlap(ours, theirs, pairs)
-                if (kind, name) == ("note", "onset"):
-                    auroc = _auroc(theirs[:, 4], pairs[:, 1])
+            own, matches = _scores(ours, theirs, kind, tolerance)
+            scores |= {(kind, metric): score for metric, score in own.items()}
+            for metric, pairs in matches.items():
+                overlaps[kind, metric] = mean_overlap(ours, theirs, pairs)
+            if kind == "note":
+                auroc = _auroc(theirs[:, 4], matches["onset"][:, 1])
     deviations = _deviations(reference, estimate) if options.deviations else np.zeros((0, 3))
-    return Result(scores, deviations, shift, auroc, overlaps)
+    is_by_track = options.per_track or any(isinstance(track, str) for track in numbers)
+    tracks = _by_track(reference, estimate, numbers, tolerance) if is_by_track else {}
+    return Result(scores, deviations, shift, auroc, overlaps, tracks)
 
 
 def f1_with_other_offsets(
@@ -167,15 +208,24 @@ def f1_with_other_offsets(
     return evaluate(estimated, true, other, latency, seconds).scores["note", "onset_offset"].f1
 
 
-def _means(figures: Sequence[Mapping[tuple[str, str], Any]]) -> dict[tuple[str, str], Any]:
+def _means(
+    figures: Sequence[Mapping[tuple[str, str], Any]], kinds: Iterable[str] = KINDS
+) -> dict[tuple[str, str], Any]:
     """Each figure's mean over the recordings that have it."""
-    keys = [(kind, metric) for kind in KINDS for metric in METRICS]
+    keys = [(kind, metric) for kind in kinds for metric in METRICS]
     found = {key: [own[key] for own in figures if key in own] for key in keys}
     return {key: np.mean(rows, 0).tolist() for key, rows in found.items() if rows}
 
 
 def mean_scores(results: Iterable[Result]) -> Scores:
     return {key: Score(*mean) for key, mean in _means([r.scores for r in results]).items()}
+
+
+def mean_track_scores(results: Iterable[Result]) -> Scores:
+    figures = [result.tracks for result in results]
+    names = {name for own in figures for name, _ in own}
+    tracks = sorted(names, key=lambda name: name.zfill(3) if name.isdigit() else name)
+    return {key: Score(*mean) for key, mean in _means(figures, tracks).items()}
 
 
 def mean_overlaps(results: Iterable[Result]) -> Overlaps:

@@ -6,7 +6,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from .metrics import KINDS, METRICS, Result, Score, mean_overlaps, mean_scores
+from .metrics import (
+    KINDS,
+    METRICS,
+    Result,
+    Score,
+    Scores,
+    mean_overlaps,
+    mean_scores,
+    mean_track_scores,
+)
 
 JSON_VERSION = 1
 _HEADINGS = "Activation", "Onset", "With offset", "With offset, velocity", "Onset, velocity"
@@ -25,10 +34,18 @@ def as_table(results: Mapping[str, Result], per_file: bool) -> str:
         scores = mean_scores(own)
         overlaps = mean_overlaps(own)
         for kind in (kind for kind in KINDS if (kind, "onset") in scores):
-            cells = ("".join(f"{100 * x:7.2f}" for x in scores.get((kind, m), ())) for m in METRICS)
-            figures = "  ".join(f"{cell:21}" for cell in cells)
-            lines.append(f"  {kind:<9}{figures}{100 * overlaps[kind, 'onset']:9.2f}")
-    return "\n".join(lines)
+            overlap = 100 * overlaps[kind, "onset"]
+            has_lengths = (kind, "activation") in scores
+            lines.append(_line(kind, scores) + f"{overlap:9.2f}" * has_lengths)
+        by_track = mean_track_scores(own)
+        lines += [_line(track, by_track) for track in dict.fromkeys(key[0] for key in by_track)]
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _line(name: str, scores: Scores) -> str:
+    cells = ("".join(f"{100 * x:7.2f}" for x in scores.get((name, m), ())) for m in METRICS)
+    figures = "  ".join(f"{cell:21}" for cell in cells)
+    return f"  {name:<9}{figures}" if len(name) <= 9 else f"  {name}\n{'':11}{figures}"
 
 
 def _nested(figures: Mapping[tuple[str, str], Score | float]) -> dict[str, dict[str, Any]]:
@@ -57,6 +74,9 @@ def as_json(
             "files": {name: _nested(result.overlaps) for name, result in results.items()},
         },
     }
+    if by_track := mean_track_scores(results.values()):
+        files = {name: _nested(result.tracks) for name, result in results.items()}
+        report["tracks"] = {"mean": _nested(by_track), "files": files}
     if deviations:
         report["deviations"] = {name: r.deviations.tolist() for name, r in results.items()}
     return report
