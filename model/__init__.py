@@ -8,18 +8,39 @@ from . import _moved
 from .host.extras import explain_missing
 
 if TYPE_CHECKING:
+    from .network.network import Network
     from .notes.events import Event
     from .notes.performance import Performance
+    from .training.dataset import SegmentDataset
+    from .training.likelihood import NegativeLogLikelihood
+    from .training.targets import Batch
     from .transcription.transcriber import Transcriber
+    from .weights.loading import load_network, save_network
 
-__all__ = ["Event", "Performance", "Transcriber"]
+__all__ = [
+    "Batch",
+    "Event",
+    "NegativeLogLikelihood",
+    "Network",
+    "Performance",
+    "SegmentDataset",
+    "Transcriber",
+    "load_network",
+    "save_network",
+]
 
 _moved.install()
 
 _HOMES = {
+    "Batch": ".training.targets",
     "Event": ".notes.events",
+    "NegativeLogLikelihood": ".training.likelihood",
+    "Network": ".network.network",
     "Performance": ".notes.performance",
+    "SegmentDataset": ".training.dataset",
     "Transcriber": ".transcription.transcriber",
+    "load_network": ".weights.loading",
+    "save_network": ".weights.loading",
 }
 
 

@@ -24,7 +24,7 @@ from semicrf_model.training import reporting, trainer
 from semicrf_model.training.likelihood import TERMS, NegativeLogLikelihood
 from semicrf_model.training.optimiser import Optimiser
 from semicrf_model.training.run import RunFolder
-from semicrf_model.training.segments import SegmentDataset
+from semicrf_model.training.segments import SegmentStream
 from semicrf_model.training.targets import Example, segment_targets
 from semicrf_model.training.validation import Validation
 from semicrf_model.weights.loading import load_network, read_tensors, write_tensors
@@ -326,7 +326,7 @@ def test_it_overfits_one_segment_and_decodes_it(semicrf, tmp_path, monkeypatch):
         targets = segment_targets(piece.events, 0, 0.5, config)
         return Example(torch.from_numpy(samples.T.copy()), *targets, number)
 
-    monkeypatch.setattr(SegmentDataset, "__getitem__", first_segment)
+    monkeypatch.setattr(SegmentStream, "__getitem__", first_segment)
     config = MICRO.split("[training]")[0].replace("base_width = 4", "base_width = 8")
     config = config.replace('"paper"', '"quick"') + 'length_scaling = "linear"\n'
     config += "[training]\nsteps = 250\nbatch_size = 1\nlearning_rate = 1e-2"
