@@ -16,9 +16,15 @@ log = logging.getLogger(__name__)
 def run(arguments: Namespace) -> int:
     source = find_weights(arguments.weights)
     output = arguments.output
-    if output.suffix not in (".pt", ".safetensors"):
-        raise ValueError(f"{output}: expected a name ending in .pt or .safetensors")
-    outputs = [output, output.with_suffix(".conf")] if output.suffix == ".pt" else [output]
+    if output.suffix not in (".pt", ".safetensors", ".onnx"):
+        raise ValueError(f"{output}: expected a name ending in .pt, .safetensors or .onnx")
+    outputs = [output]
+    if output.suffix == ".pt":
+        outputs.append(output.with_suffix(".conf"))
+    elif output.suffix == ".onnx":
+        from ..weights import onnx_files  # an extra
+
+        outputs.append(onnx_files.attributes_path(output))
     conf = arguments.conf or (transkun.conf_beside(source) if source.suffix == ".pt" else None)
     refuse_overwrite(outputs, [source] if conf is None else [source, conf])
     _refuse_to_replace_other_work(output)
@@ -26,6 +32,8 @@ def run(arguments: Namespace) -> int:
     network = load_network(source, arguments.conf, arguments.pedal_extension)
     if output.suffix == ".pt":
         transkun.export(output, network.config, network.state_dict())
+    elif output.suffix == ".onnx":
+        onnx_files.export(output, network)
     else:
         save_network(output, network)
     log.info("Wrote %s", " and ".join(map(str, outputs)))

@@ -15,7 +15,8 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "output",
         type=named_path,
-        help="write to this .safetensors file, or to this .pt file with a .conf beside it",
+        help="write to this .safetensors file, to this .pt file and a .conf, or to this .onnx file "
+        "and an .attributes.onnx",
     )
     add_conf(parser)
     parser.add_argument(

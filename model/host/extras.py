@@ -12,6 +12,7 @@ _EXTRAS = {
     ),
     "train": "filelock psutil tensorboard",
     "augment": "audiomentations",
+    "onnx": "onnx onnxscript",
 }
 
 
