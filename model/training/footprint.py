@@ -67,7 +67,7 @@ def saved_bytes(config: NetworkConfig, level: Recompute) -> float:
     convolved = (frames + 7) * (config.mels + 3) * config.base_width
     if level == Recompute.NOTHING:
         positions = (3 + 2 * 4) * tokens
-        values = 2 * config.layers * whole_block * tokens + positions + 5 * convolved + 3 * spectra
+        values = 2 * config.layers * whole_block * tokens + positions + 5 * convolved + spectra
     elif level == Recompute.CHEAP:
         values = config.layers * (2 * 6 + hidden) * tokens + whole_block * tokens + 3 * convolved
     else:
