@@ -6,6 +6,7 @@ import csv
 import io
 import re
 import statistics
+import unicodedata
 from collections.abc import Iterable
 from itertools import pairwise
 from pathlib import Path
@@ -199,5 +200,5 @@ def _event(row: Row, pitch: float, rate: int = 1) -> Event:
         raise ValueError(f"{row.place}: pitch is {pitch:g}; expected 0 to 127, -64 or -67")
     if not velocity.is_integer() or not 0 <= velocity <= 127:
         raise ValueError(f"{row.place}: velocity is {velocity:g}; expected a whole 0 to 127")
-    label = row.cells.get("label") or None
+    label = unicodedata.normalize("NFC", row.cells.get("label", "")) or None
     return Event(onset / rate, offset / rate, int(pitch), int(velocity), confidence, label)

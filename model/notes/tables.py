@@ -117,7 +117,10 @@ def read_table(
             names = list(columns)
         if names is None:
             wanted = ", ".join(" or ".join(names) for names in choices)
-            raise ValueError(f"{path} has no header with the columns {wanted}")
+            raise ValueError(
+                f"{path} has no header with the columns {wanted}, and without one it cannot "
+                f"begin with {sample[:40]!r}"
+            )
         # MAPS's lists have commas in the header and tabs below, so the rows decide.
         places = [min(names.index(name) for name in own if name in names) for own in choices]
         needed = 1 + max(places + [names.index(name) for name in _TIMES if name in names])

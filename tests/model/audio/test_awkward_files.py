@@ -57,7 +57,7 @@ def test_clocks_and_tracks(data):
         ("all_off.mid", [(60, 0, 0.5), (62, 4.5, 5)]),
         ("reset_cc.mid", [(-64, 0, 0.5), (60, 0, 0.5), (62, 4.5, 5)]),
         ("ch_pedal.mid", [(48, 0, 0.5), (-64, 0, 2.5), (60, 0, 2.5)]),
-        ("ch10.mid", []),
+        ("ch10.mid", [(60, 0.0, 0.0)]),
         (
             "basic_pitch_style.csv pitch_in_hertz.txt musicnet_style.csv",
             [(60, 0.5, 1), (69, 1, 1.5)],

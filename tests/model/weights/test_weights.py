@@ -80,9 +80,9 @@ def test_damaged_and_future_files_are_refused(untrained, tmp_path):
     path.write_bytes(untrained.read_bytes()[:-100])
     with pytest.raises(ValueError, match="is damaged"):
         load_network(path)
-    metadata = {"format": "semicrf-kernels", "version": "2"}
+    metadata = {"format": "semicrf-kernels", "version": "3"}
     safetensors.torch.save_file(read_tensors(untrained)[0], path, metadata)
-    with pytest.raises(ValueError, match="format version 2; this release reads version 1"):
+    with pytest.raises(ValueError, match="format version 3; this release reads version 2"):
         load_network(path)
 
 
