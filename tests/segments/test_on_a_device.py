@@ -5,6 +5,8 @@ import torch
 
 from semicrf_kernels import Segments
 from semicrf_kernels.segments import backends, ops, problem
+from semicrf_kernels.segments.backends import selfcheck
+from semicrf_kernels.segments.backends.plan import plan_for
 
 from .cases import TERMS, draw, gradients, leaves, make
 
@@ -82,3 +84,14 @@ def test_the_loss_reads_no_value_and_copies_nothing(lengths, monkeypatch):
     assert gradients(loss.sum(), tensors)["emission"].is_meta
     assert sent
     assert all(values.is_meta for values in sent)
+
+
+@pytest.mark.parametrize("labels", [1, 3, 9, 20, 33, 48, 64, 100])
+@pytest.mark.parametrize("durations", [1, 7, 30, 100, 200])
+def test_the_self_check_has_the_plan_of_the_problem_that_it_vouches_for(durations, labels):
+    tensors = draw("frames", 1, durations, durations, labels, terms=("transition",))
+    plan = plan_for(problem.Problem.build(make(leaves(tensors, torch.float32)).inputs))
+    assert plan is not None or labels > 48
+    if plan is not None:
+        variant = selfcheck.Variant(torch.device("cpu"), torch.float32, False, plan=plan)
+        assert plan_for(selfcheck._problem(variant)) == plan
