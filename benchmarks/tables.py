@@ -74,7 +74,9 @@ def _share(shares: list[float]) -> str:
 def _headline_rows(results: Results) -> Rows:
     for label, benchmark in HEADLINES.items():
         if ratios := results.ratios(*benchmark):
-            yield [label, _ratio([statistics.median(ratios)])]
+            music = "60 s" if benchmark[1] == "transcription" else "16 s"
+            basis = f"{len(ratios)} rounds on {music} of music"
+            yield [label, _ratio(ratios), basis]
 
 
 def _op_rows(results: Results) -> Rows:
@@ -222,7 +224,7 @@ def _command_rows(results: Results) -> Rows:
 
 # By the name under which a page of the manual asks for one: its headings, and its rows.
 TABLES: dict[str, tuple[str, Callable[[Results], Rows]]] = {
-    "headline": ("Times as fast as Transkun", _headline_rows),
+    "headline": ("Times as fast as Transkun|Rests on", _headline_rows),
     "op": (
         "Of the peak|Speed-up, memory kept|Speed-up|Our time|Our memory|Transkun's",
         _op_rows,
