@@ -61,14 +61,15 @@ def transcribe(path: Path, audio: np.ndarray) -> list[tuple[float, float, int | 
     times = (table[:, 1:] + shift).clip(0) * facts["hop"] / facts["sample_rate"]
 
     notes = []
+    ends = np.zeros(len(q))  # a shift must not take an onset before the track's last offset
     for row, (number, first_frame, _) in enumerate(intervals):
+        onset = float(max(times[row, 0], ends[number]))
+        ends[number] = max(times[row, 1], onset)
         if first_frame > 0 or present[row, 0]:  # or else it began before the segment
             track = facts["tracks"][number]
-            onset, offset = times[row].tolist()
-            offset = onset if track["onset_only"] else max(onset, offset)
-            notes.append(
-                (onset, offset, track["label"] or track["pitch"], max(int(velocity[row]), 1))
-            )
+            offset = onset if track["onset_only"] else float(ends[number])
+            name = track["label"] or track["pitch"]
+            notes.append((onset, offset, name, max(int(velocity[row]), 1)))
     return sorted(notes, key=lambda note: note[0])
 
 
