@@ -94,21 +94,26 @@ def first_thread_of(label, PLAN: tl.constexpr):
 
 @triton.jit
 def exchange(pair, sources, PLAN: tl.constexpr):
-    """The pairs of other threads, as rows. `sources` is [padded transition rows, threads].
+    """The pairs of other threads, as rows of whole numbers and rows of fractions.
 
-    Between warps they go through shared memory, all at once, which takes two barriers.
+    `sources` is [padded transition rows, threads]. Between warps the pairs go through shared
+    memory, all at once, which takes two barriers.
     """
     bits = pairs.packed(pair)
     row_number = tl.arange(0, PLAN.padded_transition_rows)[:, None]
     if PLAN.warps > 1:
         found = tl.reshape(tl.gather(bits, tl.ravel(sources), 0), sources.shape)
-    rows = ()
+    wholes = ()
+    fractions = ()
     for row in tl.static_range(PLAN.transition_rows):
         # The compiler knows each register's row, so these sums cost nothing.
         if PLAN.warps > 1:
-            rows += (pairs.unpacked(tl.sum(tl.where(row_number == row, found, 0), 0)),)
+            other = pairs.unpacked(tl.sum(tl.where(row_number == row, found, 0), 0))
         else:
             source = tl.sum(tl.where(row_number == row, sources, 0), 0)
-            whole = tl.gather(pair.whole, source, 0)
-            rows += (pairs.Pair(whole, tl.gather(pair.fraction, source, 0)),)
-    return rows
+            other = pairs.Pair(
+                tl.gather(pair.whole, source, 0), tl.gather(pair.fraction, source, 0)
+            )
+        wholes += (other.whole,)
+        fractions += (other.fraction,)
+    return wholes, fractions

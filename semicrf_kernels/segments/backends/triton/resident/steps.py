@@ -152,22 +152,22 @@ def enter(lane, tables, left, BEST: tl.constexpr, NVIDIA: tl.constexpr, PLAN: tl
     """Chooses among the transitions. Its terms lack the tables' `rests`."""
     # For the exponentials, the fractions travel in base 2.
     sent = left if BEST else Pair(left.whole, left.fraction * LOG2_E)
-    others = lanes.exchange(sent, tables.sources, PLAN)
+    other_wholes, fractions = lanes.exchange(sent, tables.sources, PLAN)
     wholes = ()
     for row in tl.static_range(PLAN.transition_rows):
-        wholes += (others[row].whole + tables.transitions[row],)
+        wholes += (other_wholes[row] + tables.transitions[row],)
     peak = tl.maximum(lanes.largest(lane, wholes, PLAN), FLOOR)
 
     terms = ()
     if BEST:
         for row in tl.static_range(PLAN.transition_rows):
-            terms += ((wholes[row] - peak) + (others[row].fraction + tables.rests[row]),)
+            terms += ((wholes[row] - peak) + (fractions[row] + tables.rests[row]),)
         best = Pair(peak, pairs.unless_negligible(lanes.largest(lane, terms, PLAN)))
         choice = Choice(best, terms, peak, best)
     else:
         sums = tl.zeros_like(peak)
         for row in tl.static_range(PLAN.transition_rows):
-            terms += (tl.exp2(tl.fma(wholes[row] - peak, LOG2_E, others[row].fraction)),)
+            terms += (tl.exp2(tl.fma(wholes[row] - peak, LOG2_E, fractions[row])),)
             sums = tl.fma(terms[row], tables.rests[row], sums)
         sums = lanes.total(lane, (sums,), PLAN)
         base = Pair(peak, tl.zeros_like(peak))
