@@ -99,7 +99,7 @@ def _template(opcode: str) -> tuple[str, bytes]:
     is_real = kind not in ("signed", "unsigned")
     if operation == "convert" and (kind == "tf32" or (instruction.saturates and not is_real)):
         raise UnknownInstructionError(opcode)
-    if operation.startswith("warp_") and is_real:
+    if operation.startswith("warp_") and is_real and (operation, kind) != ("warp_max", "f32"):
         raise UnknownInstructionError(opcode)
     return "atomic_exchange" if "exch" in modifiers else operation, bytes(instruction)
 

@@ -72,6 +72,10 @@ def results(body):
         (f"setp.neu.f32 %p1, {NAN}, {NAN}; selp.b32 %r1, 7, 9, %p1", 7),
         ("setp.lt.u32 %p1, -1, 1; mov.b32 %r1, 3; @!%p1 mov.b32 %r1, 4", 4),
         ("redux.sync.add.s32 %r1, %laneid, -1", 31 * 16),
+        (
+            "sub.s32 %r1, -1, %laneid; cvt.rn.f32.s32 %r1, %r1; redux.sync.max.f32 %r1, %r1, -1",
+            0xBF800000,
+        ),
     ],
 )
 def test_a_result(body, expected):

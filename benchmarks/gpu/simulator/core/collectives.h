@@ -44,7 +44,11 @@ inline void reduce(const Step& step) {
   for_lanes(step.active & ~only(first), [&](int lane) {
     if (op == Op::kWarpAdd) result += value(lane);
     if (op == Op::kWarpMin) result = std::min(result, value(lane));
-    if (op == Op::kWarpMax) result = std::max(result, value(lane));
+    if (op == Op::kWarpMax && step.instruction.type.kind == Kind::kF32) {
+      result = encode(std::fmax(as<float>(result), as<float>(step.source(0)[lane])));
+    } else if (op == Op::kWarpMax) {
+      result = std::max(result, value(lane));
+    }
   });
   const bool is_undefined = step.undefined(0) & step.active;
   for_lanes(step.active, [&](int lane) { step.destination()[lane] = result; });
