@@ -184,11 +184,19 @@ def comparable(results: Mapping[str, Tensor | None]) -> dict[str, Tensor]:
     return {name: x.cpu().double() for name, x in present.items()}
 
 
-def compare(results: dict[str, Tensor], expected: dict[str, Tensor], variant: object) -> None:
-    """Raises RuntimeError for the first of a self-check's results that is too far off."""
+def compare(
+    results: dict[str, Tensor],
+    expected: dict[str, Tensor],
+    variant: object,
+    least_size: float = 0.0,
+) -> None:
+    """Raises RuntimeError for the first of a self-check's results that is too far off.
+
+    That is by a share of its largest entry, or of `least_size` if a result may be all zeros.
+    """
     for name, result in results.items():
         # Gradients pass through TF32 or a 16-bit type at worst.
         share = 1e-2 if name.startswith("gradient") else 1e-4
         error = (result - expected[name]).abs().max()
-        if not error <= share * expected[name].abs().max():
+        if not error <= share * expected[name].abs().max().clamp(min=least_size):
             raise RuntimeError(f"{name} is off by {error:.3g} for {variant}")

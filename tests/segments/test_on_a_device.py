@@ -95,3 +95,21 @@ def test_the_self_check_has_the_plan_of_the_problem_that_it_vouches_for(duration
     if plan is not None:
         variant = selfcheck.Variant(torch.device("cpu"), torch.float32, False, plan=plan)
         assert plan_for(selfcheck._problem(variant)) == plan
+
+
+@pytest.mark.parametrize(("durations", "labels"), [(1, 1), (1, 9), (300, 2), (200, 48), (18, 13)])
+@pytest.mark.parametrize("form", ["frames", "tail", "spans", "transcripts"])
+def test_the_self_check_has_something_to_compare(durations, labels, form):
+    """Each result is finite, and large enough that its error means something."""
+    source = "spans" if form == "spans" else "frames"
+    terms = ("transition", "tail") if form in ("tail", "transcripts") else ("transition",)
+    tensors = leaves(draw(source, 1, durations, durations, labels, terms=terms), torch.float32)
+    variant = selfcheck.Variant.of(problem.Problem.build(make(tensors).inputs))
+    if form == "transcripts":
+        variant = variant._replace(aligned=True)
+    else:
+        variant = variant._replace(plan=plan_for(problem.Problem.build(make(tensors).inputs)))
+    results = selfcheck.solve(backends.FAMILY.loaders["cpu"](variant.device), variant)
+    for name, values in results.items():
+        assert values.isfinite().all(), name
+        assert values.abs().max() > 1e-2 or labels == 1, name  # one label is always the target's

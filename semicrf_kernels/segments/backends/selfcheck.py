@@ -58,13 +58,15 @@ def _problem(variant: Variant) -> Problem:
     generator = torch.Generator().manual_seed(0)
     plan = variant.plan
     durations, labels = (_DURATIONS, variant.block - 3) if plan is None else plan.largest_shape
-    frames = durations + 3
+    frames = durations + (labels if variant.aligned else 3)
     real = real_dtype(variant.dtype)
 
     def draw(*rows: int, dtype: torch.dtype = real) -> Tensor:
         shape = _ITEMS, *rows, labels
         values = torch.randint(-8, 9, shape, generator=generator, device="cpu") / 4
-        return values.masked_fill(values == -2, -torch.inf).to(variant.device, dtype)
+        # The first label is never masked, so that some tiling is possible.
+        is_masked = (values == -2) & (torch.arange(labels, device="cpu") > 0)
+        return values.masked_fill(is_masked, -torch.inf).to(variant.device, dtype)
 
     if variant.spans:
         inputs = Inputs(spans=draw(frames, durations, dtype=variant.dtype))
@@ -74,8 +76,10 @@ def _problem(variant: Variant) -> Problem:
         inputs = inputs._replace(onset=draw(frames), offset=draw(frames))
     lengths = torch.tensor([frames, 4], device="cpu")
     inputs = inputs._replace(transition=draw(labels), initial=draw(), final=draw(), lengths=lengths)
-    if variant.tail:
-        inputs = inputs._replace(tail=draw().clamp(min=0) + 1)  # enough for long segments to count
+    if variant.tail:  # with scores under which long segments count
+        assert inputs.duration is not None
+        inputs.duration[:, -1] = 8 * durations
+        inputs = inputs._replace(tail=draw().clamp(min=0) + 4)
     if variant.aligned:  # an optional label, but for every fourth place
         place = torch.arange(labels, device="cpu")
         codes = torch.where(place % 4 == 0, 2 * place, 3).repeat(_ITEMS, 1)
@@ -106,4 +110,4 @@ def solve(backend: Backend, variant: Variant) -> dict[str, Tensor]:
 def verify(backend: Backend, variant: Variant) -> None:
     """Raises if a primitive fails, or disagrees with the reference in float64 on the CPU."""
     exact = variant._replace(device=torch.device("cpu"), dtype=torch.float64)
-    compare(solve(backend, variant), solve(ReferenceBackend(), exact), variant)
+    compare(solve(backend, variant), solve(ReferenceBackend(), exact), variant, least_size=1.0)

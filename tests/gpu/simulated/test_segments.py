@@ -6,6 +6,8 @@ import torch
 from benchmarks.gpu.simulator.backends import simulated_segments
 from benchmarks.gpu.simulator.launching import SCHEDULES, Simulator
 from semicrf_kernels.segments.backends import FAMILY, selfcheck
+from semicrf_kernels.segments.backends.plan import plan_for
+from semicrf_kernels.segments.problem import Problem
 from tests.segments.cases import assert_results_agree, draw, leaves, make, results
 
 CPU = torch.device("cpu")
@@ -32,6 +34,13 @@ SLOW = [
 def test_the_self_check(name, dtype, spans, block):
     variant = selfcheck.Variant(CPU, getattr(torch, dtype), spans, block)
     selfcheck.verify(simulated_segments(name), variant)
+
+
+@pytest.mark.thorough
+def test_the_self_check_of_one_label():
+    problem = Problem.build(make(leaves(draw("frames", 1, 5, 5, 1), torch.float32)).inputs)
+    variant = selfcheck.Variant.of(problem)._replace(plan=plan_for(problem))
+    selfcheck.verify(simulated_segments("sm_89"), variant)
 
 
 @pytest.mark.thorough
