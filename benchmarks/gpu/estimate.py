@@ -192,7 +192,6 @@ def step_table() -> str:
         "Transkun": step_trace.their_step(),
         "Ours in float32": step_trace.our_step(torch.float32),
         "Ours in bfloat16": step_trace.our_step(torch.bfloat16),
-        "Ours in float16": step_trace.our_step(torch.float16),
     }
     headings = ["", "Kernels", "GB moved", "Of those, in products", *(card.name for card in CARDS)]
     rows = (step_trace.row(name, kernels, CARDS) for name, kernels in steps.items())
