@@ -17,7 +17,7 @@ from . import machine
 from .cases import Case, Side, interval_case, segment_case
 
 _ROUNDS = 5
-_LARGEST_ERROR = 1e-4
+_LARGEST_ERROR = 1e-3  # plain PyTorch reaches about this in float32
 _FAILED = "FAILED"
 _METHOD = (
     f"A time is the median of {_ROUNDS} rounds in float32, in which the sides take turns. An error "
