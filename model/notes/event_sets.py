@@ -74,7 +74,7 @@ def named_tracks(tracks: str | Iterable[Any]) -> Tracks | None:
                 "as 40-88. The command also takes labels"
             )
         tracks = range(int(ends[1]), int(ends[2]) + 1)
-    given = list(tracks)
+    given: list[Any] = list(tracks)
     if all(isinstance(track, dict | Track) for track in given):
         return tuple(Track.parse(track, "tracks") for track in given)
     keys = [key if isinstance(key, str) else int(key) for key in given]
