@@ -7,7 +7,7 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 "$newest" -m venv --without-pip "$work/env"
 "$BIN/pip" --python "$work/env/bin/python" install --quiet --no-compile \
-  av mido numpy pydantic pytest pytest-xdist soundfile soxr
+  av mido numpy pretty_midi pydantic pytest pytest-xdist soundfile soxr
 ln -s "$PWD/model" "$work/semicrf_model"
 "$work/env/bin/python" -c 'import av, sys; print("Python", sys.version.split()[0], "PyAV", av.__version__)'
 PYTHONPATH=$work "$work/env/bin/python" -m pytest -q -n 2 --noconftest -p no:cacheprovider \
