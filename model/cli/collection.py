@@ -124,11 +124,15 @@ def transcribe_all(
                 log.error("semicrf: error: %s", describe(error))
                 failures += 1
             else:
-                notes = len(written.notes)
-                pedals = len(written.pedals)
-                log.info("%s: %d notes, %d pedal presses", job.output, notes, pedals)
+                log.info("%s: %s", job.output, _summary(written))
             show(lengths[number], lengths[number])
             before += lengths[number]
     if failures and len(jobs) > 1:
         log.error("%d of %d files failed", failures, len(jobs))
     return failures
+
+
+def _summary(performance: Performance) -> str:
+    if any(note.label is not None for note in performance.notes):
+        return f"{len(performance.events)} events"
+    return f"{len(performance.notes)} notes, {len(performance.pedals)} pedal presses"
