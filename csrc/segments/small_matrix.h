@@ -34,7 +34,10 @@ class SmallMatrix {
   // Both rows are padded to whole vectors.
   SEMICRF_INLINE void multiply(double* product, const double* row) const {
     int64_t c = 0;
-    for (; c + 4 * kDoubles <= width_; c += 4 * kDoubles) multiply_columns<4>(product, row, c);
+    // One vector alone would take as long as four, since each sum waits for the one before.
+    for (; c + 5 * kDoubles < width_; c += 4 * kDoubles) multiply_columns<4>(product, row, c);
+    if (c + 5 * kDoubles == width_) multiply_columns<5>(product, row, c);
+    if (c + 4 * kDoubles == width_) multiply_columns<4>(product, row, c);
     if (c + 3 * kDoubles == width_) multiply_columns<3>(product, row, c);
     if (c + 2 * kDoubles == width_) multiply_columns<2>(product, row, c);
     if (c + kDoubles == width_) multiply_columns<1>(product, row, c);

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from semicrf_kernels import SegmentCRF
+from semicrf_kernels.common.library import cpu_library
 from semicrf_kernels.segments.backends import CpuBackend
 
 from .cases import assert_results_agree, draw, leaves, make, results
@@ -84,3 +85,13 @@ def test_a_tail_stays_accurate_over_a_segment_of_a_million_frames():
     inputs = leaves(tensors, torch.float32)
     best = make(inputs).decode()
     assert_results_agree(results(inputs, best), results(leaves(inputs), best), 1e-5)
+
+
+@pytest.mark.parametrize("isa", cpu_library().instruction_sets)
+def test_a_chain_of_every_small_number_of_labels(isa, monkeypatch):
+    """Each count of vectors in a row has a product of its own."""
+    monkeypatch.setenv("SEMICRF_CPU_ISA", isa)
+    for labels in range(1, 66):
+        inputs = leaves(draw("frames", 2, 4, 1, labels, terms=("transition", "final")))
+        assert_results_agree(results(inputs), results(inputs, backend="reference"), 1e-10)
+        assert make(inputs).decode() == make(inputs, backend="reference").decode()
