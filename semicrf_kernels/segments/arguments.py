@@ -65,7 +65,7 @@ def of_layer(
 ) -> tuple[Inputs, torch.Size]:
     """The inputs and the leading dimensions, for a module's own tables, which fit each other.
 
-    Without a `duration`, it is a linear chain.
+    Without a `duration`, it is a linear chain. The tables are not copied.
     """
     main = _main("emission", emission, "T, C")
     initial = tables["initial"]
@@ -77,7 +77,7 @@ def of_layer(
     flat = flatten_leading(emission, main.leading)
     items, _, labels = flat.shape
     expanded: dict[str, Any] = {
-        name: _copied(table).expand(items, *table.shape)
+        name: _in_real_dtype(table).expand(items, *table.shape)
         for name, table in tables.items()
         if table is not None
     }
@@ -175,12 +175,14 @@ def _table(name: str, values: Tensor | None, main: MainArgument, *rows: int) -> 
             f"{name} has shape {tuple(values.shape)}; expected {shared} or {each} "
             f"for {main.name} of shape {tuple(main.tensor.shape)}"
         )
-    return flatten_leading(_copied(values).expand(*each), main.leading)
+    return flatten_leading(copied(values).expand(*each), main.leading)
 
 
-def _copied(table: Tensor) -> Tensor:
-    """In the real dtype, since a shared table's gradient is a sum over the items.
+def copied(table: Tensor) -> Tensor:
+    """For a distribution that outlives `forward`, after which FSDP frees a parameter's memory."""
+    return _in_real_dtype(table).clone()
 
-    It is a copy, since FSDP frees a parameter's memory as soon as `forward` returns.
-    """
-    return table.clone() if table.dtype == real_dtype(table.dtype) else table.float()
+
+def _in_real_dtype(table: Tensor) -> Tensor:
+    """16 bits would not do, since a shared table's gradient is a sum over the items."""
+    return table if table.dtype == real_dtype(table.dtype) else table.float()

@@ -102,8 +102,8 @@ class SegmentHead(nn.Module):
             transition=_constrained(self.transition, self.allowed_transition),
             initial=_constrained(self.initial, self.allowed_initial),
             final=_constrained(self.final, self.allowed_final),
-            duration=self.duration,
-            tail=self.tail,
+            duration=_copied(self.duration),
+            tail=_copied(self.tail),
         )
         return SegmentCRF(inputs, leading)
 
@@ -115,7 +115,13 @@ class SegmentHead(nn.Module):
 
 
 def _constrained(scores: Tensor, allowed: Tensor | None) -> Tensor:
-    return scores if allowed is None else torch.where(allowed, scores, -torch.inf)
+    if allowed is None:
+        return arguments.copied(scores)
+    return torch.where(allowed, scores, -torch.inf)
+
+
+def _copied(table: Tensor | None) -> Tensor | None:
+    return None if table is None else arguments.copied(table)
 
 
 def _checked_names(labels: int | Sequence[str]) -> tuple[str, ...] | None:

@@ -89,7 +89,7 @@ class CRF(nn.Module):
             _check_companion("mask", mask, emissions)
             mask = self._items_first(mask).bool()
             # Elsewhere the check would make us wait, and such a mask gives the right result anyway.
-            if on_host(mask) and not values_are_hidden() and not mask.numpy()[:, :1].all():
+            if on_host(mask) and not values_are_hidden() and _starts_off(mask):
                 raise ValueError("mask of the first timestep must all be on")
         scores = [emissions, self.transitions, self.start_transitions, self.end_transitions]
         if torch.float64 in (emissions.dtype, self.transitions.dtype):
@@ -97,6 +97,11 @@ class CRF(nn.Module):
         emissions, transition, initial, final = scores
         tables = {"transition": transition, "initial": initial, "final": final}
         return SegmentCRF(*arguments.of_layer(self._items_first(emissions), mask, **tables))
+
+
+def _starts_off(mask: Tensor) -> bool:
+    """Whether any item's first frame is masked. A search in bytes is quicker than `all`."""
+    return 0 in mask.numpy()[:, :1].tobytes()
 
 
 def _check_companion(name: str, values: Tensor, emissions: Tensor) -> None:

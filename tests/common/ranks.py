@@ -21,15 +21,17 @@ from torch.distributed.fsdp import FullyShardedDataParallel, MixedPrecisionPolic
 from torch.nn.parallel import DistributedDataParallel
 
 from semicrf_kernels import (
+    CRF,
     InnerProductScorer,
     Intervals,
     NeuralSemiCRFInterval,
     SegmentCRF,
+    SegmentHead,
     SemiCRF,
 )
 
 TARGETS = Intervals.from_lists([[(3, 9)], [(5, 5)]])
-RETURNS = "bare", "dict", "loss", "marginals", "drop-in", "subclass", "segments"
+RETURNS = "bare", "dict", "loss", "marginals", "drop-in", "subclass", "segments", "head", "crf"
 TILINGS = [[(0, 9, 1), (10, 19, 0)], [(0, 11, 2)]]
 
 
@@ -53,6 +55,18 @@ class Labeller(nn.Module):
         )
 
 
+class Head(SegmentHead):
+    def forward(self, hidden, lengths):
+        return super().forward(hidden[..., :3], torch.arange(20) < torch.tensor(lengths)[:, None])
+
+
+class Chain(CRF):
+    """Its tables are not copied. With tags in int32, backward reads them again."""
+
+    def forward(self, hidden, lengths):
+        return super().forward(hidden[..., :3], (hidden[..., 3] > 0).int())
+
+
 class Model(nn.Module):
     def __init__(self, returns):
         super().__init__()
@@ -63,6 +77,10 @@ class Model(nn.Module):
             self.scorer = nn.Linear(8, 20)
         if returns == "segments":
             self.scorer = Labeller()
+        if returns == "head":
+            self.scorer = Head(3, max_frames=12, repeats=False, tail=True)
+        if returns == "crf":
+            self.scorer = Chain(3, batch_first=True)
 
     def forward(self, x, targets):
         hidden = self.encoder(x)

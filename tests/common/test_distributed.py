@@ -14,6 +14,6 @@ def test_two_processes_get_the_mean_gradient():
     result = subprocess.run([sys.executable, program], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     errors = json.loads(result.stdout.splitlines()[-1])
-    assert len(errors) == 70
+    assert len(errors) == 90
     wrong = {name: x for name, x in errors.items() if isinstance(x, str) or x > 1e-12}
     assert not wrong
