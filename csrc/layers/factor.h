@@ -90,11 +90,10 @@ class Packer {
   Factor<Number> rows(Matrix matrix) const {
     if constexpr (Number::kIsRounded) {
       const int64_t stride = padded_words(matrix.columns);
-      for (int64_t r = 0; r < matrix.rows; ++r) {
+      for (int64_t r = 0; r < matrix.rows; r += kWidth) {
         for (int64_t first = 0; first < matrix.columns; first += kSpan) {
-          const int64_t count = lesser(kSpan, matrix.columns - first);
-          float* words = &words_[r * stride + first / 2];
-          units_at(first)[r] = round_row(words, matrix.row(r) + first, count);
+          const Matrix span = matrix.some_rows(r, kWidth).some_columns(first, kSpan);
+          round_rows(&words_[r * stride + first / 2], stride, units_at(first) + r, span);
         }
       }
       return {words_.data(), units_.data(),   matrix.rows, matrix.columns, 1,
@@ -139,10 +138,7 @@ class Packer {
         Matrix span = matrix.some_rows(line, kWidth).some_columns(first, kSpan);
         float rounded[kWidth * kSpan / 2];
         if constexpr (Number::kIsRounded) {
-          for (int64_t r = 0; r < span.rows; ++r) {
-            units_at(first)[line + r] =
-                round_row(rounded + r * kSpan / 2, span.row(r), span.columns);
-          }
+          round_rows(rounded, kSpan / 2, units_at(first) + line, span);
           span = {rounded, span.rows, words_of(span.columns), kSpan / 2};
         }
         transpose_panel(panel_at(line, first, matrix.columns), span);

@@ -18,18 +18,16 @@ constexpr float kLargestNorm = 32750;
 constexpr float kLeastUnit = 1e-37f;  // its inverse is finite
 
 // A sum of squares may have overflowed, or lost its terms to underflow. It is then taken again of
-// the values times this scale. These two functions take a float or a vector.
-template <class T>
-SEMICRF_INLINE T scale_for(T squares) {
-  const T one = T{} + 1;
-  const T if_not_small = squares < 1e38f ? one : one * 0x1p-70f;
+// the values times this scale.
+SEMICRF_INLINE Floats scale_for(Floats squares) {
+  const Floats one = splat(1.0f);
+  const Floats if_not_small = squares < 1e38f ? one : one * 0x1p-70f;
   return squares < 1e-28f ? one * 0x1p64f : if_not_small;
 }
 
-template <class T>
-SEMICRF_INLINE T unit_for(T scaled_norm, T scale) {
-  const T unit = scaled_norm * (1 / kLargestNorm) / scale;
-  return unit < kLeastUnit ? T{} + kLeastUnit : unit;
+SEMICRF_INLINE Floats unit_for(Floats scaled_norm, Floats scale) {
+  const Floats unit = scaled_norm * (1 / kLargestNorm) / scale;
+  return unit < kLeastUnit ? splat(kLeastUnit) : unit;
 }
 
 // The nearest integers to values * factor, in the low 16 bits of each lane.
@@ -38,17 +36,32 @@ SEMICRF_INLINE Words round_scaled(Floats values, Floats factor) {
   return bit_cast<Words>(values * factor + kRounder);
 }
 
-// Writes the integers of `count` values, and zeros up to a whole vector. Returns their unit.
-SEMICRF_INLINE float round_row(float* words, const float* values, int64_t count) {
-  float squares = dot(values, values, count);
-  const float scale = scale_for(squares);
-  if (scale != 1) squares = dot(values, values, count, scale);
-  const float unit = unit_for(sqrtf(squares), scale);
-  const Floats factor = splat(1 / unit);
-  for (int64_t n = 0; n < count; n += kWidth) {
-    store_words(words + n / 2, round_scaled(load_first(values + n, count - n), factor));
+// Writes the units of up to kWidth rows, as a whole vector.
+SEMICRF_INLINE void find_row_units(float* units, Matrix rows) {
+  float squares[kWidth] = {};
+  for (int64_t r = 0; r < rows.rows; ++r) squares[r] = dot(rows.row(r), rows.row(r), rows.columns);
+  const Floats scales = scale_for(load(squares));
+  if (lanes_of(scales != 1) != 0) {
+    for (int64_t r = 0; r < rows.rows; ++r) {
+      squares[r] = dot(rows.row(r), rows.row(r), rows.columns, scales[r]);
+    }
   }
-  return unit;
+  store(units, unit_for(square_root(load(squares)), scales));
+}
+
+// Writes the integers and the units of up to kWidth rows, each with zeros up to a whole vector.
+// One row at a time, each would wait for its own root and divisions.
+inline void round_rows(float* words, int64_t stride, float* units, Matrix rows) {
+  find_row_units(units, rows);
+  float factors[kWidth];
+  store(factors, 1 / load(units));
+  for (int64_t r = 0; r < rows.rows; ++r, words += stride) {
+    const Floats factor = splat(factors[r]);
+    for (int64_t n = 0; n < rows.columns; n += kWidth) {
+      const Floats values = load_first(rows.row(r) + n, rows.columns - n);
+      store_words(words + n / 2, round_scaled(values, factor));
+    }
+  }
 }
 
 // The sum of the squares of each column times its scale.
