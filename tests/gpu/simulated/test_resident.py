@@ -30,13 +30,19 @@ def test_a_frames_counts(number):
 @pytest.fixture
 def check(monkeypatch):
     """Compares with float64, and returns whether the resident sweeps did each item in the end."""
+    launches = pytest.importorskip("semicrf_kernels.segments.backends.triton")
+    general_reverse = launches._Kernels.general_reverse
 
     def run(tensors, transcripts=None, simulator=None, **options):
         backend = simulated_segments("sm_89", simulator)
         monkeypatch.setitem(FAMILY.loaders, "triton", lambda device: backend)
         flags = []
-        general_reverse = backend._general_reverse
-        backend._general_reverse = lambda *x: flags.append(x[-1]) or general_reverse(*x)
+
+        def watched(kernels, *arguments):
+            flags.append(kernels.is_done)
+            general_reverse(kernels, *arguments)
+
+        monkeypatch.setattr(launches._Kernels, "general_reverse", watched)
 
         def solve(inputs, name):
             crf = make(inputs, backend=name, **options)
