@@ -42,7 +42,7 @@ def quickest_level(
 ) -> tuple[Recompute, float]:
     """The lowest level that fits `free` bytes, or else the highest; and the bytes that it needs."""
     gradients = sum(parameter.nbytes for parameter in network.parameters())
-    # Autocast leaves the spectra and the convolutions' norms in float32.
+    # Autocast leaves the spectra and the tokens in float32, and float16 the convolutions too.
     share = 0.8 if precision in AUTOCAST_DTYPES else 1.0
     for level in Recompute:
         activations = share * segments * saved_bytes(network.config, level)
