@@ -10,14 +10,14 @@ from matplotlib.figure import Figure
 
 from .op_tasks import Case
 from .results import Results
-from .tables import HEADLINES, PLAIN
+from .tables import HEADLINES
 
 _COLOURS = {"ours": "#2a6f97", "transkun": "#c8553d"}
 _AXES = {"frames": "T", "features": "D", "tracks": "tracks"}
 
 
 def draw_speed_ups(machines: list[Results], path: Path) -> None:
-    """The lowest of the machines' medians, with memory kept."""
+    """The lowest of the machines' medians."""
     lowest = {}
     for label, benchmark in HEADLINES.items():
         found = [results.ratios(*benchmark) for results in machines]
@@ -35,7 +35,7 @@ def draw_speed_ups(machines: list[Results], path: Path) -> None:
 
 def _along(results: Results, axis: str) -> dict[int, Case]:
     """The sweep's cases that differ from the standard shape in this field alone."""
-    changes = (name.removeprefix(f"{Case()} {axis}=") for name in results.suites.get(PLAIN, {}))
+    changes = (name.removeprefix(f"{Case()} {axis}=") for name in results.suites.get("op", {}))
     values = {getattr(Case(), axis), *(int(change) for change in changes if change.isdigit())}
     return {value: Case()._replace(**{axis: value}) for value in sorted(values)}  # type: ignore[arg-type]
 
@@ -56,7 +56,7 @@ def draw_sweep(machines: list[Results], path: Path) -> None:
                 name = f"{who.capitalize()} ({results.machine})"
                 style = {"color": colour, "linestyle": dashes, "label": name}
                 _draw_line(
-                    time, {x: results.median(PLAIN, c, who) for x, c in cases.items()}, **style
+                    time, {x: results.median("op", c, who) for x, c in cases.items()}, **style
                 )
                 sizes = {
                     x: results.figures("memory", c).get(who, 0) / 1e6 for x, c in cases.items()

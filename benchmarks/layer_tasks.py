@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 
 from semicrf_kernels import Intervals, NeuralSemiCRFInterval, SemiCRF
-from semicrf_model.host.memory import keep_freed_memory
 
 from .op_tasks import Case, dense_inputs
-from .turns import Call, by_turns
+from .turns import ROUNDS, Call, by_turns
 from .worker import Task
 from .workloads import Factors, random_factors
 
@@ -75,13 +74,11 @@ def small_loss() -> Task:
     return _by_turns(loss, lambda: torch.autograd.grad(scores.logsumexp(1).sum(), scores), 500)
 
 
-def path_less_log_z(activations: str, tracks: int, frames: int, keep: bool, real: Path) -> Task:
+def path_less_log_z(activations: str, tracks: int, frames: int, real: Path) -> Task:
     """`evalPath` less `computeLogZ` with backward, as Transkun's model calls its class."""
     from . import peer
 
     torch.set_num_threads(2)
-    if keep:
-        keep_freed_memory(large_blocks=True)
     if activations == "real":
         factors = Factors(*torch.load(real, weights_only=True))
         leaves = _leaves(*dense_inputs(factors, "linear"))
@@ -100,7 +97,7 @@ def path_less_log_z(activations: str, tracks: int, frames: int, keep: bool, real
     theirs = partial(loss, peer.crf_module().NeuralSemiCRFInterval)
     for _ in range(3):  # the peer's TorchScript compiles
         torch.testing.assert_close(ours(), theirs(), rtol=1e-2, atol=1e-2)
-    return _by_turns(ours, theirs, 5 if activations == "real" else 51)
+    return _by_turns(ours, theirs, ROUNDS if activations == "real" else 51)
 
 
 def _band_loss(frames: int) -> Task:
@@ -154,4 +151,4 @@ def boundaries(tracks: int, frames: int, limit: int) -> Task:
         return log_z, *torch.autograd.grad(log_z.sum(), leaves)
 
     torch.testing.assert_close(ours(), theirs(), rtol=1e-3, atol=1e-3)
-    return _by_turns(ours, theirs, 5)
+    return _by_turns(ours, theirs, ROUNDS)

@@ -158,7 +158,7 @@ def tuning(audio: Path | None) -> Task:
         with open_recording(samples, RATE) as recording:
             choose_tuning(recording)
 
-    return Task(lambda: {"times": by_turns({"ours": estimate}, 5)})
+    return Task(lambda: {"times": by_turns({"ours": estimate})})
 
 
 def reading(path: Path, rate: int) -> Task:
@@ -199,4 +199,4 @@ def loader(path: Path, seconds: int, augmented: bool, audio: Path | None) -> Tas
         for number in range(LOADED_SEGMENTS):
             Batch.of([segments[number]])
 
-    return Task(lambda: {"times": by_turns({"ours": load}, 2), "segments": LOADED_SEGMENTS})
+    return Task(lambda: {"times": by_turns({"ours": load}), "segments": LOADED_SEGMENTS})

@@ -121,12 +121,9 @@ def build(case: Case, who: str, device: str, real: Path | None) -> Task:
     return _query(case, who, Factors(*(tensor.to(device) for tensor in factors)), intervals)
 
 
-def race(
-    case: Case, sides: list[str], rounds: int, keep: bool, device: str, real: Path | None
-) -> Task:
-    """The sides take turns in one process. With `keep`, its allocator keeps freed memory."""
-    if keep:
-        keep_freed_memory(large_blocks=True)
+def race(case: Case, sides: list[str], rounds: int, device: str, real: Path | None) -> Task:
+    """The sides take turns in one process."""
+    keep_freed_memory(large_blocks=True)  # in the round that warms up too
     calls = {who: build(case, who, device, real).run for who in sides}
 
     def run() -> dict[str, Any]:
@@ -136,8 +133,8 @@ def race(
                 call()
             else:
                 # The flushed call comes second, and warm, so a doubt is settled for flushing.
-                plain, flushed = map(seconds, (call, with_denormals_flushed(call)))
-                is_flushed = flushed < plain
+                plain = seconds(call)
+                is_flushed = seconds(with_denormals_flushed(call)) < plain
                 calls[who] = with_denormals_flushed(call) if is_flushed else call
         return {"times": by_turns(calls, rounds, warm=0), "flushed": is_flushed}
 

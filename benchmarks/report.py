@@ -17,7 +17,8 @@ _BLOCK = re.compile(r"(<!-- make bench-docs: (\w+) -->\n).*?(<!-- end -->)", re.
 
 
 def _setup(results: Results) -> str:
-    return f"- {results.machine}: {results.setup}."
+    commits = " and ".join(results.commits()) or "unknown"
+    return f"- {results.machine}: commit {commits}, {results.setup}."
 
 
 def with_figures(page: str, machines: list[Results]) -> str:

@@ -11,10 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from semicrf_kernels.benchmark.plain import segment_log_partition
-
-plain_loop = segment_log_partition
-
 _MASK = -1e9  # with -inf, autograd would give NaN
 
 
@@ -22,7 +18,7 @@ _MASK = -1e9  # with -inf, autograd would give NaN
 def plain_decode(
     emission: Tensor, transition: Tensor, duration: Tensor
 ) -> list[list[tuple[int, int, int]]]:
-    """The same loop with max, and the walk back through its pointers."""
+    """The loop of `segment_log_partition` with max, and the walk back through its pointers."""
     items, frames, labels = emission.shape
     entry = emission.new_zeros(items, labels)
     running = emission.new_zeros(items, 0, labels)

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from semicrf_kernels import SegmentCRF
-from semicrf_model.host.memory import keep_freed_memory
+from semicrf_kernels.benchmark.plain import segment_log_partition
 
 from . import segment_peers
-from .turns import Call, by_turns
+from .turns import ROUNDS, Call, by_turns
 from .worker import Task
 
 
@@ -56,16 +56,11 @@ def log_z(shape: Shape, peer: str) -> Task:
     scores = shape.draw()
     ours = _log_z(scores)
     if peer == "a plain loop":
-        return _race(ours, _with_backward(segment_peers.plain_loop, scores), 11)
+        return _race(ours, _with_backward(segment_log_partition, scores), 11)
     lengths = torch.full((shape.items,), shape.frames)
     theirs = _with_backward(partial(segment_peers.flash_semicrf, lengths=lengths), scores)
     ours()
-    return _race(ours, theirs, 3, warm=0)
-
-
-def log_z_with_memory_kept(shape: Shape, peer: str) -> Task:
-    keep_freed_memory(large_blocks=True)
-    return log_z(shape, peer)
+    return _race(ours, theirs, ROUNDS, warm=0)
 
 
 def decoding(shape: Shape, peer: str) -> Task:

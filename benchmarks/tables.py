@@ -9,7 +9,6 @@ from .op_tasks import Case
 from .results import Results
 
 Rows = Iterator[list[str]]
-PLAIN = "as it comes"
 _NAMES = {"log_partition": "log Z", "loss": "loss with backward", "dense": "drop-in"}
 _GROWTH = "Time|At a tenth of T|Growth of the time|Memory|Growth of the memory"
 _PEAKS = "Of float32's peak|Of int16's"
@@ -25,9 +24,9 @@ _SIDES = {
 }
 # The README's figures: a suite, a benchmark's name, the slower side and ours.
 HEADLINES = {
-    "The op: loss with backward": ("kept", Case("fused", "loss", "real"), "transkun", "ours"),
-    "The op: log Z": ("kept", Case("fused", "log_partition", "real"), "transkun", "ours"),
-    "The op: decoding": ("kept", Case("fused", "decode", "real"), "transkun", "ours"),
+    "The op: loss with backward": ("op", Case("fused", "loss", "real"), "transkun", "ours"),
+    "The op: log Z": ("op", Case("fused", "log_partition", "real"), "transkun", "ours"),
+    "The op: decoding": ("op", Case("fused", "decode", "real"), "transkun", "ours"),
     "A training step": ("model", "training", "transkun", "nothing"),
     "A training step in int16": ("model", "training", "transkun", "nothing int16"),
     "Transcription in fast mode": ("model", "transcription", "transkun", "fast"),
@@ -81,21 +80,20 @@ def _headline_rows(results: Results) -> Rows:
 
 def _op_rows(results: Results) -> Rows:
     """The standard shape on real activations, a long track, and our worst case."""
-    for name in results.suites.get(PLAIN, {}):
+    for name in results.suites.get("op", {}):
         source, query, activations, *changes = name.split()
         is_standard = activations == "real" and all("backend" in x for x in changes)
         is_long = (query, activations, changes) == ("log_partition", "real", ["frames=6910"])
         is_worst = (activations, changes) == ("flat", [])
-        has_baseline = len(results.figures(PLAIN, name)["times"]) > 1
+        has_baseline = len(results.figures("op", name)["times"]) > 1
         if has_baseline and (is_standard or is_long or is_worst):
             memory = results.figures("memory", name)
             label = name_of(Case(source, query)), *[activations] * is_worst, *changes
             yield [
                 ", ".join(label).capitalize().replace("log z", "log Z").replace("frames=", "T = "),
-                _share(results.ratios(PLAIN, name, "peak", "ours")),
-                _ratio(results.ratios("kept", name, "transkun", "ours")),
-                _ratio(results.ratios(PLAIN, name, "transkun", "ours")),
-                _time(results.median(PLAIN, name)),
+                _time(results.median("op", name)),
+                _ratio(results.ratios("op", name, "transkun", "ours")),
+                _share(results.ratios("op", name, "peak", "ours")),
                 *(_megabytes(memory.get(who)) for who in ("ours", "transkun")),
             ]
 
@@ -225,10 +223,7 @@ def _command_rows(results: Results) -> Rows:
 # By the name under which a page of the manual asks for one: its headings, and its rows.
 TABLES: dict[str, tuple[str, Callable[[Results], Rows]]] = {
     "headline": ("Times as fast as Transkun|Rests on", _headline_rows),
-    "op": (
-        "Of the peak|Speed-up, memory kept|Speed-up|Our time|Our memory|Transkun's",
-        _op_rows,
-    ),
+    "op": ("Our time|Speed-up|Of the peak|Our memory|Transkun's", _op_rows),
     "threads": ("Two threads, over one", _ratio_rows("threads", "yardstick", "ours")),
     "layer": ("Ratio of the times", _ratio_rows("layer", "ours", "yardstick")),
     "boundaries": ("Ours|torch-struct|Speed-up", _turn_rows("boundaries", "yardstick", "ours")),
@@ -236,6 +231,10 @@ TABLES: dict[str, tuple[str, Callable[[Results], Rows]]] = {
     "band": (_GROWTH, _growth_rows("band")),
     "segments": ("Ours|Theirs|Speed-up", _turn_rows("segments", "yardstick", "ours")),
     "segment_layer": ("Ours|Theirs|Speed-up", _turn_rows("segment layer", "yardstick", "ours")),
+    "alignment_growth": (
+        "4,000 places|400 places|Growth of the time",
+        _turn_rows("alignment growth", "ours", "yardstick"),
+    ),
     "segment_memory": ("Memory beside the inputs", _segment_memory_rows),
     "segment_growth": (_GROWTH, _growth_rows("segment growth")),
     "reading": ("Ours|soundfile alone|Ratio", _turn_rows("reading", "ours", "yardstick")),

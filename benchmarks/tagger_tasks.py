@@ -1,4 +1,4 @@
-"""`SegmentCRF` as a layer, in float32 on one thread, with freed memory kept."""
+"""`SegmentCRF` as a layer, in float32 on one thread."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from semicrf_kernels import CRF, SegmentCRF, SegmentHead
-from semicrf_model.host.memory import keep_freed_memory
+from semicrf_kernels.benchmark.plain import segment_log_partition
 
 from . import segment_peers
 from .segment_tasks import Shape
-from .turns import Call, by_turns
+from .turns import ROUNDS, Call, by_turns
 from .worker import Task
 
 
@@ -37,8 +37,7 @@ class _Tagging(NamedTuple):
 
 
 def _race(ours: Call, yardstick: Call, shape: Shape) -> Task:
-    keep_freed_memory(large_blocks=True)
-    rounds = 51 if shape.items * shape.frames * shape.durations < 50_000 else 5
+    rounds = 51 if shape.items * shape.frames * shape.durations < 50_000 else ROUNDS
     return Task(lambda: {"times": by_turns({"ours": ours, "yardstick": yardstick}, rounds)})
 
 
@@ -65,7 +64,7 @@ def segment_loss(shape: Shape, peer: str) -> Task:
     scores = emission, head.transition, head.duration
     return _race(
         lambda: torch.autograd.grad(head(emission, mask).label_log_prob(tags).sum(), scores),
-        lambda: torch.autograd.grad(segment_peers.plain_loop(*scores).sum(), scores),
+        lambda: torch.autograd.grad(segment_log_partition(*scores).sum(), scores),
         shape,
     )
 

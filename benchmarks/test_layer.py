@@ -39,13 +39,12 @@ def test_boundaries(record, tracks, frames, limit):
     record("boundaries", who, measure, False, layer_tasks.boundaries, tracks, frames, limit)
 
 
-@pytest.mark.parametrize("keep", [False, True], ids=["as it comes", "kept"])
 @pytest.mark.parametrize(
     ("activations", "tracks", "frames"), [("random", 1280, 40), ("real", 90, 691)]
 )
-def test_path_less_log_z(record, activations, tracks, frames, keep, real):
-    who = f"{tracks:,} tracks, T = {frames}, {activations}" + ", memory kept" * keep
-    task = layer_tasks.path_less_log_z, activations, tracks, frames, keep, real
+def test_path_less_log_z(record, activations, tracks, frames, real):
+    who = f"{tracks:,} tracks, T = {frames}, {activations}"
+    task = layer_tasks.path_less_log_z, activations, tracks, frames, real
     record("path", who, measure, False, *task)
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from . import encoder_tasks, model_tasks
 from .peak import has_peak
+from .turns import ROUNDS
 from .worker import measure, measure_sides
 
 # ru_maxrss would count the process that this one was forked from.
@@ -29,7 +30,7 @@ def test_operations(record, work, audio):
 def test_levels_of_recomputation(record, device, audio):
     sides = ["nothing", "cheap", "blocks"]
     task = model_tasks.training_step, device, audio
-    record("model", "levels", measure_sides, sides, 5, device != "cpu", *task, warm=1)
+    record("model", "levels", measure_sides, sides, ROUNDS, device != "cpu", *task, warm=1)
 
 
 def test_training_step_beside_transkun(record, device, audio):
@@ -37,7 +38,7 @@ def test_training_step_beside_transkun(record, device, audio):
     if has_peak(device):
         sides += ["nothing int16", *PEAKS]
     task = model_tasks.training_step, device, audio
-    record("model", "training", measure_sides, sides, 5, device != "cpu", *task, warm=1)
+    record("model", "training", measure_sides, sides, ROUNDS, device != "cpu", *task, warm=1)
 
 
 def test_transcription(record, device, audio):
@@ -45,7 +46,7 @@ def test_transcription(record, device, audio):
     if has_peak(device):
         sides += ["fast int16", *PEAKS]
     task = model_tasks.transcription, device, audio
-    record("model", "transcription", measure_sides, sides, 5, device != "cpu", *task)
+    record("model", "transcription", measure_sides, sides, ROUNDS, device != "cpu", *task, warm=1)
 
 
 def test_encoder_beside_openvino(record, device):

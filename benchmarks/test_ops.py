@@ -11,6 +11,7 @@ from semicrf_kernels.intervals import backends
 
 from .op_tasks import Case, build, race, thread_scaling
 from .peak import has_peak
+from .turns import ROUNDS
 from .worker import measure
 
 QUERIES = "loss", "log_partition", "decode"
@@ -78,20 +79,20 @@ def backend_is_there(request, device):
             pytest.skip(str(error))
 
 
-@pytest.mark.parametrize("allocator", ["as it comes", "kept"])
-def test_standard(record, case, allocator, device, real):
-    task = race, case, sides_of(case, device), 5, allocator == "kept", device, real
-    record(allocator, case, measure, device != "cpu", *task)
+def test_standard(record, case, device, real):
+    task = race, case, sides_of(case, device), 9, device, real
+    record("op", case, measure, device != "cpu", *task)
 
 
 def test_other(record, case, device, real):
-    task = race, case, sides_of(case, device, False), 3 if case.frames == LONG.frames else 9, False
-    record("as it comes", case, measure, device != "cpu", *task, device, real)
+    rounds = ROUNDS if case.frames == LONG.frames else 9
+    task = race, case, sides_of(case, device, with_peer=False), rounds, device, real
+    record("op", case, measure, device != "cpu", *task)
 
 
 def test_sweep(record, case, device):
-    task = race, case, sides_of(case, device), 3, False, device, None
-    record("as it comes", case, measure, device != "cpu", *task)
+    task = race, case, sides_of(case, device), ROUNDS, device, None
+    record("op", case, measure, device != "cpu", *task)
 
 
 def test_memory(record, case, device, real):

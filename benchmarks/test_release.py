@@ -57,7 +57,7 @@ def test_warm(record, name, environments, audio, tmp_path):
                 process = stack.enter_context(subprocess.Popen(command, env=environment, **pipes))
                 process.stdout.readline()
                 calls[who] = partial(call, who, process)
-            return {"times": by_turns(calls, 5), "memory": memory}
+            return {"times": by_turns(calls), "memory": memory}
 
     record("release", name, run)
 

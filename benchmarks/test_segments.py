@@ -10,7 +10,6 @@ from .worker import measure
 LONG = Shape(1, 1000, 100, 24)
 RACES = [
     ("log Z with backward", tasks.log_z, Shape(), "a plain loop"),
-    ("log Z with backward, memory kept", tasks.log_z_with_memory_kept, Shape(), "a plain loop"),
     ("log Z with backward", tasks.log_z, Shape(), "flash-semicrf"),
     ("log Z with backward", tasks.log_z, LONG, "a plain loop"),
     ("log Z with backward", tasks.log_z, LONG, "flash-semicrf"),
@@ -27,7 +26,6 @@ LAYER_RACES = [
     ("Loss", tagger_tasks.loss, Shape(1, 10**6, 1, 5), "hmmlearn"),
     ("Loss", tagger_tasks.segment_loss, Shape(32, 128, 8, 5), "a plain loop"),
     ("Alignment of 4,000 places", tagger_tasks.alignment, TRANSCRIBED, "a plain loop"),
-    ("Alignment of 4,000 places", tagger_tasks.alignment, TRANSCRIBED, "a tenth of the places"),
 ]
 
 
@@ -45,6 +43,11 @@ def test_beside_a_peer(record, query, task, shape, peer):
 @pytest.mark.parametrize(("query", "task", "shape", "peer"), LAYER_RACES)
 def test_as_a_layer(record, query, task, shape, peer):
     record("segment layer", f"{query}; {shape}; beside {peer}", measure, False, task, shape, peer)
+
+
+def test_growth_of_an_alignment(record):
+    task = tagger_tasks.alignment, TRANSCRIBED, "a tenth of the places"
+    record("alignment growth", TRANSCRIBED, measure, False, *task)
 
 
 def test_memory_of_many_labels(record):

@@ -9,9 +9,12 @@ from typing import Any
 
 import torch
 
+from semicrf_model.host.memory import keep_freed_memory
+
 from .threads import on_every_thread
 
 Call = Callable[[], Any]
+ROUNDS = 5  # no stored figure rests on fewer
 
 
 def seconds(call: Call) -> float:
@@ -23,10 +26,19 @@ def seconds(call: Call) -> float:
     return time.perf_counter() - start
 
 
-def by_turns(calls: Mapping[str, Call], rounds: int, warm: int = 1) -> dict[str, list[float]]:
-    """Each one's times, with one call of each in every round, after `warm` rounds."""
-    times = [[seconds(call) for call in calls.values()] for _ in range(warm + rounds)][warm:]
-    return dict(zip(calls, map(list, zip(*times, strict=True)), strict=True))
+def by_turns(
+    calls: Mapping[str, Call], rounds: int = ROUNDS, warm: int = 1
+) -> dict[str, list[float]]:
+    """Each one's times, with one call of each in every round, after `warm` rounds.
+
+    The process keeps its freed memory from now on, so that no side pays for page faults.
+    """
+    keep_freed_memory(large_blocks=True)
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(warm + rounds):
+        for name, call in calls.items():
+            times[name].append(seconds(call))
+    return {name: own[warm:] for name, own in times.items()}
 
 
 def medians(calls: Mapping[str, Call], rounds: int) -> dict[str, float]:

@@ -5,6 +5,7 @@ import torch
 
 from benchmarks import segment_peers
 from semicrf_kernels import SegmentCRF
+from semicrf_kernels.benchmark.plain import segment_log_partition
 
 from .cases import draw
 
@@ -50,7 +51,7 @@ def test_pytorch_crf(scores):
 
 def test_the_benchmarks_plain_loop(scores):
     found = SegmentCRF.from_frames(**scores).log_partition()
-    torch.testing.assert_close(segment_peers.plain_loop(**scores), found)
+    torch.testing.assert_close(segment_log_partition(**scores), found)
     crf = SegmentCRF.from_frames(**scores)
     assert segment_peers.plain_decode(**scores) == crf.decode().tolist()
 
