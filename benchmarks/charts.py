@@ -17,18 +17,22 @@ _AXES = {"frames": "T", "features": "D", "tracks": "tracks"}
 
 
 def draw_speed_ups(machines: list[Results], path: Path) -> None:
-    """The lowest of the machines' medians."""
-    lowest = {}
-    for label, benchmark in HEADLINES.items():
-        found = [results.ratios(*benchmark) for results in machines]
-        if any(found):
-            lowest[label] = min(map(statistics.median, filter(None, found)))
-    figure = Figure(figsize=(8, 2.8), layout="constrained")
+    """The README's medians, with a bar for each machine."""
+    figure = Figure(figsize=(8, 3.6), layout="constrained")
     axes = figure.subplots()
-    bars = axes.barh(list(lowest), list(lowest.values()), color=_COLOURS["ours"])
-    axes.bar_label(bars, fmt="%.1f\N{MULTIPLICATION SIGN}", padding=5)
+    height = 0.8 / len(machines)
+    for number, results in enumerate(machines):
+        medians = {}
+        for row, benchmark in enumerate(HEADLINES.values()):
+            if ratios := results.ratios(*benchmark):
+                medians[row - 0.4 + (number + 0.5) * height] = statistics.median(ratios)
+        style = {"color": _COLOURS["ours"], "alpha": 1 / (1 + number), "label": results.machine}
+        bars = axes.barh(list(medians), list(medians.values()), height, **style)
+        axes.bar_label(bars, fmt="%.1f\N{MULTIPLICATION SIGN}", padding=5)
+    axes.set_yticks(range(len(HEADLINES)), list(HEADLINES))
     axes.set(xlabel="times as fast as Transkun 2.0.1, taking turns", xmargin=0.1)
     axes.invert_yaxis()
+    axes.legend(loc="lower right", frameon=False)
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110)
 

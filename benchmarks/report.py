@@ -17,8 +17,7 @@ _BLOCK = re.compile(r"(<!-- make bench-docs: (\w+) -->\n).*?(<!-- end -->)", re.
 
 
 def _setup(results: Results) -> str:
-    commits = " and ".join(results.commits()) or "unknown"
-    return f"- {results.machine}: commit {commits}, {results.setup}."
+    return f"- {results.machine}: {results.setup}."
 
 
 def with_figures(page: str, machines: list[Results]) -> str:

@@ -57,11 +57,6 @@ class Results:
         STORE.mkdir(exist_ok=True)
         (STORE / f"{name}.json").write_text(text.replace("}, ", "},\n") + "\n")
 
-    def commits(self) -> list[str]:
-        """Those on which the figures were measured."""
-        rows = (row for suite in self.suites.values() for row in suite.values())
-        return sorted({row["commit"] for row in rows if row["commit"]})
-
     def figures(self, suite: str, name: object) -> dict[str, Any]:
         return self.suites.get(suite, {}).get(str(name), {})
 

@@ -60,10 +60,10 @@ def _ratio(ratios: list[float]) -> str:
         return ""
     middle = statistics.median(ratios)
     digits = 2 if middle < 3 else 1 if middle < 10 else 0
-    median = f"{middle:.{digits}f}\N{MULTIPLICATION SIGN}"
+    median = f"{middle:,.{digits}f}\N{MULTIPLICATION SIGN}"
     if len(ratios) == 1:
         return median
-    return f"{median} ({min(ratios):.{digits}f} to {max(ratios):.{digits}f})"
+    return f"{median} ({min(ratios):,.{digits}f} to {max(ratios):,.{digits}f})"
 
 
 def _share(shares: list[float]) -> str:
@@ -74,7 +74,7 @@ def _headline_rows(results: Results) -> Rows:
     for label, benchmark in HEADLINES.items():
         if ratios := results.ratios(*benchmark):
             music = "60 s" if benchmark[1] == "transcription" else "16 s"
-            basis = f"{len(ratios)} rounds on {music} of music"
+            basis = f"{len(ratios)} rounds on {music} of one recording"
             yield [label, _ratio(ratios), basis]
 
 
@@ -253,6 +253,9 @@ TABLES: dict[str, tuple[str, Callable[[Results], Rows]]] = {
 def render(name: str, machines: list[Results]) -> str:
     """One table, in which each machine's rows follow its name."""
     headings, rows_of = TABLES[name]
+    if name == "operations":  # which are the same on every machine
+        counts = {row[0]: row for results in machines for row in rows_of(results)}
+        return table("", ["", headings], counts.values())
     rows = []
     for results in machines:
         if own := list(rows_of(results)):
