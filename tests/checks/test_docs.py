@@ -83,6 +83,18 @@ def test_tables_are_those_of_the_stored_results(page):
     assert with_figures(page.read_text(), Results.stored()) == page.read_text()
 
 
+def test_every_stored_time_rests_on_five_rounds():
+    rounds = {
+        (results.machine, suite, name, who): len(times)
+        for results in Results.stored()
+        for suite, benchmarks in results.suites.items()
+        for name, figures in benchmarks.items()
+        for who, times in figures.get("times", {}).items()
+    }
+    assert rounds
+    assert not {key: count for key, count in rounds.items() if count < 5}
+
+
 PUBLIC = [getattr(p, name) for p in (semicrf_kernels, semicrf_model) for name in p.__all__]
 
 
