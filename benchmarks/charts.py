@@ -26,8 +26,14 @@ def draw_speed_ups(machines: list[Results], path: Path) -> None:
         for row, benchmark in enumerate(HEADLINES.values()):
             if ratios := results.ratios(*benchmark):
                 medians[row - 0.4 + (number + 0.5) * height] = statistics.median(ratios)
-        style = {"color": _COLOURS["ours"], "alpha": 1 / (1 + number), "label": results.machine}
-        bars = axes.barh(list(medians), list(medians.values()), height, **style)
+        bars = axes.barh(
+            list(medians),
+            list(medians.values()),
+            height,
+            color=_COLOURS["ours"],
+            alpha=1 / (1 + number),
+            label=results.machine,
+        )
         axes.bar_label(bars, fmt="%.1f\N{MULTIPLICATION SIGN}", padding=5)
     axes.set_yticks(range(len(HEADLINES)), list(HEADLINES))
     axes.set(xlabel="times as fast as Transkun 2.0.1, taking turns", xmargin=0.1)
