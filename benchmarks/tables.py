@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import statistics
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 from .op_tasks import Case
 from .results import Results
@@ -220,44 +221,58 @@ def _command_rows(results: Results) -> Rows:
         yield [name, _megabytes(figures["peak_bytes"])]
 
 
-# By the name under which a page of the manual asks for one: its headings, and its rows.
-TABLES: dict[str, tuple[str, Callable[[Results], Rows]]] = {
-    "headline": ("Times as fast as Transkun|Rests on", _headline_rows),
-    "op": ("Our time|Speed-up|Of the peak|Our memory|Transkun's", _op_rows),
-    "threads": ("Two threads, over one", _ratio_rows("threads", "yardstick", "ours")),
-    "layer": ("Ratio of the times", _ratio_rows("layer", "ours", "yardstick")),
-    "boundaries": ("Ours|torch-struct|Speed-up", _turn_rows("boundaries", "yardstick", "ours")),
-    "path": ("Ours|Transkun|Speed-up", _turn_rows("path", "yardstick", "ours")),
-    "band": (_GROWTH, _growth_rows("band")),
-    "segments": ("Ours|Theirs|Speed-up", _turn_rows("segments", "yardstick", "ours")),
-    "segment_layer": ("Ours|Theirs|Speed-up", _turn_rows("segment layer", "yardstick", "ours")),
-    "alignment_growth": (
+class Table(NamedTuple):
+    headings: str  # of the columns after the first, with "|" between them
+    rows: Callable[[Results], Rows]
+    per_machine: bool = True  # False if the figures are the same on every machine
+
+
+# By the name under which a page of the manual asks for one.
+TABLES: dict[str, Table] = {
+    "headline": Table("Times as fast as Transkun|Rests on", _headline_rows),
+    "op": Table("Our time|Speed-up|Of the peak|Our memory|Transkun's", _op_rows),
+    "threads": Table("Two threads, over one", _ratio_rows("threads", "yardstick", "ours")),
+    "layer": Table("Ratio of the times", _ratio_rows("layer", "ours", "yardstick")),
+    "boundaries": Table(
+        "Ours|torch-struct|Speed-up", _turn_rows("boundaries", "yardstick", "ours")
+    ),
+    "path": Table("Ours|Transkun|Speed-up", _turn_rows("path", "yardstick", "ours")),
+    "band": Table(_GROWTH, _growth_rows("band")),
+    "segments": Table("Ours|Theirs|Speed-up", _turn_rows("segments", "yardstick", "ours")),
+    "segment_layer": Table(
+        "Ours|Theirs|Speed-up", _turn_rows("segment layer", "yardstick", "ours")
+    ),
+    "alignment_growth": Table(
         "4,000 places|400 places|Growth of the time",
         _turn_rows("alignment growth", "ours", "yardstick"),
     ),
-    "segment_memory": ("Memory beside the inputs", _segment_memory_rows),
-    "segment_growth": (_GROWTH, _growth_rows("segment growth")),
-    "reading": ("Ours|soundfile alone|Ratio", _turn_rows("reading", "ours", "yardstick")),
-    "levels": ("Time, relative to `nothing`|Peak memory", _level_rows),
-    "training": (f"One step|Speed-up|{_PEAKS}|Peak memory", _training_rows),
-    "transcription": (f"A minute of music|Speed-up|{_PEAKS}|Peak memory", _transcription_rows),
-    "encoder": (f"One segment|Speed-up|{_PEAKS}", _encoder_rows),
-    "peak": ("Billions of operations a second", _peak_rows),
-    "operations": ("Billions of operations", _operation_rows),
-    "release": ("Our time, over the release's|Our peak memory|The release's", _release_rows),
-    "loader": ("Segments a second", _loader_rows),
-    "command": ("Peak memory of the command", _command_rows),
+    "segment_memory": Table("Memory beside the inputs", _segment_memory_rows),
+    "segment_growth": Table(_GROWTH, _growth_rows("segment growth")),
+    "reading": Table("Ours|soundfile alone|Ratio", _turn_rows("reading", "ours", "yardstick")),
+    "levels": Table("Time, relative to `nothing`|Peak memory", _level_rows),
+    "training": Table(f"One step|Speed-up|{_PEAKS}|Peak memory", _training_rows),
+    "transcription": Table(f"A minute of music|Speed-up|{_PEAKS}|Peak memory", _transcription_rows),
+    "encoder": Table(f"One segment|Speed-up|{_PEAKS}", _encoder_rows),
+    "peak": Table("Billions of operations a second", _peak_rows),
+    "operations": Table("Billions of operations", _operation_rows, per_machine=False),
+    "release": Table("Our time, over the release's|Our peak memory|The release's", _release_rows),
+    "loader": Table("Segments a second", _loader_rows),
+    "command": Table("Peak memory of the command", _command_rows),
 }
 
 
 def render(name: str, machines: list[Results]) -> str:
-    """One table, in which each machine's rows follow its name."""
-    headings, rows_of = TABLES[name]
-    if name == "operations":  # which are the same on every machine
-        counts = {row[0]: row for results in machines for row in rows_of(results)}
-        return table("", ["", headings], counts.values())
+    """One table. Where the figures depend on the machine, each machine's rows follow its name."""
+    chosen = TABLES[name]
+    headings = ["", *chosen.headings.split("|")]
+    if not chosen.per_machine:
+        by_label = {row[0]: row for results in machines for row in chosen.rows(results)}
+        return table("", headings, by_label.values())
+
     rows = []
     for results in machines:
-        if own := list(rows_of(results)):
-            rows += [[f"**{results.machine}**"] + [""] * (len(own[0]) - 1), *own]
-    return table("", ["", *headings.split("|")], rows)
+        if own := list(chosen.rows(results)):
+            empty_cells = [""] * (len(headings) - 1)
+            rows.append([f"**{results.machine}**", *empty_cells])
+            rows.extend(own)
+    return table("", headings, rows)
