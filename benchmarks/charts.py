@@ -14,18 +14,20 @@ from .tables import HEADLINES
 
 _COLOURS = {"ours": "#2a6f97", "transkun": "#c8553d"}
 _AXES = {"frames": "T", "features": "D", "tracks": "tracks"}
+_GROUP_HEIGHT = 0.8  # the share of a row that the bars of all machines fill together
 
 
 def draw_speed_ups(machines: list[Results], path: Path) -> None:
     """The README's medians, with a bar for each machine."""
     figure = Figure(figsize=(8, 3.6), layout="constrained")
     axes = figure.subplots()
-    height = 0.8 / len(machines)
+    height = _GROUP_HEIGHT / len(machines)
     for number, results in enumerate(machines):
-        medians = {}
+        offset = (number + 0.5) * height - _GROUP_HEIGHT / 2  # of the bar from its row's middle
+        medians = {}  # by the bar's position
         for row, benchmark in enumerate(HEADLINES.values()):
             if ratios := results.ratios(*benchmark):
-                medians[row - 0.4 + (number + 0.5) * height] = statistics.median(ratios)
+                medians[row + offset] = statistics.median(ratios)
         bars = axes.barh(
             list(medians),
             list(medians.values()),
