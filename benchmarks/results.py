@@ -37,7 +37,7 @@ class Results:
         for entry in run["benchmarks"]:
             figures = dict(entry["extra_info"])
             if figures:  # a benchmark that failed has none
-                figures["commit"] = commit
+                figures["commit"] = commit  # since a later run may replace only some figures
                 results.suites.setdefault(figures.pop("suite"), {})[figures.pop("name")] = figures
         return results
 
