@@ -68,7 +68,15 @@ def _without_collection() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
-        atexit.register(gc.freeze)
+        atexit.register(_prepare_last_collection)
+
+
+def _prepare_last_collection() -> None:
+    """Hides all objects from the collection with which Python ends, where that is harmless."""
+    if "triton" in sys.modules:
+        gc.unfreeze()  # Triton's bindings would report their uncollected objects as leaks
+    else:
+        gc.freeze()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -52,6 +52,15 @@ def test_two_processes_give_the_weights_of_one(command, unbroken, tmp_path, flag
     assert_same_but_for_rounding(tmp_path, unbroken)
 
 
+def test_the_command_ends_without_a_report_of_leaks(command, tmp_path):
+    """torch imports Triton where it is installed, and Triton reports what was never collected."""
+    pytest.importorskip("triton")
+    program = [sys.executable, "-m", "semicrf_model", *command(tmp_path, "--steps", 1)]
+    result = subprocess.run(program, capture_output=True, text=True, check=True)
+    assert "Step 1" in result.stderr
+    assert "leaked" not in result.stderr
+
+
 def test_a_step_that_is_not_finite_is_skipped_and_reported(command, semicrf, tmp_path, monkeypatch):
     factors, forward = iter([1, math.nan, 1]), NegativeLogLikelihood.forward
     monkeypatch.setattr(NegativeLogLikelihood, "forward", lambda *a: forward(*a) * next(factors))
